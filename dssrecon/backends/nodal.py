@@ -1,0 +1,116 @@
+"""The augmented circuit as matrices, and the readings that follow from its node voltages."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+from dssrecon.arrays import Complexes, Floats, Ints
+from dssrecon.backends.base import Flows, Solution
+
+Matrix: TypeAlias = "sparse.csr_array[np.complex128]"
+
+
+@dataclass(frozen=True)
+class Gauge:
+    """A set of conductors. Each row gives one's voltage, or its current, from the node voltages."""
+
+    volt: Matrix
+    amp: Matrix
+
+
+@dataclass(frozen=True)
+class BranchGauge(Gauge):
+    """Every conductor at every terminal of every branch, with currents into the branch."""
+
+    branch: Ints  # by conductor: its place in `Feeder.branches`
+    terminal: Ints  # by conductor: 0 for the first
+    rated_amp: Floats  # by conductor
+    count: int  # of branches
+
+    @cached_property
+    def _slots(self) -> Ints:
+        """Conductor numbers by slot and branch. Spare slots point past the end, at a row of zeros."""
+        order = np.argsort(self.branch, kind="stable")
+        sizes = np.bincount(self.branch, minlength=self.count)
+        slot = np.arange(len(order)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
+        slots = np.full((sizes.max(initial=1), self.count), len(order))
+        slots[slot, self.branch[order]] = order
+        return slots
+
+    def flows(self, node_volt: Complexes, phases: int) -> Flows:
+        """From nodes x snapshots."""
+        amp = self.amp @ node_volt
+        s_kva = (self.volt @ node_volt) * amp.conj() * (phases / 1e3)
+        conductors = np.arange(len(self.branch))
+        shape = (self.count, len(conductors))
+        first = sparse.csr_array((self.terminal == 0, (self.branch, conductors)), shape, dtype=float)
+        every = sparse.csr_array((np.ones(len(conductors)), (self.branch, conductors)), shape)
+        size_amp = np.vstack([np.abs(amp), np.zeros(amp.shape[1])])
+        percent = size_amp * (100 / np.append(self.rated_amp, np.inf))[:, None]
+        return Flows(
+            (first @ s_kva).T,
+            (every @ s_kva.real).T,
+            size_amp[self._slots].max(axis=0).T,
+            percent[self._slots].max(axis=0).T,
+        )
+
+
+@dataclass(frozen=True)
+class Readout:
+    """How to read a `Solution` from node voltages."""
+
+    points: Matrix  # `Feeder.points` x nodes
+    ports: Gauge  # the voltage across each virtual element, and the coupler's current into it
+    head: Gauge  # a row for each column of `Solution.head_kva`; voltages phase to neutral
+    branches: BranchGauge
+    phases: int  # that each row stands for: 3 in a balanced run, or else 1
+
+    def solution(self, node_volt: Complexes) -> Solution:
+        """From nodes x snapshots, with NaN for a snapshot that has not converged."""
+        port_volt = self.ports.volt @ node_volt
+        to_kva = self.phases / 1e3
+        return Solution(
+            converged=np.asarray(np.isfinite(node_volt).all(axis=0)),
+            v_volt=(self.points @ node_volt).T,
+            head_kva=((self.head.volt @ node_volt) * (self.head.amp @ node_volt).conj() * to_kva).T,
+            port_volt=port_volt.T,
+            port_kva=(port_volt * (self.ports.amp @ node_volt).conj() * to_kva).T,
+            flows=lambda: self.branches.flows(node_volt, self.phases),
+        )
+
+
+@dataclass(frozen=True)
+class OutsideLoads:
+    """Loads and generators that the head does not feed, a row for each single-phase share.
+
+    With v = |voltage| / `rated_volt`, one draws P v^p_exponent + jQ v^q_exponent between `v_min_pu` and
+    `v_max_pu`. Above, it is the impedance that it had at the limit. Below, the native solver takes over.
+    """
+
+    volt: Matrix
+    s_kva: Complexes
+    rated_volt: Floats
+    p_exponent: Floats
+    q_exponent: Floats
+    v_min_pu: Floats
+    v_max_pu: Floats
+
+
+@dataclass(frozen=True)
+class NodalModel:
+    """y v = source_pu * source + fixed - B i, in volts and amperes.
+
+    Here i is the current in each phase of the ports and outside loads. B is the conjugate transpose of
+    their `volt` matrix with each column scaled so that its largest entry has size 1. So a balanced model
+    may have one node for each bus, or three with a positive-sequence reading. An ideal source replaces
+    its rows of y with the equation for its voltage.
+    """
+
+    y: Matrix
+    source: Complexes  # by node: from the source that feeds the head, at 1 p.u.
+    fixed: Complexes  # by node: from every other source
+    readout: Readout
+    outside: OutsideLoads | None = None

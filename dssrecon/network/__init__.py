@@ -1,0 +1,1 @@
+"""Open a network model safely, and describe it without reference to a solver."""

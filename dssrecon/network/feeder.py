@@ -1,0 +1,85 @@
+"""A feeder as plain data, the same for every solver. All names are the user's own."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal, NamedTuple
+
+
+class Connection(NamedTuple):
+    """The two conductors that a single-phase share of a customer sits across."""
+
+    phase: int  # 1 to 3; 0 in a balanced run, where it stands for all three
+    other: int = 0  # a second phase, or 0 for the bus's neutral (earth where it has none)
+
+
+@dataclass(frozen=True)
+class Bus:
+    """An energised bus."""
+
+    name: str
+    base_volt: float  # phase to neutral
+    phases: tuple[int, ...]  # the live ones
+    fed: bool  # downstream of the head meter
+    neutral: int = 0  # node number of an explicit neutral conductor
+    x: float | None = None
+    y: float | None = None
+
+
+@dataclass(frozen=True)
+class Branch:
+    """An energised line or transformer."""
+
+    name: str  # "Line.<name>" or "Transformer.<name>", whatever the format
+    kind: Literal["line", "switch", "transformer"]
+    buses: tuple[str, ...]  # by terminal; a pandapower transformer has its HV side first
+    rated_amp: tuple[float, ...]  # by terminal; NaN where unknown
+    r_ohm: float = 0.0  # lines only: positive sequence, whole length
+    x_ohm: float = 0.0
+    length_km: float | None = None
+
+
+@dataclass(frozen=True)
+class Injection:
+    """One of the model's own loads, generators or stores downstream of the head."""
+
+    name: str
+    bus: str
+    kind: Literal["load", "pv", "storage"]
+    capacity_kw: float  # as the model has it, so a load's may be zero or negative
+    connections: tuple[Connection, ...]
+
+
+@dataclass(frozen=True)
+class HeadPoint:
+    """Where the head meter sits. It reads the power that flows from `branches` into `bus`."""
+
+    label: str  # for people, as in "the LV terminal of Transformer.TR1"
+    bus: str
+    branches: tuple[str, ...] = ()  # none: the source's output, at the virtual end of the boundary
+    sending: bool = False  # the meter is at the near end instead: it reads from `bus` into `branches`
+    rated_kva: float | None = None
+
+
+@dataclass(frozen=True)
+class Feeder:
+    buses: tuple[Bus, ...]
+    branches: tuple[Branch, ...]
+    injections: tuple[Injection, ...]
+    head: HeadPoint
+    source_bus: str  # of the source that feeds the head
+    source_pu: float
+    links: tuple[tuple[str, str], ...] = ()  # bus pairs joined by something else, such as a reactor
+    dead_buses: tuple[str, ...] = ()
+    symmetric: bool = (
+        False  # the model is single-line by nature, so a run is balanced unless a customer is not
+    )
+    warnings: tuple[str, ...] = ()
+
+    @cached_property
+    def bus(self) -> dict[str, Bus]:
+        """The energised buses by exact name."""
+        return {bus.name: bus for bus in self.buses}
+
+    def points(self, *, balanced: bool) -> list[tuple[str, int]]:
+        """The (bus, phase) pairs that have a voltage, in the order that backends give them."""
+        return [(bus.name, phase) for bus in self.buses for phase in ((0,) if balanced else bus.phases)]

@@ -1,0 +1,48 @@
+"""A user's network, and the form of it that each solver can take."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Generic, Literal, Protocol, TypeAlias, TypeVar
+
+from dssrecon.network.feeder import Feeder
+from dssrecon.network.opendss.script import Script
+
+Net: TypeAlias = Any  # a pandapowerNet; importing its type would cost every run seconds
+Native = TypeVar("Native")
+
+
+@dataclass(frozen=True)
+class Model(Generic[Native]):
+    """A network in one solver's own form, and where the feeder's names are found in it.
+
+    An OpenDSS bus is its name in lower case, and an element is "class.name" in lower case.
+    A pandapower bus is its index as text, and an element is "table.index".
+    """
+
+    native: Native
+    buses: Mapping[str, str]  # fused buses share a target
+    # A branch may become several elements, such as a transformer and the shunts for its core. The first
+    # is the series one. Its current at a terminal is the sum of theirs at that terminal's bus.
+    branches: Mapping[str, tuple[str, ...]]
+    warnings: tuple[str, ...] = ()  # what a conversion approximated
+
+
+class Network(Protocol):
+    """An opened network. Nothing that it returns may be changed."""
+
+    @property
+    def format(self) -> Literal["opendss", "pandapower"]: ...
+
+    @property
+    def feeder(self) -> Feeder: ...
+
+    @property
+    def files(self) -> Mapping[Path, str]:
+        """Every file that it was read from, with its SHA-256."""
+
+    def for_opendss(self, *, balanced: bool) -> Model[Script]:
+        """The user's own model if it can be, or else a conversion. Raises `UnsupportedError`."""
+
+    def for_pandapower(self, *, balanced: bool) -> Model[Net]:
+        """The user's own model if it can be, or else a conversion. Raises `UnsupportedError`."""

@@ -1,0 +1,42 @@
+"""The numbers that the methods take. The defaults of Stages 1 and 2 are the paper's."""
+
+from dataclasses import dataclass
+
+from dssrecon.option import option
+
+
+@dataclass(frozen=True, kw_only=True)
+class PriorParameters:
+    """Stage 1."""
+
+    loss_factor: float = option(0.05, "Eta: losses as a share of load.", at_least=0, at_most=1)
+    pv_envelope: float = option(0.70, "Gamma: most PV output as a share of its profile.", at_least=0)
+    q_weight: float = option(0.0, "Rho: weight of the load implied by Q.", at_least=0, at_most=1)
+    power_factor: float = option(0.95, "Of loads whose contract gives none.", above=0, at_most=1)
+    q_scale_min: float = option(0.80, "Lower clip of the scaling of load Q to the meter.", at_least=0)
+    q_scale_max: float = option(1.20, "Upper clip of the scaling of load Q to the meter.", at_least=0)
+    load_cap: float = option(1.05, "Most total load as a share of contracted capacity.", above=0)
+    pv_floor: float = option(
+        0.10, "PV profile values under this share of the peak are zero.", at_least=0, at_most=1
+    )
+    class_percentile: float = option(
+        75.0,
+        "Buses at or above this percentile of capacity are commercial, or large PV.",
+        at_least=0,
+        at_most=100,
+    )
+    tan_phi_min: float = option(
+        1e-6, "Epsilon: under this ratio of Q to P, Q says nothing of the load.", above=0
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class CouplerParameters:
+    """Stage 2."""
+
+    load_coupler_r: float = option(2.0, "Load coupler r, in median LV line r.", at_least=0)
+    pv_coupler_r: float = option(4.0, "PV coupler r, in median LV line r.", at_least=0)
+    coupler_x: float = option(0.5, "Coupler x, in median LV line x.", at_least=0)
+    coupler_scale: float = option(1.0, "Multiplies every load and PV coupler.", at_least=0)
+    boundary_r: float = option(0.005, "Boundary r, in median LV line r.", at_least=0)
+    boundary_x_ohm: float = option(1e-5, "Boundary x.", at_least=1e-6)

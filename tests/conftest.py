@@ -1,0 +1,13 @@
+import os
+from pathlib import Path
+
+import pytest
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """Published feeders and measured demand, which are kept outside the repository."""
+    folder = os.environ.get("DSSRECON_SHARED")
+    if not folder:
+        pytest.skip("DSSRECON_SHARED is not set")
+    return Path(folder)
