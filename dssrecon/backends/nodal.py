@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -10,7 +10,7 @@ from scipy import sparse
 from dssrecon.arrays import Complexes, Floats, Ints
 from dssrecon.backends.base import Flows, Solution
 
-Matrix: TypeAlias = "sparse.csr_array[np.complex128]"
+Matrix: TypeAlias = Any  # a complex scipy.sparse.csr_array
 
 
 @dataclass(frozen=True)
