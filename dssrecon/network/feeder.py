@@ -23,6 +23,7 @@ class Bus:
     neutral: int = 0  # node number of an explicit neutral conductor
     x: float | None = None
     y: float | None = None
+    alias: str | None = None  # a second name that inputs may use: a pandapower index
 
 
 @dataclass(frozen=True)

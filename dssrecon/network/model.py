@@ -10,6 +10,7 @@ from dssrecon.network.opendss.script import Script
 
 Net: TypeAlias = Any  # a pandapowerNet; importing its type would cost every run seconds
 Native = TypeVar("Native")
+Other = TypeVar("Other")
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,15 @@ class Model(Generic[Native]):
     # is the series one. Its current at a terminal is the sum of theirs at that terminal's bus.
     branches: Mapping[str, tuple[str, ...]]
     warnings: tuple[str, ...] = ()  # what a conversion approximated
+
+    def through(self, converted: "Model[Other]") -> "Model[Other]":
+        """A conversion of this model, which goes by native names, under the feeder's names instead."""
+        buses = {name: converted.buses[own] for name, own in self.buses.items()}
+        branches = {
+            name: tuple(element for own in group for element in converted.branches[own])
+            for name, group in self.branches.items()
+        }
+        return Model(converted.native, buses, branches, self.warnings + converted.warnings)
 
 
 class Network(Protocol):

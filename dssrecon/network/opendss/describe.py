@@ -1,0 +1,133 @@
+"""Describe an open OpenDSS circuit as a `Feeder`."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+
+from dssrecon.errors import listing
+from dssrecon.network.feeder import Branch, Bus, Feeder
+from dssrecon.network.head import place_head
+from dssrecon.network.opendss.bases import voltage_bases
+from dssrecon.network.opendss.branches import read_line, read_transformer
+from dssrecon.network.opendss.elements import INJECTORS, Element, read_elements
+from dssrecon.network.opendss.engine import Engine
+from dssrecon.network.opendss.injections import read_injection
+from dssrecon.network.opendss.topology import TRANSFORMERS, Topology, survey
+
+_CLASS_NAMES = {"pvsystem": "PVSystem", "autotrans": "AutoTrans"}
+_CONTROLS = ("RegControl", "CapControl", "InvControl", "ExpControl", "StorageController")
+_DEFAULT_RATING_AMP = 400.0
+
+
+class _Names:
+    """The user's spelling of the engine's lower-case names."""
+
+    def __init__(self, spellings: Mapping[str, str]) -> None:
+        self._spellings = spellings
+
+    def bus(self, name: str) -> str:
+        return self._spellings.get(name, name)
+
+    def buses(self, element: Element) -> tuple[str, ...]:
+        return tuple(map(self.bus, element.buses))
+
+    def element(self, element: Element) -> str:
+        kind = _CLASS_NAMES.get(element.kind, element.kind.capitalize())
+        return f"{kind}.{self._spellings.get(element.name, element.short_name)}"
+
+
+def describe(engine: Engine, spellings: Mapping[str, str], head_at: str | None) -> Feeder:
+    """The circuit is left as it was."""
+    names = _Names(spellings)
+    elements = read_elements(engine)
+    topology = survey(engine, elements)
+    bases_volt, warnings = voltage_bases(engine, elements, topology)
+    branches, links, rated_kva = _connections(engine, elements, topology, names)
+    sources = [element for element in elements if element.kind == "vsource" and element.buses[0] in topology.live]
+    source_buses = {names.element(source): names.bus(source.buses[0]) for source in sources}
+    head, fed, source_bus = place_head(head_at, branches, links, source_buses, rated_kva)
+
+    buses = []
+    for bus, live in topology.live.items():
+        engine.Circuit.SetActiveBus(bus)
+        x, y = (engine.Bus.X(), engine.Bus.Y()) if engine.Bus.Coorddefined() else (None, None)
+        phases = tuple(number for number in live if number <= 3)
+        name = names.bus(bus)
+        buses.append(Bus(name, bases_volt[bus], phases, name in fed, topology.neutral.get(bus, 0), x, y))
+    injections = [
+        read_injection(engine, element, topology, name=names.element(element), bus=names.bus(element.buses[0]))
+        for element in elements
+        if element.kind in INJECTORS and names.bus(element.buses[0]) in fed
+    ]
+    engine.Vsources.Name(next(s.short_name for s in sources if names.bus(s.buses[0]) == source_bus))
+    source_pu = engine.Vsources.PU()
+    warnings += _topology_warnings(elements, topology, names) + _state_warnings(engine)
+    if unrated := [branch.name for branch in branches if branch.rated_amp[0] == _DEFAULT_RATING_AMP]:
+        warnings.append(
+            f"{len(unrated)} of the lines have the rating that OpenDSS assumes when none is given, "
+            f"{_DEFAULT_RATING_AMP:g} A, so their loading may be understated ({listing(unrated, 3)})."
+        )
+    return Feeder(
+        buses=tuple(buses),
+        branches=tuple(branches),
+        injections=tuple(injection for injection in injections if injection),
+        head=head,
+        source_bus=source_bus,
+        source_pu=source_pu,
+        links=tuple(links),
+        dead_buses=tuple(map(names.bus, topology.dead_buses)),
+        warnings=tuple(warnings),
+    )
+
+
+def _connections(
+    engine: Engine, elements: Sequence[Element], topology: Topology, names: _Names
+) -> tuple[list[Branch], list[tuple[str, str]], dict[str, float]]:
+    branches, links, rated_kva = [], [], {}
+    for element in filter(topology.conducts, elements):
+        name, buses = names.element(element), names.buses(element)
+        if element.kind == "line":
+            branches.append(read_line(engine, element, topology, name=name, buses=buses))
+        elif element.kind in TRANSFORMERS:
+            branch, rated_kva[name] = read_transformer(engine, element, name=name, buses=buses)
+            branches.append(branch)
+        else:
+            links.append((buses[0], buses[1]))
+    return branches, links, rated_kva
+
+
+def _topology_warnings(elements: Sequence[Element], topology: Topology, names: _Names) -> list[str]:
+    dead = set(topology.dead_buses)
+    found = {
+        "Buses with no path to a source are left out": list(map(names.bus, topology.dead_buses)),
+        "Loads and generators on dead buses are left out": [
+            names.element(element) for element in elements if element.kind in INJECTORS and element.buses[0] in dead
+        ],
+        "Dead nodes on live buses are left out": [f"{names.bus(bus)}.{n}" for bus, n in topology.dead_nodes],
+        "Live nodes above 3 are solved, but not reported": [
+            f"{names.bus(bus)}.{n}" for bus, live in topology.live.items() for n in live if n > 3
+        ],
+        "The model has faults switched on, and they stay on": [
+            names.element(element) for element in elements if element.kind == "fault"
+        ],
+    }
+    return [f"{what} ({len(which)}): {listing(which, 5)}." for what, which in found.items() if which]
+
+
+def _state_warnings(engine: Engine) -> list[str]:
+    """What a run resets or holds still."""
+    solution = engine.Solution
+    leftovers = {
+        f"LoadMult={solution.LoadMult():g}": solution.LoadMult() != 1,
+        f"GenMult={solution.GenMult():g}": solution.GenMult() != 1,
+        f"Year={solution.Year()}": solution.Year() != 0,
+        "LoadModel=Admittance": solution.LoadModel() != 1,
+    }
+    warnings = []
+    if settings := [setting for setting, is_left in leftovers.items() if is_left]:
+        warnings.append(f"The model leaves {', '.join(settings)} set. This is reset for the run.")
+    counts = Counter(name.partition(".")[0] for name in engine.Circuit.AllElementNames())
+    if controls := [f"{counts[kind]} {kind}" for kind in _CONTROLS if counts[kind]]:
+        warnings.append(
+            f"Controls are frozen ({', '.join(controls)}): taps and capacitors stay where the model leaves them."
+        )
+    return warnings

@@ -1,0 +1,98 @@
+"""The enabled elements of an open circuit, as plain data."""
+
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from dssrecon.arrays import Complexes
+from dssrecon.network.opendss.engine import Engine
+
+Node: TypeAlias = tuple[str, int]  # bus and node number; node 0 is earth
+
+# Elements that draw or give power, and so are replaced by the priors behind the head.
+INJECTORS = frozenset({"load", "generator", "pvsystem", "storage", "isource", "indmach012", "windgen"})
+# Controls and meters, which have no admittance.
+_OBSERVERS = frozenset(
+    {"monitor", "energymeter", "sensor", "fuse", "relay", "recloser", "gendispatcher", "storagecontroller"}
+)
+_WHOLE_MATRIX = 2
+
+
+@dataclass(frozen=True, eq=False)
+class Element:
+    name: str  # "class.name" in lower case
+    kind: str  # the class
+    phases: int
+    buses: tuple[str, ...]  # by terminal
+    nodes: tuple[Node, ...]  # by conductor, terminal after terminal
+    opened: frozenset[int]  # places in `nodes`
+    y_siemens: Complexes  # the engine's primitive admittance matrix, in the order of `nodes`
+    rated_amp: float
+
+    @property
+    def short_name(self) -> str:
+        return self.name.partition(".")[2]
+
+    @property
+    def conductors(self) -> int:
+        """At each terminal."""
+        return len(self.nodes) // len(self.buses)
+
+    def terminal(self, index: int) -> tuple[Node, ...]:
+        return self.nodes[index * self.conductors : (index + 1) * self.conductors]
+
+
+def build_matrix(engine: Engine) -> None:
+    """Number the nodes and work out every admittance, without solving."""
+    engine.Text.Command("makebuslist")
+    engine.YMatrix.BuildYMatrixD(_WHOLE_MATRIX, True)
+
+
+def read_elements(engine: Engine) -> list[Element]:
+    """Every enabled element that carries current."""
+    build_matrix(engine)
+    active = engine.CktElement
+    elements = []
+    for full_name in engine.Circuit.AllElementNames():
+        name = full_name.lower()
+        kind = name.partition(".")[0]
+        if kind in _OBSERVERS or kind.endswith("control"):
+            continue
+        engine.Circuit.SetActiveElement(full_name)
+        if not active.Enabled():
+            continue
+        buses = tuple(bus.partition(".")[0].lower() for bus in active.BusNames())
+        numbers = active.NodeOrder()
+        size = len(numbers)
+        conductors = size // len(buses)
+        opened = frozenset(
+            terminal * conductors + conductor
+            for terminal in range(len(buses))
+            if active.IsOpen(terminal + 1, 0)
+            for conductor in range(conductors)
+            if active.IsOpen(terminal + 1, conductor + 1)
+        )
+        nodes = tuple((buses[place // conductors], int(number)) for place, number in enumerate(numbers))
+        y_siemens = as_complex(active.YPrim()).reshape(size, size).T
+        rated_amp = active.NormalAmps() if kind == "line" else np.nan
+        elements.append(Element(name, kind, active.NumPhases(), buses, nodes, opened, y_siemens, rated_amp))
+    return elements
+
+
+def as_complex(pairs: object) -> Complexes:
+    """From the engine's alternating real and imaginary parts."""
+    return np.array(pairs).view(np.complex128)
+
+
+def node_order(engine: Engine) -> list[Node]:
+    """The nodes in the order of the engine's matrix and vectors."""
+    parts = (name.lower().rpartition(".") for name in engine.Circuit.YNodeOrder())
+    return [(bus, int(number)) for bus, _, number in parts]
+
+
+def source_currents_amp(engine: Engine) -> Complexes:
+    """The Norton currents of all sources, by node."""
+    engine.YMatrix.ZeroInjCurr()
+    engine.YMatrix.GetSourceInjCurrents()
+    return as_complex(engine.YMatrix.getI())[1:]

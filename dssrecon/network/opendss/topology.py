@@ -1,0 +1,124 @@
+"""Which nodes of an open circuit are live, which are neutrals, and which are dead."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from scipy.sparse.linalg import splu
+
+from dssrecon.errors import InputError
+from dssrecon.network.graph import Graph
+from dssrecon.network.opendss.elements import INJECTORS, Element, Node, node_order, source_currents_amp
+from dssrecon.network.opendss.engine import Engine
+from dssrecon.network.opendss.stamps import admittance
+
+TRANSFORMERS = frozenset({"transformer", "autotrans"})
+# With no load, a neutral stands far under this share of its bus's phases, and no supply is under 10 V.
+_LIVE_SHARE = 0.25
+_LIVE_VOLT = 10.0
+
+
+@dataclass(frozen=True)
+class Topology:
+    """By the engine's bus names, in its order. A bus with no live node is only in `dead_buses`."""
+
+    live: dict[str, tuple[int, ...]]
+    neutral: dict[str, int]  # only where there is an explicit one
+    no_load_volt: dict[str, float]  # to earth, the mean of the live nodes
+    dead_buses: tuple[str, ...]
+    dead_nodes: tuple[Node, ...]  # on buses that are otherwise live
+
+    def is_live(self, node: Node) -> bool:
+        return node[1] in self.live.get(node[0], ())
+
+    def conducts(self, element: Element) -> bool:
+        """Whether it carries a live conductor from one bus to another."""
+        return any(
+            len({node[0] for node in path if self.is_live(node)}) > 1 for path in conducting_paths(element)
+        )
+
+
+def conducting_paths(element: Element) -> Iterator[list[Node]]:
+    """The groups of nodes that an element joins: a group for each conductor, or one for a transformer."""
+    if element.kind in TRANSFORMERS:
+        yield [
+            node
+            for terminal in range(len(element.buses))
+            if not element.opened.issuperset(terminal * element.conductors + k for k in range(element.phases))
+            for node in element.terminal(terminal)
+        ]
+    elif len(element.buses) == 2 and element.kind != "vsource" and element.kind not in INJECTORS:
+        size = element.conductors
+        for near in range(size):
+            if near not in element.opened and near + size not in element.opened:
+                yield [element.nodes[near], element.nodes[near + size]]
+
+
+def survey(engine: Engine, elements: Sequence[Element]) -> Topology:
+    """Trace the conductors from the sources, and solve with no load. The circuit is left as it was."""
+    sources = [element for element in elements if element.kind == "vsource"]
+    paths = [path for element in elements for path in conducting_paths(element)]
+    reached = Graph([node for node in path if node[1]] for path in paths).reach(
+        node for source in sources for node in source.nodes if node[1]
+    )
+    order = node_order(engine)
+    volt = _no_load_volt(engine, elements, order, reached)
+    returns = _return_nodes(elements)
+
+    by_bus = defaultdict(list)
+    for bus, number in order:
+        by_bus[bus].append(number)
+    live, neutral, no_load_volt, dead_buses, dead_nodes = {}, {}, {}, [], []
+    for bus, numbers in by_bus.items():
+        sizes = {number: volt.get((bus, number), 0.0) for number in sorted(numbers)}
+        floor_volt = max(_LIVE_SHARE * max(sizes.values()), _LIVE_VOLT)
+        phases = tuple(number for number, size in sizes.items() if size > floor_volt)
+        if not phases:
+            dead_buses.append(bus)
+            continue
+        live[bus] = phases
+        no_load_volt[bus] = sum(sizes[number] for number in phases) / len(phases)
+        idle = [number for number in sizes if number not in phases]
+        if neutrals := [number for number in idle if (bus, number) in returns]:
+            neutral[bus] = min(neutrals, key=lambda number: (number < 4, number))
+        dead_nodes += [(bus, number) for number in idle if number not in neutrals]
+    if not live:
+        raise InputError(
+            "No bus of the network has a voltage. Its source is disabled, is set to zero, or has another "
+            "frequency than the circuit."
+        )
+    return Topology(live, neutral, no_load_volt, tuple(dead_buses), tuple(dead_nodes))
+
+
+def _no_load_volt(
+    engine: Engine, elements: Sequence[Element], order: list[Node], reached: set[Node]
+) -> dict[Node, float]:
+    kept = [index for index, node in enumerate(order) if node in reached]
+    if not kept:
+        return {}
+    place = {order[index]: row for row, index in enumerate(kept)}
+    y_siemens = admittance([element for element in elements if element.kind not in INJECTORS], place)
+    try:
+        volt = splu(y_siemens.tocsc()).solve(source_currents_amp(engine)[kept])
+    except RuntimeError as error:
+        raise InputError(
+            "The network cannot be solved even with no load: an element has no impedance, or a part of it "
+            "has no path to earth."
+        ) from error
+    return dict(zip(place, abs(volt).tolist(), strict=True))
+
+
+def _return_nodes(elements: Sequence[Element]) -> set[Node]:
+    """Nodes with a metallic path to earth, or to the star point of a transformer or source."""
+    wires = [
+        path for element in elements if element.kind in ("line", "reactor") for path in conducting_paths(element)
+    ]
+    earths = [node for path in wires for node in path if node[1] == 0]
+    stars = [
+        element.terminal(terminal)[-1]
+        for element in elements
+        if element.kind in TRANSFORMERS
+        for terminal in range(len(element.buses))
+    ]
+    stars += [node for element in elements if element.kind == "vsource" for node in element.terminal(1)]
+    return Graph(wires).reach(earths + stars)
