@@ -1,1 +1,35 @@
-"""Reconstruct every voltage and flow in a low-voltage feeder from its head meter."""
+"""Reconstruct every voltage and flow in a low-voltage feeder from its head meter.
+
+These names are the whole public API. Each is imported when first used, so that the command line starts fast.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from dssrecon.case import Case as Case
+    from dssrecon.checking import Check as Check
+    from dssrecon.checking import check as check
+    from dssrecon.errors import InputError as InputError
+    from dssrecon.reconstruct import run as run
+    from dssrecon.results.run import Run as Run
+
+_MODULES = {
+    "Case": "case",
+    "Check": "checking",
+    "InputError": "errors",
+    "Run": "results.run",
+    "check": "checking",
+    "run": "reconstruct",
+}
+__all__ = list(_MODULES)
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        if name not in _MODULES:
+            raise AttributeError(f"module 'dssrecon' has no attribute {name!r}")
+        return getattr(import_module(f"dssrecon.{_MODULES[name]}"), name)
+
+    def __dir__() -> list[str]:
+        return __all__

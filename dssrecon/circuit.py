@@ -53,9 +53,7 @@ def median_line(feeder: Feeder) -> tuple[complex, float]:
     return z_ohm, median(base_volt for _, base_volt in chosen)
 
 
-def augment(
-    feeder: Feeder, ports: Sequence[Port], parameters: CouplerParameters, *, balanced: bool
-) -> Circuit:
+def augment(feeder: Feeder, ports: Sequence[Port], parameters: CouplerParameters, *, balanced: bool) -> Circuit:
     """Size the couplers and the boundary from the median line."""
     line_ohm, line_volt = median_line(feeder)
     r_factor = {"load": parameters.load_coupler_r, "pv": parameters.pv_coupler_r}

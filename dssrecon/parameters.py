@@ -1,6 +1,7 @@
 """The numbers that the methods take. The defaults of Stages 1 and 2 are the paper's."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 from dssrecon.option import option
 
@@ -16,18 +17,14 @@ class PriorParameters:
     q_scale_min: float = option(0.80, "Lower clip of the scaling of load Q to the meter.", at_least=0)
     q_scale_max: float = option(1.20, "Upper clip of the scaling of load Q to the meter.", at_least=0)
     load_cap: float = option(1.05, "Most total load as a share of contracted capacity.", above=0)
-    pv_floor: float = option(
-        0.10, "PV profile values under this share of the peak are zero.", at_least=0, at_most=1
-    )
+    pv_floor: float = option(0.10, "PV profile values under this share of the peak are zero.", at_least=0, at_most=1)
     class_percentile: float = option(
         75.0,
         "Buses at or above this percentile of capacity are commercial, or large PV.",
         at_least=0,
         at_most=100,
     )
-    tan_phi_min: float = option(
-        1e-6, "Epsilon: under this ratio of Q to P, Q says nothing of the load.", above=0
-    )
+    tan_phi_min: float = option(1e-6, "Epsilon: under this ratio of Q to P, Q says nothing of the load.", above=0)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,3 +37,28 @@ class CouplerParameters:
     coupler_scale: float = option(1.0, "Multiplies every load and PV coupler.", at_least=0)
     boundary_r: float = option(0.005, "Boundary r, in median LV line r.", at_least=0)
     boundary_x_ohm: float = option(1e-5, "Boundary x.", at_least=1e-6)
+
+
+@dataclass(frozen=True, kw_only=True)
+class MeterAccuracy:
+    """Meter accuracy, as standard deviations, for the refined method."""
+
+    head_power_percent: float = option(0.3, "Of the head meter's power.", above=0)
+    head_voltage_percent: float = option(0.1, "Of the head meter's voltage.", above=0)
+    sensor_power_percent: float = option(1.0, "Of a customer meter's power.", above=0)
+    sensor_voltage_percent: float = option(0.15, "Of a customer meter's voltage.", above=0)
+    source_voltage_percent: float = option(1.0, "Of the true source voltage about the model's.", above=0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class LimitOptions:
+    """Voltage limits."""
+
+    limits: Literal["en50160", "ansi"] = option("en50160", "EN 50160, or ANSI C84.1 range A.")
+    nominal_volt: float | None = option(
+        None,
+        "The declared supply voltage, phase to neutral. By default 230 or 120 where the base is near.",
+        above=0,
+    )
+    limit_low_percent: float | None = option(None, "Your own limit, below nominal.", above=0, at_most=100)
+    limit_high_percent: float | None = option(None, "Your own limit, above nominal.", above=0)

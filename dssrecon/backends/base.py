@@ -1,10 +1,10 @@
 """The one interface between a method and a solver."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Protocol, TypeAlias
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Protocol, TypeAlias, TypeVar
 
-from dssrecon.arrays import Bools, Complexes, Floats
+from dssrecon.arrays import Bools, Complexes, Floats, Ints
 from dssrecon.circuit import Circuit
 from dssrecon.network.model import Network
 
@@ -35,6 +35,20 @@ class Solution:
     port_volt: Complexes  # across each virtual element
     port_kva: Complexes  # what each coupler delivers to its element, from the solved voltages
     flows: Callable[[], Flows]  # on demand, since they can cost more than the solution
+
+    def with_rows(self, rows: Ints, other: "Solution") -> "Solution":
+        """A copy in which these snapshots are the other solution's."""
+        return replace(_spliced(self, rows, other), flows=lambda: _spliced(self.flows(), rows, other.flows()))
+
+
+Arrays = TypeVar("Arrays", Flows, Solution)
+
+
+def _spliced(whole: Arrays, rows: Ints, part: Arrays) -> Arrays:
+    arrays = {name: value.copy() for name, value in vars(whole).items() if not callable(value)}
+    for name, array in arrays.items():
+        array[rows] = getattr(part, name)
+    return replace(whole, **arrays)
 
 
 class Backend(Protocol):

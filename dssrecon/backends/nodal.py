@@ -98,6 +98,13 @@ class OutsideLoads:
     v_min_pu: Floats
     v_max_pu: Floats
 
+    def drawn_kva(self, volt: Floats) -> Complexes:
+        """At these voltage magnitudes. NaN under `v_min_pu`."""
+        v_pu = np.where(volt >= self.v_min_pu * self.rated_volt, volt / self.rated_volt, np.nan)
+        held_pu = np.minimum(v_pu, self.v_max_pu)
+        p_kw, q_kvar = self.s_kva.real * held_pu**self.p_exponent, self.s_kva.imag * held_pu**self.q_exponent
+        return np.asarray((p_kw + 1j * q_kvar) * (v_pu / held_pu) ** 2)
+
 
 @dataclass(frozen=True)
 class NodalModel:

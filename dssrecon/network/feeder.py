@@ -24,6 +24,7 @@ class Bus:
     x: float | None = None
     y: float | None = None
     alias: str | None = None  # a second name that inputs may use: a pandapower index
+    three_wire: bool = False  # no neutral or earth return, so that customers sit between phases
 
 
 @dataclass(frozen=True)
@@ -71,9 +72,7 @@ class Feeder:
     source_pu: float
     links: tuple[tuple[str, str], ...] = ()  # bus pairs joined by something else, such as a reactor
     dead_buses: tuple[str, ...] = ()
-    symmetric: bool = (
-        False  # the model is single-line by nature, so a run is balanced unless a customer is not
-    )
+    symmetric: bool = False  # the model is single-line by nature, so a run is balanced unless a customer is not
     warnings: tuple[str, ...] = ()
 
     @cached_property

@@ -48,7 +48,7 @@ def place_head(
     source_bus = next(bus for bus in sources.values() if bus in upstream)
     label = f"the {'supply end' if sending else 'LV terminal'} of {' and '.join(names)}"
     kva = sum(rated_kva.get(name, 0.0) for name in names) or None
-    return Placement(HeadPoint(label, meter_buses.pop(), names, sending, kva), graph.reach(far), source_bus)
+    return Placement(HeadPoint(label, min(meter_buses), names, sending, kva), graph.reach(far), source_bus)
 
 
 def _metered_branches(head_at: str | None, branches: Sequence[Branch]) -> list[Branch]:

@@ -7,10 +7,9 @@ from statistics import median
 from typing import NamedTuple
 
 from dssrecon.errors import listing
-from dssrecon.network.graph import Graph
 from dssrecon.network.opendss.elements import Element
 from dssrecon.network.opendss.engine import Engine
-from dssrecon.network.opendss.topology import TRANSFORMERS, Topology
+from dssrecon.network.opendss.topology import TRANSFORMERS, Topology, levels
 
 ROOT_3 = math.sqrt(3)
 # The engine picks from these when a model lists no bases, so a match with one is no choice of the user's.
@@ -79,14 +78,9 @@ def _nameplates_volt(engine: Engine, elements: Sequence[Element], topology: Topo
         for bus, kv in zip(element.buses, kvs, strict=False):
             ratings[bus] += [kv * 1e3 / divisor for divisor in divisors]
 
-    graph = Graph(
-        element.buses for element in elements if element.kind not in TRANSFORMERS and topology.conducts(element)
-    )
     nameplates: dict[str, float] = {}
-    for start in topology.live:
-        if start not in nameplates:
-            level = graph.reach([start])
-            volt = median(topology.no_load_volt[bus] for bus in level)
-            candidates = [rating for bus in level for rating in ratings[bus] if rating > 0] or [volt]
-            nameplates |= dict.fromkeys(level, min((abs(math.log(c / volt)), c) for c in candidates)[1])
+    for level in levels(elements, topology):
+        volt = median(topology.no_load_volt[bus] for bus in level)
+        candidates = [rating for bus in level for rating in ratings[bus] if rating > 0] or [volt]
+        nameplates |= dict.fromkeys(level, min((abs(math.log(c / volt)), c) for c in candidates)[1])
     return {bus: nameplates[bus] for bus in topology.live}

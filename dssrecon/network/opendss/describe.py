@@ -11,7 +11,7 @@ from dssrecon.network.opendss.branches import read_line, read_transformer
 from dssrecon.network.opendss.elements import INJECTORS, Element, read_elements
 from dssrecon.network.opendss.engine import Engine
 from dssrecon.network.opendss.injections import read_injection
-from dssrecon.network.opendss.topology import TRANSFORMERS, Topology, survey
+from dssrecon.network.opendss.topology import TRANSFORMERS, Topology, survey, three_wire_buses
 
 _CLASS_NAMES = {"pvsystem": "PVSystem", "autotrans": "AutoTrans"}
 _CONTROLS = ("RegControl", "CapControl", "InvControl", "ExpControl", "StorageController")
@@ -46,13 +46,15 @@ def describe(engine: Engine, spellings: Mapping[str, str], head_at: str | None) 
     source_buses = {names.element(source): names.bus(source.buses[0]) for source in sources}
     head, fed, source_bus = place_head(head_at, branches, links, source_buses, rated_kva)
 
+    three_wire = three_wire_buses(elements, topology)
     buses = []
     for bus, live in topology.live.items():
         engine.Circuit.SetActiveBus(bus)
         x, y = (engine.Bus.X(), engine.Bus.Y()) if engine.Bus.Coorddefined() else (None, None)
         phases = tuple(number for number in live if number <= 3)
         name = names.bus(bus)
-        buses.append(Bus(name, bases_volt[bus], phases, name in fed, topology.neutral.get(bus, 0), x, y))
+        neutral = topology.neutral.get(bus, 0)
+        buses.append(Bus(name, bases_volt[bus], phases, name in fed, neutral, x, y, three_wire=bus in three_wire))
     injections = [
         read_injection(engine, element, topology, name=names.element(element), bus=names.bus(element.buses[0]))
         for element in elements

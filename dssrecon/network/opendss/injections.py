@@ -31,9 +31,7 @@ def node_pairs(element: Element, *, delta: bool) -> list[tuple[Node, Node]]:
     return [(node, star) for node in nodes[: element.phases]]
 
 
-def read_injection(
-    engine: Engine, element: Element, topology: Topology, *, name: str, bus: str
-) -> Injection | None:
+def read_injection(engine: Engine, element: Element, topology: Topology, *, name: str, bus: str) -> Injection | None:
     """With only its live connections. None for a class that has no size in kW."""
     if element.kind not in _SIZES:
         return None

@@ -33,9 +33,7 @@ class Topology:
 
     def conducts(self, element: Element) -> bool:
         """Whether it carries a live conductor from one bus to another."""
-        return any(
-            len({node[0] for node in path if self.is_live(node)}) > 1 for path in conducting_paths(element)
-        )
+        return any(len({node[0] for node in path if self.is_live(node)}) > 1 for path in conducting_paths(element))
 
 
 def conducting_paths(element: Element) -> Iterator[list[Node]]:
@@ -110,9 +108,7 @@ def _no_load_volt(
 
 def _return_nodes(elements: Sequence[Element]) -> set[Node]:
     """Nodes with a metallic path to earth, or to the star point of a transformer or source."""
-    wires = [
-        path for element in elements if element.kind in ("line", "reactor") for path in conducting_paths(element)
-    ]
+    wires = [path for element in elements if element.kind in ("line", "reactor") for path in conducting_paths(element)]
     earths = [node for path in wires for node in path if node[1] == 0]
     stars = [
         element.terminal(terminal)[-1]
@@ -122,3 +118,32 @@ def _return_nodes(elements: Sequence[Element]) -> set[Node]:
     ]
     stars += [node for element in elements if element.kind == "vsource" for node in element.terminal(1)]
     return Graph(wires).reach(earths + stars)
+
+
+def levels(elements: Sequence[Element], topology: Topology) -> list[set[str]]:
+    """The live buses, grouped into the parts that lie between transformers."""
+    graph = Graph(
+        element.buses for element in elements if element.kind not in TRANSFORMERS and topology.conducts(element)
+    )
+    found, seen = [], set[str]()
+    for bus in topology.live:
+        if bus not in seen:
+            found.append(graph.reach([bus]))
+            seen |= found[-1]
+    return found
+
+
+def three_wire_buses(elements: Sequence[Element], topology: Topology) -> set[str]:
+    """Those on a level where no source or winding gives a return path, as behind a delta winding."""
+    earthed = {element.buses[0] for element in elements if element.kind == "vsource"}
+    for element in elements:
+        if element.kind in TRANSFORMERS:
+            # A delta winding has a spare conductor, with next to no admittance.
+            sizes = abs(element.y_siemens.diagonal()).reshape(len(element.buses), -1)
+            used = (sizes > 1e-3 * sizes.max(axis=1, keepdims=True)).ravel()
+            earthed |= {
+                node[0]
+                for node, in_use in zip(element.nodes, used, strict=True)
+                if in_use and not topology.is_live(node)
+            }
+    return {bus for level in levels(elements, topology) if not level & earthed for bus in level}

@@ -1,0 +1,33 @@
+"""Use the batch backend where the native engine confirms it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dssrecon.arrays import Complexes, Floats
+from dssrecon.backends.base import Backend
+from dssrecon.backends.batch import BatchBackend
+from dssrecon.network.model import Network
+
+AGREEMENT_PU = 1e-6
+
+
+@dataclass(frozen=True)
+class Choice:
+    name: str
+    backend: Backend
+    check: dict[str, Any] | None = None  # for run.json
+    warnings: tuple[str, ...] = ()
+
+
+def confirm(batch: BatchBackend, network: Network, s_kva: Complexes, source_pu: Floats, base_volt: Floats) -> Choice:
+    """Solve these snapshots on both, and keep `batch` only if they agree."""
+    ours, theirs = batch.solve(s_kva, source_pu), batch.native.solve(s_kva, source_pu)
+    both = ours.converged & theirs.converged
+    difference_pu = float((np.abs(ours.v_volt[both] - theirs.v_volt[both]) / base_volt).max(initial=0.0))
+    check = {"against": network.format, "snapshots": int(both.sum()), "max_difference_pu": difference_pu}
+    if both.any() and difference_pu <= AGREEMENT_PU:
+        return Choice("batch", batch, check)
+    found = f"differs from {network.format} by {difference_pu:.2g} p.u." if both.any() else "could not be checked"
+    return Choice(network.format, batch.native, check, (f"The batch backend {found}, so {network.format} solves all.",))

@@ -1,0 +1,5 @@
+"""Stage 2 for many snapshots at once, on one factorisation of the native engine's matrix."""
+
+from dssrecon.backends.batch.backend import BatchBackend
+
+__all__ = ["BatchBackend"]

@@ -1,0 +1,36 @@
+"""Backends by name. Each is imported only when it is used."""
+
+from pkgutil import resolve_name
+from typing import cast
+
+from dssrecon.backends.base import Backend, BackendFactory, NativeBackend
+from dssrecon.circuit import Circuit
+from dssrecon.errors import InputError, listing
+from dssrecon.network.model import Network
+
+ENTRY_POINT_GROUP = "dssrecon.backends"
+BUILT_IN = {
+    "opendss": "dssrecon.backends.opendss:OpenDssBackend",
+    "pandapower": "dssrecon.backends.pandapower:PandapowerBackend",
+    "batch": "dssrecon.backends.batch:BatchBackend",
+}
+
+
+def backend_factory(name: str) -> BackendFactory:
+    if name in BUILT_IN:
+        return cast(BackendFactory, resolve_name(BUILT_IN[name]))
+    from importlib.metadata import entry_points
+
+    plugins = entry_points(group=ENTRY_POINT_GROUP)
+    if name not in plugins.names:
+        raise InputError(f'--backend must be one of {listing(["auto", *BUILT_IN, *plugins.names])}, not "{name}".')
+    return cast(BackendFactory, plugins[name].load())
+
+
+def open_backend(name: str, network: Network, circuit: Circuit) -> Backend:
+    return backend_factory(name)(network, circuit)
+
+
+def open_native(network: Network, circuit: Circuit) -> NativeBackend:
+    """The engine that owns the model."""
+    return cast(NativeBackend, open_backend(network.format, network, circuit))

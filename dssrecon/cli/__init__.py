@@ -1,0 +1,51 @@
+"""The command line. Each command is `command` in the module of its name, and holds no logic."""
+
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Any
+
+import click
+
+from dssrecon.errors import InputError
+
+_COMMANDS = ("demo", "check", "run", "report", "score", "verify", "convert", "export", "batch", "benchmark")
+_MOST_FAULTS = 200
+_BAD_INPUT = 2
+_INTERRUPTED = 130
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return [name for name in _COMMANDS if find_spec(f"dssrecon.cli.{name}")]
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        return import_module(f"dssrecon.cli.{cmd_name}").command if cmd_name in _COMMANDS else None
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except InputError as error:
+            faults = list(error.faults)
+        except BrokenPipeError:
+            raise
+        except OSError as error:
+            faults = [f"{error.filename}: {error.strerror}." if error.filename else f"Cannot write or read: {error}"]
+        except KeyboardInterrupt:
+            click.echo("Interrupted.", err=True)
+            ctx.exit(_INTERRUPTED)
+        if len(faults) > _MOST_FAULTS:
+            # The last is kept, since it may be the advice for all of them.
+            faults[_MOST_FAULTS - 1 : -1] = [f"... and {len(faults) - _MOST_FAULTS} more."]
+        for fault in faults:
+            click.echo(f"Error: {fault}", err=True)
+        raise click.exceptions.Exit(_BAD_INPUT)
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.version_option(package_name="dssrecon", prog_name="dssrecon")
+def main() -> None:
+    """Reconstruct every voltage and flow in a low-voltage feeder from its head meter.
+
+    Exit status: 0 done; 1 finished, but a snapshot or feeder failed or the solvers disagree;
+    2 bad input or usage, with nothing written.
+    """

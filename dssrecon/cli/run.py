@@ -1,0 +1,63 @@
+"""dssrecon run"""
+
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+import dssrecon
+from dssrecon.case import as_case
+from dssrecon.cli.common import PATH, CaseCommand, case_options, finish, force_option, given, json_option
+
+if TYPE_CHECKING:
+    from dssrecon.results.run import Run
+
+
+@click.command("run", cls=CaseCommand)
+@click.argument("case", type=PATH)
+@click.option("--out", type=PATH, required=True, help="The run folder to write.")
+@force_option
+@json_option
+@case_options()
+def command(case: Path, out: Path, force: bool, as_json: bool, **options: Any) -> None:
+    """Reconstruct every snapshot of a feeder.
+
+    CASE is a case.toml, or an OpenDSS master or pandapower .json followed by --head.
+    """
+    show_run(dssrecon.run(as_case(case, **given(options)), out, force=force, progress=True), as_json=as_json)
+
+
+def show_run(run: "Run", *, as_json: bool) -> None:
+    summary = {"folder": str(run.folder), "backend": run.info["backend"], **run.summary}
+    finish(summary, _lines(run), run.warnings, as_json=as_json, ok=run.ok)
+
+
+def _lines(run: "Run") -> Iterator[str]:
+    info, summary = run.info, run.summary
+    missing = "".join(
+        f", {summary[key]:,} {word}" for key, word in (("gaps", "in gaps"), ("failed", "failed")) if summary[key]
+    )
+    how = f"{info['parameters']['method']} method, {info['backend']} backend, {info['model']}"
+    yield f"Solved {summary['solved']:,} of {summary['snapshots']:,} snapshots{missing} ({how})."
+    if summary["solved"]:
+        yield f"Lowest voltage   {_voltage(summary['lowest_voltage'])}"
+        yield f"Highest voltage  {_voltage(summary['highest_voltage'])}"
+        if worst := summary["worst_loading"]:
+            yield f"Worst loading    {worst['percent']:.1f} % on {worst['element']}, {worst['time']}"
+        for label, key, unit in (("P", "p_residual_kw", "kW"), ("Q", "q_residual_kvar", "kvar")):
+            if residual := summary[key]:
+                mean, largest = residual["mean"], residual["max_abs"]
+                yield f"Head residual {label}  mean {mean:+.3f} {unit}, largest {largest:.3f} {unit}"
+        yield (
+            f"Voltage limits   {summary['customers_failing']} of {summary['customers']} customers fail "
+            f"{info['limits']['name']} (indicative)"
+        )
+    yield f"Results          {run.folder}"
+    if info["parameters"]["report"]:
+        yield f"Report           {run.folder / 'report.html'}"
+
+
+def _voltage(extreme: Mapping[str, Any]) -> str:
+    phase = f" phase {extreme['phase']}" if extreme["phase"] else ""
+    return f"{extreme['vm_pu']:.4f} p.u. ({extreme['vm_volt']:.1f} V) at bus {extreme['bus']}{phase}, {extreme['time']}"

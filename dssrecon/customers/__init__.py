@@ -1,0 +1,1 @@
+"""Contracts and sensors, matched to the network."""

@@ -1,0 +1,26 @@
+"""What a method gives to Stage 2."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from dssrecon.arrays import Complexes, Floats, Ints
+
+
+@dataclass(frozen=True)
+class Estimate:
+    s_kva: Complexes  # snapshots x `Circuit.ports`, drawn: PV is negative
+    source_pu: Floats
+    # Half the width of the 90 % band, as snapshots x points, if the method has one. On demand: it is dear.
+    band_volt: Callable[[], Floats] | None = None
+
+
+class Method(Protocol):
+    @property
+    def warnings(self) -> tuple[str, ...]: ...
+
+    def estimate(self, rows: Ints) -> Estimate:
+        """For any of `Problem.metered`. A snapshot's estimate does not depend on which others are asked."""
+
+    def findings(self) -> Mapping[str, Any]:
+        """What it learned about the feeder, as JSON for run.json."""

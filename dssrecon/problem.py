@@ -1,0 +1,221 @@
+"""Read a case's inputs, and check them against each other."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+
+from dssrecon.arrays import Floats, Ints
+from dssrecon.backends.batch import BatchBackend
+from dssrecon.case import Case
+from dssrecon.circuit import Circuit, Port, augment
+from dssrecon.customers.customer import Customer, Group, classify, port_shares, ports_of
+from dssrecon.customers.from_model import cover_peak, customers_from_model
+from dssrecon.customers.match import class_faults, match_contracts
+from dssrecon.customers.sensors import match_sensors
+from dssrecon.errors import Faults, InputError, listing
+from dssrecon.inputs.contracts import read_contracts
+from dssrecon.inputs.data import Channel, Head, Kind, Profiles
+from dssrecon.inputs.head import read_head
+from dssrecon.inputs.profiles import read_profiles
+from dssrecon.inputs.sensors import read_sensors
+from dssrecon.limits import nominal_volt
+from dssrecon.network.feeder import Feeder
+from dssrecon.network.model import Network
+from dssrecon.network.open import open_network
+from dssrecon.plausibility import check_readings
+from dssrecon.priors import normalise_load_profile, normalise_pv_profile
+
+
+@dataclass(frozen=True)
+class Problem:
+    """All that a method may see. Close it when done, or use `contextlib.closing`."""
+
+    case: Case
+    network: Network
+    head: Head
+    loads: Group
+    pv: Group
+    sensors: tuple[Channel, ...]
+    profiles: Profiles
+    circuit: Circuit
+    warnings: tuple[str, ...]
+
+    @property
+    def feeder(self) -> Feeder:
+        return self.network.feeder
+
+    @property
+    def customers(self) -> tuple[Customer, ...]:
+        return self.loads.customers + self.pv.customers
+
+    @property
+    def source_pu(self) -> float:
+        return self.case.source_pu or self.feeder.source_pu
+
+    @cached_property
+    def points(self) -> list[tuple[str, int]]:
+        return self.feeder.points(balanced=self.circuit.balanced)
+
+    @cached_property
+    def base_volt(self) -> Floats:
+        """By point."""
+        return np.array([self.feeder.bus[bus].base_volt for bus, _ in self.points])
+
+    @cached_property
+    def nominal_volt(self) -> Floats:
+        """By point."""
+        return nominal_volt(self.base_volt, self.case.nominal_volt)
+
+    @cached_property
+    def hour(self) -> Ints:
+        """The local hour in which each snapshot starts."""
+        return np.asarray(self.head.timeline.local.hour, dtype=np.int64)
+
+    @cached_property
+    def q_kvar(self) -> Floats:
+        """The head's Q, NaN where there is none."""
+        return np.full_like(self.head.p_kw, np.nan) if self.head.q_kvar is None else self.head.q_kvar
+
+    @cached_property
+    def metered(self) -> Ints:
+        """The snapshots that are not gaps."""
+        return np.flatnonzero(np.isfinite(self.head.p_kw))
+
+    @cached_property
+    def batch(self) -> BatchBackend:
+        """The factorised circuit, which the refined method and Stage 2 share. Raises `UnsupportedError`."""
+        return BatchBackend(self.network, self.circuit)
+
+    def close(self) -> None:
+        """Give back the engine that `batch` holds."""
+        if batch := vars(self).pop("batch", None):
+            batch.close()
+
+
+def prepare(case: Case) -> Problem:
+    """Raises one `InputError` for all the faults that can be found."""
+    faults = Faults()
+    warnings: list[str] = []
+    network = head = profiles = None
+    customers: list[Customer] = []
+    channels: list[Channel] = []
+    with faults.gather():
+        network = open_network(case.network, case.head_at)
+    with faults.gather():
+        head = _read_head(case)
+    with faults.gather():
+        profiles = read_profiles(case.profiles, case)
+    with faults.gather():
+        customers = find_customers(case, network.feeder if network else None, profiles, warnings)
+    if case.sensors is not None and head:
+        with faults.gather():
+            sensors = read_sensors(case.sensors, case, head.timeline)
+            warnings += sensors.warnings
+            if network:
+                channels, skipped = match_sensors(sensors, network.feeder, skip_unmatched=case.skip_unmatched)
+                warnings += skipped
+    if faults or not (network and head and profiles):
+        raise InputError(faults)
+
+    feeder = network.feeder
+    warnings += check_readings(head, _name(case.head, "head"), channels, feeder, customers)
+    if case.contracts is None:
+        customers, scaled = cover_peak(customers, float(np.nanmax(head.p_kw)))
+        warnings += scaled
+    if stores := [injection.name for injection in feeder.injections if injection.kind == "storage"]:
+        warnings.append(
+            f"Storage behind the head is switched off, and its power counts as load or PV: {listing(stores)}."
+        )
+    loads, pv, circuit = hang_customers(case, feeder, customers, profiles)
+    every = (*feeder.warnings, *head.warnings, *_head_warnings(head, case), *profiles.warnings, *warnings)
+    return Problem(case, network, head, loads, pv, tuple(channels), profiles, circuit, every)
+
+
+def find_customers(case: Case, feeder: Feeder | None, profiles: Profiles | None, warnings: list[str]) -> list[Customer]:
+    """From the contracts, or else the model. With no feeder or profiles, it checks what it can."""
+    faults = Faults()
+    customers: list[Customer] = []
+    notes: list[str] = []
+    if case.contracts is not None:
+        contracts = read_contracts(case.contracts, case)
+        warnings += contracts.warnings
+        faults += contracts.faults
+        faults += class_faults(contracts.rows, profiles.shapes) if profiles else []
+        if feeder:
+            with faults.gather():
+                customers, notes = match_contracts(contracts.rows, feeder, skip_unmatched=case.skip_unmatched)
+    elif feeder:
+        customers, notes = customers_from_model(feeder)
+    faults.raise_if_any()
+    warnings += notes
+    if feeder and not any(customer.kind == "load" and customer.capacity_kw > 0 for customer in customers):
+        where = f"behind the head meter, at {feeder.head.label}"
+        if case.contracts is None:
+            raise InputError(f"The model has no load {where}. Give --contracts, or move the head with --head-at.")
+        raise InputError(f"{_name(case.contracts, 'contracts')}: no load with any capacity is {where}.")
+    return customers
+
+
+def hang_customers(
+    case: Case, feeder: Feeder, customers: Sequence[Customer], profiles: Profiles
+) -> tuple[Group, Group, Circuit]:
+    """The loads, the PV, and the circuit that carries them."""
+    balanced = case.balanced or (feeder.symmetric and all(len(c.connections) == 3 for c in customers))
+    ports = list(dict.fromkeys(port for c in customers for port in ports_of(c, balanced=balanced)))
+    loads, pv = (_group(kind, customers, ports, profiles, case, balanced) for kind in _KINDS)
+    return loads, pv, augment(feeder, ports, case, balanced=balanced)
+
+
+_KINDS: tuple[Kind, Kind] = ("load", "pv")
+
+
+def _group(
+    kind: Kind,
+    everyone: Sequence[Customer],
+    ports: list[Port],
+    profiles: Profiles,
+    case: Case,
+    balanced: bool,
+) -> Group:
+    customers = tuple(customer for customer in everyone if customer.kind == kind)
+    classes = classify(customers, case.class_percentile)
+    shapes = {}
+    for name in dict.fromkeys(classes):
+        shape = profiles.shapes[name]
+        if kind == "load" and not shape.any():
+            raise InputError(
+                f'{_name(case.profiles, "profiles")}: "{name}" is zero all day, but loads have that class.'
+            )
+        shapes[name] = normalise_load_profile(shape) if kind == "load" else normalise_pv_profile(shape, case.pv_floor)
+    hourly = np.array([shapes[name] for name in classes]).reshape(-1, 24).T
+    power_factor = np.array([customer.power_factor or case.power_factor for customer in customers])
+    return Group(customers, classes, hourly, power_factor, port_shares(customers, ports, balanced=balanced))
+
+
+def _read_head(case: Case) -> Head:
+    if case.head is None:
+        raise InputError('The head meter\'s readings are missing. Give --head FILE, or head = "FILE" in case.toml.')
+    head = read_head(case.head, case)
+    if np.isnan(head.p_kw).all():
+        raise InputError(f"{_name(case.head, 'head')}: there is no reading of active power.")
+    return head
+
+
+def _head_warnings(head: Head, case: Case) -> list[str]:
+    metered = np.isfinite(head.p_kw)
+    lacking = int((metered if head.q_kvar is None else metered & np.isnan(head.q_kvar)).sum())
+    if not lacking:
+        return []
+    when = "" if lacking == metered.sum() else f" in {lacking} of its snapshots"
+    return [
+        f"The head has no reactive power (Q){when}, so loads run on the assumed power factor of "
+        f"{case.power_factor:g}, and PV is harder to tell from load."
+    ]
+
+
+def _name(table: object, otherwise: str) -> str:
+    return Path(table).name if isinstance(table, str | PathLike) else otherwise

@@ -1,0 +1,79 @@
+"""The pipeline: inputs, a method's injections, Stage 2, and the run folder."""
+
+import json
+import shutil
+import tempfile
+import weakref
+from contextlib import closing
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from dssrecon.case import CaseLike, as_case
+from dssrecon.methods import open_method
+from dssrecon.problem import Problem, prepare
+from dssrecon.progress import progress_bar
+from dssrecon.results.block import solved_block
+from dssrecon.results.folder import check_target, staged_folder
+from dssrecon.results.recorder import Recorder
+from dssrecon.results.run import MARKER, RUN_FILES, Run
+from dssrecon.results.series import series_writer
+from dssrecon.stage_two import GAP, OK, blocks, chosen_backend, statuses
+
+
+def run(case: CaseLike, out: str | PathLike[str] | None = None, *, force: bool = False, progress: bool = False) -> Run:
+    """Reconstruct every snapshot of a case into the run folder `out`.
+
+    With no `out`, the folder is a temporary one that lasts as long as the result does.
+    Raises `InputError`, with nothing written, if the inputs cannot be used.
+    """
+    if out is None:
+        return _run_in_temporary_folder(case, progress)
+    case = as_case(case)
+    check_target(out, MARKER, force=force)
+    # Our own threads take the cores, and BLAS's would only fight them.
+    with (
+        threadpool_limits(1),
+        closing(prepare(case)) as problem,
+        staged_folder(out, MARKER, RUN_FILES, force=force) as folder,
+    ):
+        info = _reconstruct(problem, folder, progress)
+        (folder / MARKER).write_text(json.dumps(info, indent=2, allow_nan=False), encoding="utf-8")
+    return Run(out)
+
+
+def _reconstruct(problem: Problem, folder: Path, progress: bool) -> dict[str, Any]:
+    method = open_method(problem)
+    recorder = Recorder(problem)
+    status = np.full(len(problem.head.timeline), GAP, dtype=object)
+    with (
+        chosen_backend(problem, method) as choice,
+        series_writer(problem, folder, banded=problem.case.method == "refined") as write,
+        progress_bar(len(status), "snapshots", show=progress) as advance,
+    ):
+        for stretch in blocks(problem, np.arange(len(status))):
+            rows = stretch[np.isfinite(problem.head.p_kw[stretch])]
+            estimate = method.estimate(rows)
+            solution = choice.backend.solve(estimate.s_kva, estimate.source_pu)
+            status[rows] = statuses(solution, estimate.s_kva)
+            block = solved_block(rows, status[rows] == OK, estimate, solution)
+            write(stretch, block)
+            recorder.add(block)
+            advance(len(stretch))
+    about = {"backend": choice.name, "backend_check": choice.check, "findings": method.findings()}
+    warnings = (*problem.warnings, *choice.backend.warnings, *choice.warnings, *method.warnings)
+    return recorder.write(folder, status, about, warnings)
+
+
+def _run_in_temporary_folder(case: CaseLike, progress: bool) -> Run:
+    parent = Path(tempfile.mkdtemp(prefix="dssrecon-"))
+    try:
+        result = run(case, parent / "run", progress=progress)
+    except BaseException:
+        shutil.rmtree(parent, ignore_errors=True)
+        raise
+    weakref.finalize(result, shutil.rmtree, parent, ignore_errors=True)
+    return result

@@ -1,0 +1,38 @@
+"""A block of snapshots, from Stage 2 to whatever records it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dssrecon.arrays import Bools, Complexes, Floats, Ints
+from dssrecon.backends.base import Flows, Solution
+from dssrecon.methods.base import Estimate
+
+
+@dataclass(frozen=True)
+class Block:
+    """The snapshots that were solved. The others hold no numbers."""
+
+    rows: Ints  # places on the timeline
+    s_kva: Complexes
+    source_pu: Floats
+    v_volt: Complexes
+    vm_volt: Floats
+    band_volt: Floats | None
+    head_kva: Complexes  # all phases together
+    flows: Flows
+
+
+def solved_block(rows: Ints, ok: Bools, estimate: Estimate, solution: Solution) -> Block:
+    keep = slice(None) if ok.all() else ok
+    v_volt = np.ascontiguousarray(solution.v_volt[keep])
+    return Block(
+        rows=rows[keep],
+        s_kva=estimate.s_kva[keep],
+        source_pu=estimate.source_pu[keep],
+        v_volt=v_volt,
+        vm_volt=np.abs(v_volt),
+        band_volt=estimate.band_volt()[keep] if estimate.band_volt else None,
+        head_kva=solution.head_kva[keep].sum(axis=1),
+        flows=Flows(**{name: values[keep] for name, values in vars(solution.flows()).items()}),
+    )

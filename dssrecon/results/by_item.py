@@ -1,0 +1,106 @@
+"""A row for each bus and phase, and for each branch, over the whole run."""
+
+import numpy as np
+import pandas as pd
+
+from dssrecon.arrays import Floats, Ints
+from dssrecon.limits import Limits
+from dssrecon.problem import Problem
+from dssrecon.results.block import Block
+from dssrecon.results.extremes import Peak
+
+# Half a 90 % band, in standard deviations.
+BAND_SIGMAS = 1.6448536269514722
+
+
+class BusSummary:
+    def __init__(self, problem: Problem, limits: Limits) -> None:
+        self._problem = problem
+        self._low_volt, self._high_volt = (
+            limits.low * problem.nominal_volt,
+            limits.high * problem.nominal_volt,
+        )
+        count = len(problem.points)
+        self._lowest, self._highest = Peak(count, lowest=True), Peak(count)
+        self._snapshots = 0
+        self._sum_volt, self._outside = np.zeros(count), np.zeros(count)
+        self._banded = False
+        self._sum_band_volt, self._sum_chance, self._most_chance = np.zeros((3, count))
+
+    def add(self, block: Block) -> None:
+        vm_volt = block.vm_volt
+        self._lowest.add(block.rows, vm_volt)
+        self._highest.add(block.rows, vm_volt)
+        self._snapshots += len(vm_volt)
+        self._sum_volt += vm_volt.sum(axis=0)
+        self._outside += np.count_nonzero((vm_volt < self._low_volt) | (vm_volt > self._high_volt), axis=0)
+        if block.band_volt is not None:
+            self._banded = True
+            self._sum_band_volt += block.band_volt.sum(axis=0)
+            chance = chance_outside(vm_volt, block.band_volt, self._low_volt, self._high_volt)
+            self._sum_chance += chance.sum(axis=0)
+            self._most_chance = np.maximum(self._most_chance, chance.max(axis=0))
+
+    def frame(self) -> pd.DataFrame:
+        problem = self._problem
+        count = self._snapshots or np.nan
+        frame = pd.DataFrame(problem.points, columns=["bus", "phase"]).assign(
+            base_volt=problem.base_volt,
+            nominal_volt=problem.nominal_volt,
+            vm_min_volt=self._lowest.value,
+            vm_min_time=_times(problem, self._lowest.row),
+            vm_max_volt=self._highest.value,
+            vm_max_time=_times(problem, self._highest.row),
+            vm_mean_volt=self._sum_volt / count,
+            outside_percent=100 * self._outside / count,
+        )
+        if not self._banded:
+            return frame
+        return frame.assign(
+            band_mean_volt=2 * self._sum_band_volt / count,
+            outside_probability_mean=(self._sum_chance / count).round(3),
+            outside_probability_max=self._most_chance.round(3),
+        )
+
+
+class BranchSummary:
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        count = len(problem.feeder.branches)
+        self._loading = Peak(count)
+        self._most_amp = np.full(count, np.nan)
+        self._sum_loss_kw = np.zeros(count)
+
+    def add(self, block: Block) -> None:
+        self._loading.add(block.rows, block.flows.loading_percent)
+        self._most_amp = np.fmax(self._most_amp, block.flows.i_amp.max(axis=0))
+        self._sum_loss_kw += block.flows.loss_kw.sum(axis=0)
+
+    def frame(self) -> pd.DataFrame:
+        problem = self._problem
+        loss_kwh = self._sum_loss_kw * problem.head.timeline.step_s / 3600
+        return pd.DataFrame(
+            {
+                "element": [branch.name for branch in problem.feeder.branches],
+                "loading_max_percent": self._loading.value,
+                "loading_max_time": _times(problem, self._loading.row),
+                "i_max_amp": self._most_amp,
+                "loss_kwh": np.where(np.isnan(self._most_amp), np.nan, loss_kwh),
+            }
+        )
+
+
+def chance_outside(vm_volt: Floats, band_volt: Floats, low_volt: Floats, high_volt: Floats) -> Floats:
+    """The probability that a normal voltage with this mean and half band is outside the limits, to 1e-3."""
+    per_volt = np.float32(BAND_SIGMAS) / np.maximum(band_volt, 1e-3, dtype=np.float32)
+    volt = vm_volt.astype(np.float32)
+    chance = np.ones_like(volt)
+    for margin in (volt - low_volt.astype(np.float32), high_volt.astype(np.float32) - volt):
+        margin *= per_volt
+        # This tanh form of the normal distribution is twenty times as fast as the exact one.
+        chance -= 0.5 * np.tanh(margin * (0.7978846 + 0.0356774 * margin * margin))
+    return np.asarray(chance)
+
+
+def _times(problem: Problem, rows: Ints) -> pd.DatetimeIndex:
+    return pd.DatetimeIndex(problem.head.timeline.time[rows].where(rows >= 0))

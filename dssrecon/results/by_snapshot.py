@@ -1,0 +1,66 @@
+"""A row for each snapshot."""
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from dssrecon.arrays import Floats
+from dssrecon.limits import Limits
+from dssrecon.problem import Problem
+from dssrecon.results.block import Block
+from dssrecon.results.by_customer import CustomerPoints
+
+_COLUMNS = (
+    *("p_residual_kw", "q_residual_kvar", "vm_min_pu", "vm_max_pu", "customer_min_volt", "customer_max_volt"),
+    *(
+        "customers_outside",
+        "unbalance_max_percent",
+        "loading_max_percent",
+        "p_measured_kw",
+        "q_measured_kvar",
+    ),
+    *("p_head_kw", "q_head_kvar", "load_kw", "pv_kw", "loss_kw", "source_pu"),
+)
+
+
+class SnapshotTable:
+    def __init__(self, problem: Problem, limits: Limits, customers: CustomerPoints) -> None:
+        self._problem, self._limits, self._points = problem, limits, customers.points
+        self._columns = {name: np.full(len(problem.head.timeline), np.nan) for name in _COLUMNS}
+        self._is_load = np.array([port.kind == "load" for port in problem.circuit.ports])
+        feeder = problem.feeder
+        fed = {bus.name for bus in feeder.buses if bus.fed}
+        metered = feeder.head.branches if feeder.head.sending else ()
+        self._behind_head = np.array([fed.issuperset(b.buses) or b.name in metered for b in feeder.branches], bool)
+
+    def add(self, block: Block, unbalance_percent: Floats) -> None:
+        problem, rows, flows = self._problem, block.rows, block.flows
+        vm_pu = block.vm_volt / problem.base_volt
+        # Snapshots x phases x customers, so that the short axis is not the last: NumPy is slow at those.
+        customer_volt = block.vm_volt[:, self._points.T]
+        share = customer_volt / problem.nominal_volt[self._points.T]
+        values = {
+            "p_residual_kw": block.head_kva.real - problem.head.p_kw[rows],
+            "q_residual_kvar": block.head_kva.imag - problem.q_kvar[rows],
+            "vm_min_pu": vm_pu.min(axis=1),
+            "vm_max_pu": vm_pu.max(axis=1),
+            "customer_min_volt": customer_volt.min(axis=(1, 2)),
+            "customer_max_volt": customer_volt.max(axis=(1, 2)),
+            "customers_outside": ((share < self._limits.low) | (share > self._limits.high)).any(axis=1).sum(axis=1),
+            "unbalance_max_percent": np.fmax.reduce(unbalance_percent, axis=1),
+            "loading_max_percent": np.fmax.reduce(flows.loading_percent, axis=1, initial=np.nan),
+            "p_measured_kw": problem.head.p_kw[rows],
+            "q_measured_kvar": problem.q_kvar[rows],
+            "p_head_kw": block.head_kva.real,
+            "q_head_kvar": block.head_kva.imag,
+            "load_kw": block.s_kva.real[:, self._is_load].sum(axis=1),
+            "pv_kw": 0.0 - block.s_kva.real[:, ~self._is_load].sum(axis=1),
+            "loss_kw": flows.loss_kw @ self._behind_head.astype(float),
+            "source_pu": block.source_pu,
+        }
+        for name, column in self._columns.items():
+            column[rows] = values[name]
+
+    def frame(self, status: NDArray[np.object_]) -> pd.DataFrame:
+        frame = pd.DataFrame({"time": self._problem.head.timeline.time, "status": status, **self._columns})
+        return frame.astype({"customers_outside": "Int64"})

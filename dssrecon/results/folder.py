@@ -1,0 +1,111 @@
+"""An output folder that appears whole or not at all."""
+
+import glob
+import json
+import os
+import shutil
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager, suppress
+from os import PathLike
+from pathlib import Path
+from uuid import uuid4
+
+from dssrecon.errors import InputError
+
+PRODUCER = "dssrecon"
+
+
+def is_ours(folder: Path, marker: str) -> bool:
+    """Whether it holds a JSON file of this name that we wrote."""
+    try:
+        return bool(json.loads((folder / marker).read_text(encoding="utf-8"))["producer"] == PRODUCER)
+    except (OSError, ValueError, TypeError, KeyError):
+        return False
+
+
+def check_target(out: str | PathLike[str], marker: str, *, force: bool) -> Path:
+    """The absolute folder. Raises `InputError` unless it is new, empty, or ours and to be replaced."""
+    target = Path(out).resolve()
+    _recover(target)
+    if target.exists() and not target.is_dir():
+        raise InputError(f"{out} is a file. Name a folder with --out.")
+    if Path.cwd().is_relative_to(target):
+        raise InputError(f"{out} holds the working folder, which cannot be replaced. Name a new folder with --out.")
+    if target.exists() and any(target.iterdir()):
+        if not is_ours(target, marker):
+            raise InputError(
+                f"{out} is not empty, and is not an earlier result of this command, so not even --force "
+                "replaces it. Name a new folder with --out."
+            )
+        if not force:
+            raise InputError(f"{out} holds an earlier result. Use --force to replace it, or name another folder.")
+    parent = next(folder for folder in target.parents if folder.exists())
+    if not parent.is_dir() or not os.access(parent, os.W_OK):
+        raise InputError(f"{out} cannot be made: {parent} is not a folder that you can write to.")
+    return target
+
+
+@contextmanager
+def staged_folder(out: str | PathLike[str], marker: str, own_files: Collection[str], *, force: bool) -> Iterator[Path]:
+    """Gives a hidden folder to fill, which becomes `out` if the block succeeds.
+
+    Write `marker` last: a JSON object with "producer": `PRODUCER`. What an earlier folder holds beside
+    `own_files` is the user's, and is carried over.
+    """
+    target = check_target(out, marker, force=force)
+    made = [folder for folder in target.parents if not folder.exists()]
+    target.parent.mkdir(parents=True, exist_ok=True)
+    stage = target.with_name(f".{target.name}.{uuid4().hex[:8]}.partial")
+    stage.mkdir()
+    try:
+        yield stage
+        check_target(out, marker, force=force)
+        _swap(stage, target, {marker, *own_files})
+    except BaseException:
+        shutil.rmtree(stage, ignore_errors=True)
+        for folder in made:
+            with suppress(OSError):
+                folder.rmdir()
+        raise
+    # What killed runs left behind. A rival that is still going fails, as one of the two must.
+    for leftover in target.parent.glob(f".{glob.escape(target.name)}.{'?' * 8}.partial"):
+        shutil.rmtree(leftover, ignore_errors=True)
+
+
+def _swap(stage: Path, target: Path, own_files: Collection[str]) -> None:
+    if not target.exists():
+        stage.rename(target)
+        return
+    # Linked or copied, not moved, so that the earlier folder stays whole until the new one stands.
+    for entry in target.iterdir():
+        if entry.name in own_files or (stage / entry.name).exists():
+            continue
+        if entry.is_dir() and not entry.is_symlink():
+            shutil.copytree(entry, stage / entry.name, symlinks=True, copy_function=_link_or_copy)
+        else:
+            _link_or_copy(entry, stage / entry.name)
+    try:
+        target.rename(_aside(target))
+        stage.rename(target)
+    finally:
+        _recover(target)
+
+
+def _link_or_copy(source: str | Path, copy: str | Path) -> None:
+    try:
+        os.link(source, copy, follow_symlinks=False)
+    except (OSError, NotImplementedError):
+        shutil.copy2(source, copy, follow_symlinks=False)
+
+
+def _aside(target: Path) -> Path:
+    return target.parent / f".{target.name}.replaced"
+
+
+def _recover(target: Path) -> None:
+    """Finish or undo a swap, which a kill may have cut short between its two renames."""
+    aside = _aside(target)
+    if aside.is_dir() and target.exists():
+        shutil.rmtree(aside, ignore_errors=True)
+    elif aside.is_dir():
+        aside.rename(target)

@@ -1,0 +1,72 @@
+"""Stream a table with a row for each snapshot and item, in Parquet or CSV."""
+
+import base64
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from dssrecon.arrays import Floats, Ints
+from dssrecon.results.text import guard
+
+
+class LongTable:
+    """`labels` has the columns that name each item. Every snapshot repeats them, in their order."""
+
+    def __init__(
+        self, path: Path, time: pd.DatetimeIndex, labels: Mapping[str, Sequence[Any]], values: Sequence[str]
+    ) -> None:
+        self._values = values
+        self._is_csv = path.suffix == ".csv"
+        self._time = pa.array(time.astype(str)) if self._is_csv else pa.array(time.as_unit("ns"))
+        self._labels = {name: self._label_array(column) for name, column in labels.items()}
+        self._items = len(next(iter(labels.values())))
+        self._tiled: list[Any] = []
+        fields = [("time", self._time.type), *((name, array.type) for name, array in self._labels.items())]
+        self._schema = pa.schema([*fields, *((name, pa.float64()) for name in values)])
+        self._writer = self._csv_writer(path) if self._is_csv else self._parquet_writer(path)
+
+    def write(self, rows: Ints, columns: Sequence[Floats]) -> None:
+        """`columns` are snapshots x items, in the order of `values`."""
+        size = len(rows) * self._items
+        if not self._tiled or len(self._tiled[0]) < size:
+            places = np.tile(np.arange(self._items, dtype=np.int32), len(rows))
+            self._tiled = [array.take(places) for array in self._labels.values()]
+        time = self._time.take(np.repeat(rows, self._items))
+        numbers = [pa.array(np.ravel(column), from_pandas=self._is_csv) for column in columns]
+        arrays = [time, *(array[:size] for array in self._tiled), *numbers]
+        self._writer.write_table(pa.Table.from_arrays(arrays, schema=self._schema))
+
+    def close(self) -> None:
+        self._writer.close()
+
+    def _label_array(self, column: Sequence[Any]) -> Any:
+        if column and not isinstance(column[0], str):
+            return pa.array(column, pa.int32())
+        return pa.array(list(map(guard, column)) if self._is_csv else column, pa.string()).dictionary_encode()
+
+    def _csv_writer(self, path: Path) -> Any:
+        from pyarrow import csv
+
+        return csv.CSVWriter(str(path), self._schema, write_options=csv.WriteOptions(quoting_header="none"))
+
+    def _parquet_writer(self, path: Path) -> Any:
+        writer = pq.ParquetWriter(
+            path,
+            self._schema,
+            # Measurements in double precision hardly compress, and trying takes most of the time.
+            compression={name: "none" if name in self._values else "snappy" for name in self._schema.names},
+            use_dictionary=list(self._labels),
+            column_encoding={"time": "DELTA_BINARY_PACKED"},
+            write_statistics=["time"],
+            write_batch_size=65536,
+            store_schema=False,
+        )
+        # Names go in as dictionaries, for speed. This has them read back as plain strings, not categories.
+        plain = pa.schema([f.with_type(pa.string()) if pa.types.is_dictionary(f.type) else f for f in self._schema])
+        writer.add_key_value_metadata({"ARROW:schema": base64.b64encode(plain.serialize()).decode()})
+        return writer

@@ -1,0 +1,100 @@
+"""Read a run folder."""
+
+import json
+from collections.abc import Sequence
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from dssrecon.errors import InputError
+from dssrecon.results.folder import is_ours
+from dssrecon.results.text import unguard
+
+FORMAT_VERSION = 1
+MARKER = "run.json"
+RUN_FILES = (
+    *(f"{name}.{ending}" for name in ("voltages", "branches", "injections") for ending in ("parquet", "csv")),
+    *("snapshots.csv", "limits.csv", "bus_summary.csv", "branch_summary.csv", "feeder.json", "report.html"),
+)
+_TEXT_COLUMNS = ("bus", "element", "customer", "phases", "kind", "status", "verdict")
+
+
+class Run:
+    """A finished run. Its tables are read from its folder each time that they are asked for."""
+
+    def __init__(self, folder: str | PathLike[str]) -> None:
+        self.folder = Path(folder).absolute()
+        if not is_ours(self.folder, MARKER):
+            raise InputError(f"{folder} is not a run folder: it has no {MARKER} that dssrecon wrote.")
+        self.info: dict[str, Any] = json.loads((self.folder / MARKER).read_text(encoding="utf-8"))
+        if self.info["format_version"] > FORMAT_VERSION:
+            raise InputError(f"{folder} was written by a later dssrecon, in a newer format. Upgrade to open it.")
+
+    def __repr__(self) -> str:
+        return f"Run({str(self.folder)!r})"
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        return dict(self.info["summary"])
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return tuple(self.info["warnings"])
+
+    @property
+    def ok(self) -> bool:
+        """Whether every snapshot was solved."""
+        return bool(self.summary["solved"] == self.summary["snapshots"])
+
+    def voltages(self, buses: Sequence[str] | None = None) -> pd.DataFrame:
+        return self._long("voltages", "bus", buses)
+
+    def branches(self, elements: Sequence[str] | None = None) -> pd.DataFrame:
+        return self._long("branches", "element", elements)
+
+    def injections(self, buses: Sequence[str] | None = None) -> pd.DataFrame:
+        return self._long("injections", "bus", buses)
+
+    def snapshots(self) -> pd.DataFrame:
+        return self._csv("snapshots")
+
+    def bus_summary(self) -> pd.DataFrame:
+        return self._csv("bus_summary")
+
+    def branch_summary(self) -> pd.DataFrame:
+        return self._csv("branch_summary")
+
+    def limits(self) -> pd.DataFrame:
+        """Voltage-limit statistics for each customer and week."""
+        return self._csv("limits")
+
+    def _long(self, name: str, key: str, wanted: Sequence[str] | None) -> pd.DataFrame:
+        wanted = [wanted] if isinstance(wanted, str) else wanted
+        if self.info["parameters"]["format"] == "csv":
+            frame = self._csv(name)
+            return frame if wanted is None else frame[frame[key].isin(wanted)].reset_index(drop=True)
+        filters = None if wanted is None else [(key, "in", [*wanted, ""])]  # pyarrow refuses an empty list
+        return pd.read_parquet(self._path(f"{name}.parquet"), filters=filters)
+
+    def _csv(self, name: str) -> pd.DataFrame:
+        converters = dict.fromkeys(_TEXT_COLUMNS, unguard)
+        frame = pd.read_csv(self._path(f"{name}.csv"), converters=converters, float_precision="round_trip")
+        for column in frame.columns:
+            if column.endswith(("time", "_start")):
+                frame[column] = self._times(frame[column])
+        return frame
+
+    def _times(self, texts: "pd.Series[Any]") -> "pd.Series[Any]":
+        zone = self.info["time_zone"]
+        times = pd.to_datetime(texts, utc=zone is not None, format="ISO8601").dt.as_unit("ns")
+        return times.dt.tz_convert(zone) if zone else times
+
+    def _path(self, name: str) -> Path:
+        if not (self.folder / name).is_file():
+            keep = self.info["parameters"]["keep"]
+            raise InputError(
+                f"{self.folder} has no {name}{'' if keep == 'all' else f': it was run with --keep {keep}'}."
+            )
+        return self.folder / name

@@ -1,0 +1,91 @@
+"""The three long tables of a run: voltages, branches and injections."""
+
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack, closing, contextmanager
+from pathlib import Path
+
+import numpy as np
+
+from dssrecon.arrays import Floats, Ints
+from dssrecon.problem import Problem
+from dssrecon.results.block import Block
+from dssrecon.results.long_table import LongTable
+from dssrecon.threads import thread_count
+
+Columns = Callable[[Block], list[Floats]]
+
+
+@contextmanager
+def series_writer(problem: Problem, folder: Path, *, banded: bool) -> Iterator[Callable[[Ints, Block], None]]:
+    """Gives a function that takes a stretch of the timeline and the solved part of it.
+
+    The tables are written in the background, at most one block behind.
+    """
+    pending: list[Future[None]] = []
+
+    def finish() -> None:
+        while pending:
+            pending.pop().result()
+
+    def write(rows: Ints, block: Block) -> None:
+        finish()
+        pending.extend(pool.submit(_write, table, columns, rows, block) for table, columns in tables)
+
+    with ExitStack() as stack:
+        tables = [(stack.enter_context(closing(table)), columns) for table, columns in _tables(problem, folder, banded)]
+        pool = stack.enter_context(ThreadPoolExecutor(thread_count()))
+        yield write
+        finish()
+
+
+def _write(table: LongTable, columns: Columns, rows: Ints, block: Block) -> None:
+    values = columns(block)
+    if len(block.rows) < len(rows):
+        for index, solved in enumerate(values):
+            values[index] = np.full((len(rows), solved.shape[1]), np.nan)
+            values[index][block.rows - rows[0]] = solved
+    table.write(rows, values)
+
+
+def _tables(problem: Problem, folder: Path, banded: bool) -> Iterator[tuple[LongTable, Columns]]:
+    case, time = problem.case, problem.head.timeline.time
+    if case.keep == "summaries":
+        return
+    watched = {customer.bus for customer in problem.customers} | {sensor.bus for sensor in problem.sensors}
+    places = [k for k, (bus, _) in enumerate(problem.points) if case.keep == "all" or bus in watched]
+    kept = slice(None) if case.keep == "all" else np.array(places)
+    per_volt = 1 / problem.base_volt[kept]
+
+    def voltages(block: Block) -> list[Floats]:
+        vm_volt = block.vm_volt[:, kept]
+        va_degree = np.angle(block.v_volt[:, kept], deg=True)
+        band = (
+            [] if block.band_volt is None else [vm_volt - block.band_volt[:, kept], vm_volt + block.band_volt[:, kept]]
+        )
+        return [vm_volt, vm_volt * per_volt, va_degree, *band]
+
+    labels = {name: [problem.points[k][part] for k in places] for part, name in enumerate(("bus", "phase"))}
+    names = ["vm_volt", "vm_pu", "va_degree", *(["vm_low_volt", "vm_high_volt"] if banded else [])]
+    yield LongTable(folder / f"voltages.{case.format}", time, labels, names), voltages
+
+    if case.keep == "all":
+        labels = {"element": [branch.name for branch in problem.feeder.branches]}
+        names = ["p_kw", "q_kvar", "loss_kw", "i_amp", "loading_percent"]
+        yield LongTable(folder / f"branches.{case.format}", time, labels, names), _branches
+
+    ports = problem.circuit.ports
+    signs = np.array([1.0 if port.kind == "load" else -1.0 for port in ports])
+    labels = {
+        "bus": [port.bus for port in ports],
+        "phase": [port.connection.phase for port in ports],
+        "to_phase": [port.connection.other for port in ports],
+        "kind": [port.kind for port in ports],
+    }
+    table = LongTable(folder / f"injections.{case.format}", time, labels, ["p_kw", "q_kvar"])
+    yield table, lambda block: [block.s_kva.real * signs + 0.0, block.s_kva.imag * signs + 0.0]  # no "-0"
+
+
+def _branches(block: Block) -> list[Floats]:
+    flows = block.flows
+    return [flows.s_kva.real, flows.s_kva.imag, flows.loss_kw, flows.i_amp, flows.loading_percent]
