@@ -47,8 +47,7 @@ def _read(path: Path) -> bytes:
         raise InputError(f"{path}: cannot be read: {error.strerror}.") from error
     if path.suffix.lower() in PICKLE_SUFFIXES or data.startswith(PICKLE_START):
         raise InputError(
-            f"{path}: pickles are refused, because opening one can run code. "
-            "Save the network with pandapower.to_json."
+            f"{path}: pickles are refused, because opening one can run code. Save the network with pandapower.to_json."
         )
     return data
 

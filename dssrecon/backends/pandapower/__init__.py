@@ -1,0 +1,5 @@
+"""Stage 2 on pandapower."""
+
+from dssrecon.backends.pandapower.backend import PandapowerBackend
+
+__all__ = ["PandapowerBackend"]

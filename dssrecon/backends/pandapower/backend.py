@@ -1,0 +1,81 @@
+"""The augmented circuit, solved by `runpp` or `runpp_3ph`."""
+
+import numpy as np
+from pandapower.pypower.idx_bus import BUS_TYPE, REF, VA, VM
+
+from dssrecon.arrays import Complexes, Floats
+from dssrecon.backends.base import Solution
+from dssrecon.backends.nodal import NodalModel
+from dssrecon.backends.pandapower.flow import FAILURES, BalancedFlow, ThreePhaseFlow
+from dssrecon.backends.pandapower.matrices import Matrices
+from dssrecon.backends.pandapower.outside import outside_loads
+from dssrecon.backends.pandapower.overlay import add_overlay
+from dssrecon.backends.pandapower.prepare import CONTROLLED, prepare
+from dssrecon.backends.pandapower.readout import build_readout
+from dssrecon.circuit import Circuit
+from dssrecon.errors import InputError, UnsupportedError, listing
+from dssrecon.network.model import Network
+from dssrecon.network.pandapower.quiet import quiet
+from dssrecon.network.pandapower.tables import in_service, labels
+
+
+class PandapowerBackend:
+    """A `NativeBackend` that works on its own copy of the net."""
+
+    def __init__(self, network: Network, circuit: Circuit) -> None:
+        feeder = network.feeder
+        model = network.for_pandapower(balanced=circuit.balanced)
+        buses = {name: int(index) for name, index in model.buses.items()}
+        self.warnings = model.warnings
+        with quiet():
+            fed = {buses[bus.name] for bus in feeder.buses if bus.fed}
+            net = prepare(model.native, fed, balanced=circuit.balanced)
+            self._overlay = add_overlay(net, circuit, buses, buses[feeder.source_bus])
+            try:
+                self._flow = (BalancedFlow if circuit.balanced else ThreePhaseFlow)(net, self._overlay.ext_grids)
+            except FAILURES as error:
+                raise InputError(
+                    "pandapower finds no solution even with no customers behind the head. Check the "
+                    "transformer ratings and phase shifts, and the loads that the head does not feed."
+                ) from error
+            except (UserWarning, NotImplementedError, ValueError) as error:  # how pandapower refuses a net
+                raise UnsupportedError(f"pandapower refuses this network: {error}") from error
+            self._matrices = Matrices(net, self._flow.ppcs)
+            self._readout = build_readout(self._matrices, feeder, model, circuit, self._overlay)
+        self._net = net
+        self._ports = len(circuit.ports)
+        self._model_pu = feeder.source_pu
+        # A conversion may have put the source on another base.
+        self._source_scale = float(net.ext_grid.vm_pu[self._overlay.ext_grids[0]]) / feeder.source_pu
+
+    def solve(self, s_kva: Complexes, source_pu: Floats) -> Solution:
+        matrices = self._matrices
+        node_volt = np.full((len(matrices.bus) * matrices.phases, len(s_kva)), np.nan, dtype=complex)
+        with quiet(), np.errstate(all="ignore"):
+            for snapshot in np.flatnonzero(np.isfinite(s_kva).all(axis=1) & np.isfinite(source_pu) & (source_pu > 0)):
+                self._overlay.set_powers(self._net, s_kva[snapshot])
+                v_pu = self._flow.solve(source_pu[snapshot] * self._source_scale)
+                if v_pu is not None:
+                    node_volt[:, snapshot] = matrices.node_volt(v_pu)
+        return self._readout.solution(node_volt)
+
+    def nodal_model(self) -> NodalModel:
+        net, matrices = self._net, self._matrices
+        if found := [label for table in CONTROLLED for label in labels(net, table, in_service(net, table))]:
+            raise UnsupportedError(
+                f"The network's equations are not linear, because of {listing(found)}. "
+                "Use --backend pandapower with --method paper."
+            )
+        self._overlay.set_powers(net, np.zeros(self._ports, dtype=complex))
+        held_pu = np.zeros((matrices.phases, len(matrices.bus)), dtype=complex)
+        held_pu[matrices.phases // 2] = (
+            (matrices.bus[:, BUS_TYPE] == REF) * matrices.bus[:, VM] * np.exp(1j * np.radians(matrices.bus[:, VA]))
+        )
+        ours = np.arange(len(matrices.bus)) == matrices.place(net.ext_grid.bus[self._overlay.ext_grids])[0]
+        source = matrices.node_volt(held_pu * ours) / self._model_pu
+        return NodalModel(
+            matrices.y(), source, matrices.node_volt(held_pu * ~ours), self._readout, outside_loads(matrices)
+        )
+
+    def close(self) -> None:
+        """It holds nothing but memory."""

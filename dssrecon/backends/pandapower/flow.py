@@ -1,0 +1,127 @@
+"""Run pandapower's power flows again and again on one net, each from the previous solution.
+
+pandapower stops on a power mismatch. Beside a micro-ohm line at MV, rounding alone leaves more mismatch than
+an LV bus may have. So the mismatch is held only to what can be reached, and further steps settle the rest.
+"""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+import pandapower as pp
+from pandapower.pypower.idx_bus import BUS_TYPE, NONE, VA, VM
+
+from dssrecon.arrays import Complexes, Ints
+from dssrecon.backends.base import TOLERANCE_PU
+from dssrecon.network.model import Net
+
+# What pandapower raises when a power flow runs away.
+FAILURES = (pp.LoadflowNotConverged, FloatingPointError, np.linalg.LinAlgError)
+_FIRST_TOLERANCE_MVA = 1e-4
+_TOLERANCE_MVA = 1e-9
+_MOST_ITERATIONS = 30
+# Fixed inside `runpp_3ph`, as a share of `net.sn_mva`.
+_OUTER_TOLERANCE_PU = 3e-8
+_MOST_CALLS = 200
+
+
+class PowerFlow(ABC):
+    """Building one solves the net as it stands, which raises one of `FAILURES` if it cannot be done."""
+
+    keys: tuple[str, ...]  # of pandapower's matrix form of each sequence
+
+    def __init__(self, net: Net, ext_grids: Ints) -> None:
+        self.net = net
+        self._ext_grids = ext_grids
+        tolerance = _FIRST_TOLERANCE_MVA / net.sn_mva
+        pp.runpp(
+            net, init="dc", tolerance_mva=tolerance, max_iteration=_MOST_ITERATIONS, numba=False, lightsim2grid=False
+        )
+        largest_pu = abs(net._ppc["internal"]["Ybus"]).sum(axis=1).max()
+        self._set_up(rounding_mva=4 * np.finfo(float).eps * largest_pu * net.sn_mva)
+        self._start = [ppc["bus"][:, [VM, VA]].copy() for ppc in self.ppcs]
+        self._start_pu = self._last_pu = float(net.ext_grid.vm_pu[ext_grids[0]])
+
+    @property
+    def ppcs(self) -> list[dict[str, Any]]:
+        return [self.net[key] for key in self.keys]
+
+    def solve(self, source_pu: float) -> Complexes | None:
+        """Per-unit voltages by sequence and live bus, or None if there is no solution."""
+        self.net.ext_grid.loc[self._ext_grids, "vm_pu"] = source_pu
+        for _ in ("from the previous solution", "afresh"):
+            for ppc in self.ppcs:
+                ppc["bus"][:, VM] *= source_pu / self._last_pu
+            self._last_pu = source_pu
+            try:
+                if self._iterate():
+                    return self._voltages()
+            except FAILURES:
+                pass
+            self._last_pu = self._start_pu
+            for ppc, start in zip(self.ppcs, self._start, strict=True):
+                ppc["bus"][:, [VM, VA]] = start
+        return None
+
+    def _voltages(self) -> Complexes:
+        buses = [ppc["bus"][ppc["bus"][:, BUS_TYPE] != NONE] for ppc in self.ppcs]
+        return np.array([bus[:, VM] * np.exp(1j * np.radians(bus[:, VA])) for bus in buses])
+
+    @abstractmethod
+    def _set_up(self, rounding_mva: float) -> None: ...
+
+    @abstractmethod
+    def _iterate(self) -> bool:
+        """Whether it converged."""
+
+
+class BalancedFlow(PowerFlow):
+    keys = ("_ppc",)
+
+    def _set_up(self, rounding_mva: float) -> None:
+        self._rounding_mva = rounding_mva
+        self.net._options["only_v_results"] = True
+
+    def _iterate(self) -> bool:
+        if not self._run(max(self._rounding_mva, _TOLERANCE_MVA), _MOST_ITERATIONS):
+            return False
+        if self._rounding_mva > 10 * _TOLERANCE_MVA:
+            self._run(0.0, 1)  # Newton's method squares the error that is left
+        return True
+
+    def _run(self, tolerance_mva: float, iterations: int) -> bool:
+        # A recycled run takes its options from the net, and with voltages alone it raises nothing.
+        self.net._options.update(tolerance_mva=tolerance_mva / self.net.sn_mva, max_iteration=iterations)
+        pp.runpp(self.net, recycle={"bus_pq": True, "gen": True, "trafo": False})
+        return bool(self.net._ppc["success"])
+
+
+class ThreePhaseFlow(PowerFlow):
+    keys = ("_ppc0", "_ppc1", "_ppc2")
+
+    def _set_up(self, rounding_mva: float) -> None:
+        net = self.net
+        if not (net.trafo.vector_group == "yzn").any():  # whose model changes with the base
+            net.sn_mva = rounding_mva / _OUTER_TOLERANCE_PU
+        pp.runpp_3ph(net, tolerance_mva=4 * rounding_mva / net.sn_mva, numba=False)
+        # Saved options reach only the inner loop: exactly one Newton step for each outer iteration.
+        net.user_pf_options = {"max_iteration": 1, "tolerance_mva": 0.0}
+
+    def _iterate(self) -> bool:
+        """Its own test looks at the positive sequence alone, so go on until no voltage moves."""
+        before, moved = self._voltages(), np.inf
+        for _ in range(_MOST_CALLS):
+            try:
+                pp.runpp_3ph(
+                    self.net, init="results", numba=False, recycle={"bus_pq": False, "gen": True, "Ybus": True}
+                )
+            except pp.LoadflowNotConverged:
+                pass  # out of iterations, but perhaps on its way
+            after = self._voltages()
+            moved, moved_before = np.abs(after - before).max(), moved
+            if moved < 10 * TOLERANCE_PU:
+                return True
+            if not moved < moved_before:
+                return False
+            before = after
+        return False
