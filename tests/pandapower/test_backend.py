@@ -135,6 +135,7 @@ def untidy():
     pp.create_asymmetric_load(net, 20, p_a_mw=0.004, q_c_mvar=0.001, type="delta")
     pp.create_asymmetric_sgen(net, 3, p_b_mw=0.003, scaling=0.5)
     pp.create_load(net, dead, np.nan)
+    net.bus["surveyed"] = net.line["buried"] = net.load["smart"] = True
     return net
 
 

@@ -5,6 +5,7 @@ an LV bus may have. So the mismatch is held only to what can be reached, and fur
 """
 
 from abc import ABC, abstractmethod
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -111,12 +112,10 @@ class ThreePhaseFlow(PowerFlow):
         """Its own test looks at the positive sequence alone, so go on until no voltage moves."""
         before, moved = self._voltages(), np.inf
         for _ in range(_MOST_CALLS):
-            try:
+            with suppress(pp.LoadflowNotConverged):  # out of iterations, but perhaps on its way
                 pp.runpp_3ph(
                     self.net, init="results", numba=False, recycle={"bus_pq": False, "gen": True, "Ybus": True}
                 )
-            except pp.LoadflowNotConverged:
-                pass  # out of iterations, but perhaps on its way
             after = self._voltages()
             moved, moved_before = np.abs(after - before).max(), moved
             if moved < 10 * TOLERANCE_PU:

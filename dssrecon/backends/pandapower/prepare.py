@@ -36,6 +36,9 @@ def prepare(original: Net, fed: Collection[int], *, balanced: bool) -> Net:
         net[table] = rows[rows.bus.isin(live.difference(fed))].copy()
     if blank := [label for table in INJECTIONS for label in labels(original, table, _blank(net[table]))]:
         raise InputError(f"The power or scaling is missing for {listing(blank)}, which the head does not feed.")
+    for table in ("bus", "line", *INJECTIONS):  # rows cannot be added under a user's own column of booleans
+        flags = net[table].select_dtypes(bool).columns.difference(["in_service", "slack"])
+        net[table] = net[table].astype(dict.fromkeys(flags, object))
     _floor_lines(net, "")
     if not balanced:
         if faults := list(_three_phase_faults(net, original, live)):

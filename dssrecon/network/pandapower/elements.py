@@ -49,7 +49,7 @@ def read_injections(net: Net, fed: Mapping[int, str]) -> Iterator[Injection]:
 
 def _capacity(table: str, row: Mapping[Any, Any]) -> tuple[float, tuple[Connection, ...]]:
     """Before `scaling`, which sets an operating point and not a size."""
-    connections = WYE
+    connections: tuple[Connection, ...] = WYE
     if table == "motor":
         mw = _number(row["pn_mech_mw"]) * 100 / (_number(row["efficiency_percent"]) or 100)
     elif table.startswith("asymmetric"):

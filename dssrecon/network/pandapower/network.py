@@ -79,7 +79,8 @@ def _describe(net: Net, topology: Topology, head_at: str | None) -> tuple[Feeder
     bus_name, branch_name = names(net.bus), branch_names(net)
     rows = {table: net[table].to_dict("index") for table in ("line", "trafo", "trafo3w")}
     branches: list[Branch] = []
-    links, elements, kva = [], {}, {}
+    elements: dict[str, tuple[str, ...]] = {}
+    links, kva = [], {}
     for (table, index), ends in topology.series.items():
         buses = {column: bus_name[bus] for column, bus in ends.items()}
         if table not in rows:

@@ -1,0 +1,1 @@
+"""Check the solvers against each other, and the methods against a truth."""
