@@ -1,25 +1,129 @@
 """The contracts table."""
 
-import pandas as pd
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import TypeVar
 
-from dssrecon.inputs.data import Contract, Contracts, Table
+import numpy as np
+
+from dssrecon.arrays import Bools, Floats, Ints
+from dssrecon.errors import did_you_mean
+from dssrecon.inputs.data import Contract, Contracts, Kind, Table
+from dssrecon.inputs.headers import BUS_WORDS, Layout, class_name, plain
+from dssrecon.inputs.labels import read_buses, read_names, read_phases
+from dssrecon.inputs.numbers import read_numbers
 from dssrecon.inputs.options import TableOptions
+from dssrecon.inputs.settings import settings_for
+from dssrecon.inputs.sheet import Sheet, read_sheet
+
+T = TypeVar("T")
+
+_CAPACITY = ("capacity", "contractedpower", "contractedcapacity")
+_LAYOUT = Layout(
+    words={
+        "bus": BUS_WORDS,
+        "kind": ("kind", "type"),
+        "capacity_kw": _CAPACITY,
+        "capacity_kva": _CAPACITY,
+        "id": ("id", "contractid", "customerid"),
+        "phases": ("phases", "phase"),
+        "class": ("class", "profile"),
+        "power_factor": ("powerfactor", "pf", "cosphi"),
+        "annual_kwh": ("annual", "annualenergy", "annualconsumption"),
+    },
+    witnesses=("kind",),
+)
+_KINDS: Mapping[str, Kind] = {
+    **dict.fromkeys(("load", "consumption", "consumer", "demand"), "load"),
+    **dict.fromkeys(("pv", "solar", "photovoltaic"), "pv"),
+}
 
 
 def read_contracts(table: Table, options: TableOptions) -> Contracts:
-    """Read the contracts."""
-    frame = table.astype(str) if isinstance(table, pd.DataFrame) else pd.read_csv(table, dtype=str)
-    return Contracts(
-        tuple(
-            Contract(
-                f"contracts, row {number}",
-                row["bus"],
-                row["kind"],
-                float(row["capacity_kw"]),
-                row.get("id"),
-                tuple(map(int, row["phases"])) if "phases" in row else None,
-                annual_kwh=float(row["annual_kwh"]) if str(row.get("annual_kwh", "nan")) != "nan" else None,
-            )
-            for number, row in enumerate(frame.to_dict("records"), 2)
+    """The sound rows, and the faults of the others. Raises only if the table as a whole is unusable."""
+    sheet = read_sheet(table, _LAYOUT, settings_for("contracts", options))
+    sheet.require(["bus"], ["kind"], ["capacity_kw", "capacity_kva"])
+    buses, kinds = _by_row(*read_buses(sheet)), _kinds(sheet)
+    phases = _by_row(*read_phases(sheet, "phases"))
+    ids = _by_row(*read_names(sheet, "id"))
+    classes = _by_row(*read_names(sheet, "class", missing_is_empty=True))
+    capacity_kw, power_factor, annual_kwh = _numbers(sheet)
+    rows = [
+        Contract(
+            where=sheet.where(row),
+            bus=buses[row],
+            kind=_KINDS[kinds[row]],
+            capacity_kw=float(capacity_kw[row]),
+            id=ids[row] or None,
+            phases=phases[row] or None,
+            profile=class_name(classes[row]) or None,
+            power_factor=None if np.isnan(power_factor[row]) else float(power_factor[row]),
+            annual_kwh=None if np.isnan(annual_kwh[row]) else float(annual_kwh[row]),
         )
+        for row in np.flatnonzero(~sheet.faulty).tolist()
+    ]
+    if len(rows) >= 8 and set(phases) - {()} == {(1,), (3,)}:
+        sheet.warnings.append(
+            f"{sheet.name}: phases holds only 1 and 3, which were read as phase 1 and phase 3. If they count "
+            "the phases, write 123 for three, and the phase itself for one."
+        )
+    return Contracts(_without_copies(sheet, rows), tuple(sheet.faults), tuple(sheet.warnings))
+
+
+def _by_row(values: list[T], codes: Ints) -> list[T]:
+    return [values[code] for code in codes.tolist()]
+
+
+def _kinds(sheet: Sheet) -> list[str]:
+    cells, codes = read_names(sheet, "kind")
+    kinds = _by_row([plain(cell).rstrip(".") for cell in cells], codes)
+    sheet.refuse(
+        np.array([kind not in _KINDS for kind in kinds]),
+        lambda row: f"{sheet.cell('kind', row)} should be load or pv.{did_you_mean(kinds[row], ('load', 'pv'))}",
     )
+    return kinds
+
+
+def _numbers(sheet: Sheet) -> tuple[Floats, Floats, Floats]:
+    """Capacity, power factor and annual energy."""
+    names = ("capacity_kw", "capacity_kva", "power_factor", "annual_kwh")
+    faulty = sheet.faulty.copy()
+    sheet.faulty[:] = False
+    values = read_numbers(sheet, names)
+    unreadable = sheet.faulty.copy()
+    sheet.faulty[faulty] = True
+    kw, kva, power_factor, annual_kwh = (values.get(name, np.full(len(faulty), np.nan)) for name in names)
+
+    def refuse(name: str, rows: Bools, cause: str) -> None:
+        sheet.refuse(rows, lambda row: f"{sheet.cell(name, row)} {cause}")
+
+    capacity = np.where(np.isnan(kw), kva, kw)
+    sheet.refuse(np.isnan(capacity) & ~unreadable, lambda _: "the capacity is missing.")
+    refuse("capacity_kw", kw < 0, "is negative. Load and PV are both positive.")
+    refuse("capacity_kva", kva < 0, "is negative. Load and PV are both positive.")
+    refuse("power_factor", (power_factor <= 0) | (power_factor > 1), "should be above 0 and at most 1.")
+    refuse("annual_kwh", annual_kwh < 0, "is negative.")
+    return capacity, power_factor, annual_kwh
+
+
+def _without_copies(sheet: Sheet, rows: list[Contract]) -> tuple[Contract, ...]:
+    """Rows that are alike may be neighbours; with the same id too, they are one contract."""
+    numbers = np.flatnonzero(~sheet.faulty).tolist()
+    seen: set[Contract] = set()
+    ids: set[tuple[object, ...]] = set()
+    kept, copies, shared = [], [], []
+    for number, row in zip(numbers, rows, strict=True):
+        same, key = replace(row, where=""), (row.id, row.kind, row.phases)
+        if row.id and same in seen:
+            copies.append(number)
+            continue
+        if row.id and key in ids:
+            shared.append(number)
+        seen.add(same)
+        ids.add(key)
+        kept.append(row)
+    if copies:
+        sheet.warnings.append(f"{sheet.where_all(np.array(copies))}: repeated, id and all, and counted once.")
+    if shared:
+        sheet.warnings.append(f"{sheet.where_all(np.array(shared))}: has an earlier row's id. Both were counted.")
+    return tuple(kept)

@@ -1,27 +1,176 @@
 """The head meter's table."""
 
-import numpy as np
-import pandas as pd
+from collections.abc import Mapping
 
-from dssrecon.arrays import Floats
+import numpy as np
+
+from dssrecon.arrays import Floats, Ints
+from dssrecon.errors import InputError
 from dssrecon.inputs.data import Head, Table, Timeline
+from dssrecon.inputs.headers import METER_WORDS, TIME_WORDS, Layout
 from dssrecon.inputs.options import TableOptions
+from dssrecon.inputs.readings import (
+    as_power,
+    check_registers,
+    merged,
+    net_powers,
+    read_readings,
+    without_repeats,
+)
+from dssrecon.inputs.settings import settings_for
+from dssrecon.inputs.sheet import Sheet, read_sheet
+from dssrecon.inputs.stamps import DAY, SECOND, Stamps, read_stamps
+from dssrecon.inputs.steps import average, spacings, spoken, step_changes_at, step_of
+from dssrecon.inputs.timeline import check_span, on_the_step, record_of, resampling_step, timeline_of
+
+_LAYOUT = Layout(
+    words=TIME_WORDS | METER_WORDS | {f"q{n}_kvar": (f"q{n}", f"quadrant{n}") for n in "1234"},
+    witnesses=("date", "time", "time_end"),
+    per_phase=("p_kw", "q_kvar", "vm_volt"),
+)
+_LONE_STEP = 900 * SECOND  # of a table with one row
+_REPEATED = "Keep one of them; if the clocks went back, give --timezone."
 
 
 def read_head(table: Table, options: TableOptions) -> Head:
-    """Read the head meter."""
-    frame = table if isinstance(table, pd.DataFrame) else pd.read_csv(table)
-    time = pd.DatetimeIndex(pd.to_datetime(frame["time"]))
-    elapsed = np.asarray((time - time[0]).total_seconds())
-    line = Timeline(time, time.tz_localize(None), elapsed, float(elapsed[1]) if len(time) > 1 else 900.0)
+    """The head meter's readings on an even timeline, with NaN in its gaps."""
+    resample = resampling_step(options.resample)
+    sheet = read_sheet(table, _LAYOUT, settings_for("head", options))
+    sheet.require(list(TIME_WORDS), ["p_kw", "p_import_kw", "p_kw_1", "p_kw_2", "p_kw_3"])
+    stamps = read_stamps(sheet)
+    values = read_readings(sheet, (name for name in _LAYOUT.names if name not in TIME_WORDS))
+    check_registers(sheet, values)
+    if sheet.faults:
+        _add_repeats(sheet, stamps, values)
+        raise InputError(sheet.faults)
+    timeline, values = _on_timeline(sheet, stamps, values, resample)
+    values = net_powers(sheet, values)
+    p_kw, phase_p_kw = _power(sheet, values, "p_kw")
+    q_kvar, phase_q_kvar = _power(sheet, values, "q_kvar")
+    if p_kw is None or np.isnan(p_kw).all():
+        raise InputError([*sheet.faults, f"{sheet.name}: has no complete reading of active power."])
+    sheet.faults.raise_if_any()
+    vm_volt, phase_vm_volt = values.get("vm_volt"), _phases(values, "vm_volt")
+    if sheet.settings.line_to_line:
+        vm_volt, phase_vm_volt = _to_neutral(vm_volt, phase_vm_volt)
+    warnings = tuple(dict.fromkeys(sheet.warnings))
+    return Head(timeline, p_kw, q_kvar, phase_p_kw, phase_q_kvar, vm_volt, phase_vm_volt, warnings)
 
-    def one(name: str) -> Floats | None:
-        return frame[name].to_numpy(float) if name in frame else None
 
-    def three(name: str) -> Floats | None:
-        return frame[[f"{name}_{n}" for n in "123"]].to_numpy(float) if f"{name}_1" in frame else None
+def _add_repeats(sheet: Sheet, stamps: Stamps, values: Mapping[str, Floats]) -> None:
+    """Report clashing rows along with faulty cells, unless they may be the night's repeated hour."""
+    rows = np.flatnonzero(~sheet.faulty)
+    times = stamps.wall[rows]
+    rows = rows[np.argsort(times, kind="stable")]
+    _, starts, counts = np.unique(np.sort(times), return_index=True, return_counts=True)
+    repeated = stamps.wall[rows[starts[counts > 1]]]
+    night = (repeated + DAY // 24) % DAY <= 5 * DAY // 24
+    if len(repeated) and (len(repeated) == 1 or not night.any()):
+        without_repeats(sheet, values, rows, starts, _REPEATED)
 
-    p, q = three("p_kw"), three("q_kvar")
-    p_kw = frame["p_kw"].to_numpy(float) if p is None else p.sum(axis=1)
-    q_kvar = one("q_kvar") if q is None else q.sum(axis=1)
-    return Head(line, p_kw, q_kvar, p, q, one("vm_volt"), three("vm_volt"))
+
+def _on_timeline(
+    sheet: Sheet, stamps: Stamps, values: Mapping[str, Floats], resample: int | None
+) -> tuple[Timeline, dict[str, Floats]]:
+    record = record_of(sheet, stamps)
+    rows = np.argsort(record.times, kind="stable")
+    times = record.times[rows]
+    found = step_of(times) or resample
+    step = found or _LONE_STEP
+    if found is None and stamps.at_end:
+        raise InputError(f"{sheet.name}: one stamp does not show when its interval began. Give --resample.")
+    if resample is not None and resample < step:
+        raise InputError(
+            f"{sheet.name}: its step is {spoken(step)}, so --resample {spoken(resample)} would invent readings."
+        )
+    check_span(sheet, times, rows, resample or step)
+    if resample is None:
+        times = on_the_step(sheet, times, rows, step)
+    times, starts = np.unique(times, return_index=True)
+    values = without_repeats(sheet, _without_dropouts(sheet, values), rows, starts, _REPEATED)
+    values = {name: as_power(sheet, name, column, rows[starts], times, found) for name, column in values.items()}
+    sheet.faults.raise_if_any()
+    _hint_at_end_stamps(sheet, stamps, step)
+    lengths = step if resample is None else _lengths(times, step, resample, stamps.at_end)
+    times = times - lengths * stamps.at_end
+    start, step = int(times[0]), resample or step
+    if resample is not None:
+        start -= int(start + record.offsets_at(times[:1])[0]) % DAY % step
+    count = int(times[-1] - start) // step + 1
+    values = {name: _spread(times - start, lengths, column, step, count) for name, column in values.items()}
+    return timeline_of(record, start, step, count), values
+
+
+def _lengths(times: Ints, step: int, resample: int, at_end: bool) -> Ints:
+    """How long each reading holds: until its neighbour, unless there is a gap between them."""
+    gaps = np.diff(times)
+    # A meter that went over to the target step for a while has no gaps there.
+    slower = (spacings(times) == resample) & (step_changes_at(times, step) is not None)
+    lengths = np.minimum(np.where((gaps < 1.5 * step) | slower, gaps, step), resample)
+    return np.r_[step, lengths] if at_end else np.r_[lengths, step]
+
+
+def _spread(times: Ints, lengths: Ints | int, values: Floats, step: int, count: int) -> Floats:
+    if not isinstance(lengths, int):
+        return average(times, lengths, values, step, count)
+    spread = np.full(count, np.nan)
+    spread[times // step] = values
+    return spread
+
+
+def _without_dropouts(sheet: Sheet, values: Mapping[str, Floats]) -> Mapping[str, Floats]:
+    """A logger that loses its meter writes zero everywhere. With no voltage, zero power is no reading."""
+    volts = [column for name, column in values.items() if name.startswith("vm")]
+    powers = [column for name, column in values.items() if not name.startswith("vm")]
+    if not volts or not powers:
+        return values
+    dropped = np.isnan(volts).all(axis=0) & (np.array(powers) == 0).all(axis=0)
+    if not dropped.any():
+        return values
+    sheet.warnings.append(f"{sheet.where_all(dropped)}: no voltage and all powers zero, so taken as a gap.")
+    return {name: np.where(dropped, np.nan, column) for name, column in values.items()}
+
+
+def _hint_at_end_stamps(sheet: Sheet, stamps: Stamps, step: int) -> None:
+    unstated = not stamps.at_end and sheet.settings.stamps is None
+    if unstated and stamps.wall.min() % DAY == step and stamps.wall.max() % DAY == 0:
+        sheet.warnings.append(
+            f"{sheet.name}: the stamps run from one step after midnight to midnight, as if each marked the end "
+            "of its interval. They were taken as starts; --stamps end says otherwise."
+        )
+
+
+def _phases(values: Mapping[str, Floats], name: str) -> Floats | None:
+    found = [values.get(f"{name}_{n}") for n in "123"]
+    some = next((column for column in found if column is not None), None)
+    if some is None:
+        return None
+    return np.column_stack([np.full_like(some, np.nan) if column is None else column for column in found])
+
+
+def _power(sheet: Sheet, values: Mapping[str, Floats], name: str) -> tuple[Floats | None, Floats | None]:
+    """The total and the phases. The total is their sum wherever all three were read."""
+    total, phases = values.get(name), _phases(values, name)
+    if phases is None:
+        return total, None
+    if total is not None:
+        return merged(sheet, phases.sum(axis=1), total, f"the sums of the phases and {name}"), phases
+    if absent := [f"{name}_{n}" for n in "123" if f"{name}_{n}" not in values]:
+        sheet.faults.append(
+            f"{sheet.name}: has no readings of {' or '.join(absent)}, so the total is unknown. "
+            f"Give all three phases (zeros for one that is not there), or {name}."
+        )
+    return phases.sum(axis=1), phases
+
+
+def _to_neutral(one: Floats | None, three: Floats | None) -> tuple[Floats | None, Floats | None]:
+    """Phase voltages from V12, V23 and V31, with the neutral at the centre of their triangle."""
+    one = None if one is None else one / np.sqrt(3)
+    if three is None:
+        return one, None
+    read = ~np.isnan(three).all(axis=0)
+    if not read.all():
+        return three[:, read].mean(axis=1) / np.sqrt(3) if one is None else one, None
+    squares = three**2
+    ninefold = 2 * squares.sum(axis=1, keepdims=True) - 3 * np.roll(squares, -1, axis=1)
+    return one, np.sqrt(np.where(ninefold > 0, ninefold, np.nan)) / 3

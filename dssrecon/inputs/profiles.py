@@ -1,18 +1,83 @@
 """The daily shapes of each class of customer."""
 
-import pandas as pd
+import re
 
+import numpy as np
+
+from dssrecon.arrays import Floats, Ints
+from dssrecon.errors import InputError, did_you_mean, listing
 from dssrecon.inputs.data import Profiles, Table
+from dssrecon.inputs.grid import matches
+from dssrecon.inputs.headers import Layout
+from dssrecon.inputs.labels import read_names
+from dssrecon.inputs.numbers import read_numbers
 from dssrecon.inputs.options import TableOptions
+from dssrecon.inputs.settings import settings_for
 from dssrecon.inputs.shapes import built_in_shapes
+from dssrecon.inputs.sheet import Sheet, read_sheet
+
+_LAYOUT = Layout(
+    words={"hour": ("hour", "hourofday", "time")} | {name: (name.replace("_", ""),) for name in built_in_shapes()},
+    witnesses=("hour",),
+    open_ended=True,
+)
 
 
 def read_profiles(table: Table | None, options: TableOptions) -> Profiles:
     """The built-in shapes, overridden and extended by those of `table`."""
     shapes = built_in_shapes()
-    if table is not None:
-        frame = (
-            (table if isinstance(table, pd.DataFrame) else pd.read_csv(table)).set_index("hour").sort_index()
-        )
-        shapes |= {str(name).lower(): frame[name].to_numpy(float) for name in frame}
-    return Profiles(shapes)
+    if table is None:
+        return Profiles(shapes)
+    sheet = read_sheet(table, _LAYOUT, settings_for("profiles", options))
+    sheet.require(["hour"])
+    hours = _hours(sheet)
+    own = _shapes(sheet)
+    sheet.faults.raise_if_any()
+    if not own:
+        raise InputError(f"{sheet.name}: has no column of a class, such as residential, beside the hour.")
+    for name in own.keys() - shapes.keys():
+        if hint := did_you_mean(name, shapes.keys() - own.keys()):
+            sheet.warnings.append(f'{sheet.name}: "{name}" was taken as a class of your own.{hint}')
+    order = np.argsort(hours)
+    return Profiles(shapes | {name: values[order] for name, values in own.items()}, tuple(sheet.warnings))
+
+
+def _hours(sheet: Sheet) -> Ints:
+    cells, codes = read_names(sheet, "hour")
+    found = [re.fullmatch(r"(\d{1,2})(?:[.,]0+|(?::00){1,2}| ?h)?", cell) for cell in cells]
+    hours = np.array([int(match[1]) if match else -1 for match in found])[codes]
+    if sorted(hours) == list(range(1, 25)):
+        if sheet.settings.stamps is None:
+            sheet.faults.append(
+                f"{sheet.name}: the hours run from 1 to 24, not 0 to 23. Give --stamps profiles=end if hour 1 "
+                "ends at 01:00, or --stamps profiles=start if it starts then."
+            )
+        return (hours - (sheet.settings.stamps == "end")) % 24
+    bad = (hours < 0) | (hours > 23)
+    sheet.refuse(bad, lambda row: f"{sheet.cell('hour', row)} should be a whole hour from 0 to 23.")
+    again = ~bad
+    again[np.unique(hours, return_index=True)[1]] = False
+    sheet.refuse(again, lambda row: f"hour {hours[row]} is given twice.")
+    if absent := [str(hour) for hour in range(24) if hour not in hours]:
+        sheet.faults.append(f"{sheet.name}: has no row for hour {listing(absent)}.")
+    return hours
+
+
+def _shapes(sheet: Sheet) -> dict[str, Floats]:
+    names = []
+    for name, column in sheet.columns.items():
+        if matches(column.cells.text(), r"^[-+.,]?\d").any():
+            names.append(name)
+        elif name != "hour":
+            sheet.warnings.append(f'{sheet.name}: column "{column.header}" holds no numbers, and was left out.')
+    shapes = read_numbers(sheet, (name for name in names if name != "hour"))
+    unreadable = sheet.faulty.copy()
+    for name, values in shapes.items():
+        _check(sheet, name, values, np.flatnonzero((np.isnan(values) & ~unreadable) | (values < 0)))
+    return shapes
+
+
+def _check(sheet: Sheet, name: str, values: Floats, bad: Ints) -> None:
+    sheet.refuse(bad, lambda row: f"{sheet.cell(name, row)} should be a number, zero or more.")
+    if (values == 0).all():
+        sheet.faults.append(f'{sheet.name}: column "{sheet.columns[name].header}" is zero all day, so has no shape.')

@@ -1,22 +1,196 @@
-"""The customers' meter readings."""
+"""The readings of customers' meters, brought onto the head's timeline. Times are in microseconds."""
 
-import pandas as pd
+from collections.abc import Mapping
+from typing import Literal
 
+import numpy as np
+
+from dssrecon.arrays import Floats, Ints
+from dssrecon.errors import InputError, listing
+from dssrecon.inputs.clock import NEVER, Clock, clock_of, real_times
 from dssrecon.inputs.data import Channel, Sensors, Table, Timeline
+from dssrecon.inputs.headers import BUS_WORDS, METER_WORDS, TIME_WORDS, Layout
+from dssrecon.inputs.labels import read_buses, read_phases
 from dssrecon.inputs.options import TableOptions
+from dssrecon.inputs.readings import (
+    as_power,
+    check_registers,
+    is_energy,
+    net_powers,
+    read_readings,
+    without_repeats,
+)
+from dssrecon.inputs.settings import settings_for
+from dssrecon.inputs.sheet import Sheet, read_sheet
+from dssrecon.inputs.stamps import DAY, HOUR, SECOND, Stamps, as_index, as_times, read_stamps
+from dssrecon.inputs.steps import JITTER, average, is_usual, spacings, step_of
+
+MAX_VALUES = 250_000_000  # meters x quantities x snapshots
+
+_LAYOUT = Layout(
+    words=TIME_WORDS | METER_WORDS | {"bus": BUS_WORDS, "phase": ("phase", "phases")},
+    witnesses=("date", "time", "time_end"),
+)
+_QUANTITIES: tuple[Literal["vm_volt", "p_kw", "q_kvar"], ...] = ("vm_volt", "p_kw", "q_kvar")
+_REPEATED = "Give one reading for each time, bus and phase: add up the powers of meters that share them."
 
 
 def read_sensors(table: Table, options: TableOptions, timeline: Timeline) -> Sensors:
-    """Read the sensors onto a timeline."""
-    frame = table if isinstance(table, pd.DataFrame) else pd.read_csv(table, dtype={"bus": str})
-    frame = frame.set_index(pd.to_datetime(frame["time"]))
-    return Sensors(
-        tuple(
-            Channel(
-                "sensors", str(bus), int(str(phase)), name, rows[name].reindex(timeline.time).to_numpy(float)
-            )
-            for (bus, phase), rows in frame.groupby(["bus", "phase"])
-            for name in ("vm_volt", "p_kw", "q_kvar")
-            if name in rows
+    """A channel for each bus, phase and quantity that has a reading on the timeline."""
+    sheet = read_sheet(table, _LAYOUT, settings_for("sensors", options))
+    sheet.require(list(TIME_WORDS), ["bus"], ["vm_volt", *METER_WORDS])
+    stamps = read_stamps(sheet)
+    places, meters = _meters(sheet)
+    values = read_readings(sheet, METER_WORDS)
+    check_registers(sheet, values)
+    sheet.faults.raise_if_any()
+    if len(places) * len(values) * len(timeline) > MAX_VALUES:
+        raise InputError(
+            f"{sheet.name}: {len(places):,} meters over {len(timeline):,} snapshots are over the limit of "
+            f"{MAX_VALUES:,} values. Split the head by period."
         )
+    times = _elapsed(sheet, stamps, meters, timeline)
+    rows = _by_meter_and_time(meters, times)
+    starts = np.flatnonzero(np.r_[True, (np.diff(meters[rows]) != 0) | (np.diff(times[rows]) != 0)])
+    values = without_repeats(sheet, values, rows, starts, _REPEATED)
+    rows = rows[starts]
+    edges = np.searchsorted(meters[rows], np.arange(len(places) + 1))
+    channels, outside = [], []
+    for (bus, phase), part in zip(places, map(slice, edges[:-1], edges[1:]), strict=True):
+        own = {name: column[part] for name, column in values.items()}
+        found = _resample(sheet, own, rows[part], times[rows[part]], stamps.at_end, timeline)
+        where = sheet.where(rows[part].min())
+        channels += [Channel(where, bus, phase, name, *found[name]) for name in _QUANTITIES if name in found]
+        outside += [] if found else [bus]
+    sheet.faults.raise_if_any()
+    _warn_of_unused(sheet, stamps, timeline, outside, any_used=bool(channels))
+    return Sensors(tuple(channels), tuple(dict.fromkeys(sheet.warnings)))
+
+
+def _meters(sheet: Sheet) -> tuple[list[tuple[str, int]], Ints]:
+    """Each different bus and phase, and which of them each row reads."""
+    buses, bus_codes = read_buses(sheet)
+    phases, phase_codes = read_phases(sheet, "phase")
+    sheet.refuse(
+        np.array([len(found) == 2 for found in phases])[phase_codes],
+        lambda row: f"{sheet.cell('phase', row)} should be one phase, or all three.",
     )
+    number = {bus: at for at, bus in enumerate(buses)}  # two spellings may have become one name
+    keys = np.array([4 * number[bus] for bus in buses])[bus_codes]
+    keys += np.array([found[0] if len(found) == 1 else 0 for found in phases])[phase_codes]
+    used = np.bincount(keys) > 0
+    return [(buses[key // 4], key % 4) for key in np.flatnonzero(used).tolist()], (np.cumsum(used) - 1)[keys]
+
+
+def _by_meter_and_time(meters: Ints, times: Ints) -> Ints:
+    rows = np.argsort(meters.astype(np.min_scalar_type(meters.max())), kind="stable")  # small keys sort fast
+    in_order = ((np.diff(times[rows]) >= 0) | (np.diff(meters[rows]) > 0)).all()
+    return rows if in_order else np.lexsort((times, meters))
+
+
+def _elapsed(sheet: Sheet, stamps: Stamps, meters: Ints, timeline: Timeline) -> Ints:
+    """Each stamp as real time since the timeline's start."""
+    if stamps.offset is not None:
+        instants = stamps.wall - stamps.offset
+    elif stamps.zone is not None:
+        instants = real_times(sheet, stamps, clock_of(stamps.zone), meters)
+    else:
+        return real_times(sheet, stamps, _wall_clock(timeline), meters)
+    if timeline.time.tz is not None:
+        return instants - int(as_times(timeline.time[:1])[0])
+    if sheet.settings.zone is None:
+        raise InputError(
+            f"{sheet.where(0)}: these stamps have an offset or a zone and the head's have none, so they cannot "
+            "be lined up. Give the feeder's zone, as in --timezone Europe/Lisbon."
+        )
+    first, last = clock_of(sheet.settings.zone)(as_times(timeline.local))
+    origins = (first - _since_start(timeline))[first != NEVER]
+    sure = (first == last)[first != NEVER]
+    return instants - int(origins[sure.argmax()])
+
+
+def _since_start(timeline: Timeline) -> Ints:
+    return np.round(timeline.elapsed_s * SECOND).astype(np.int64)
+
+
+def _wall_clock(timeline: Timeline) -> Clock:
+    """The clock that the timeline keeps, with whatever changes it shows."""
+    elapsed = _since_start(timeline)
+    ahead = as_times(timeline.local) - elapsed
+    changes = np.flatnonzero(np.diff(ahead)) + 1
+    edges = [NEVER + 1, *elapsed[changes].tolist(), -(NEVER + 1)]
+
+    def instants(wall: Ints) -> tuple[Ints, Ints]:
+        first, last = np.full_like(wall, NEVER), np.full_like(wall, NEVER)
+        for lead, start, end in zip(ahead[np.r_[0, changes]], edges[:-1], edges[1:], strict=True):
+            times = wall - lead
+            shown = (times >= start) & (times < end)
+            first, last = np.where(shown & (first == NEVER), times, first), np.where(shown, times, last)
+        return first, last
+
+    return instants
+
+
+def _resample(
+    sheet: Sheet, values: Mapping[str, Floats], rows: Ints, times: Ints, at_end: bool, timeline: Timeline
+) -> dict[str, tuple[Floats, int]]:
+    """One meter's quantities that have a reading on the timeline, each with its span."""
+    step = round(timeline.step_s * SECOND)
+    placed, spans = {}, {}
+    for name, column in values.items():
+        read = ~np.isnan(column)
+        if not read.any():
+            continue
+        # Empty cells are gaps, unless a quantity is regularly read less often than its neighbours.
+        own = step_of(times)
+        if not read.all() and read.sum() > 3 and np.ptp(spacings(times[read])) == 0:
+            own = step_of(times[read])
+        column = as_power(sheet, name, column[read], rows[read], times[read], own)
+        length = _length(sheet, name, own, int(read.sum()), step)
+        placed[name] = _place(times[read] - length * at_end, length, column, step, len(timeline))
+        spans[name[0]] = max(1, round(length / step))
+    net = net_powers(sheet, placed)
+    if sheet.settings.line_to_line and "vm_volt" in net:
+        net["vm_volt"] = net["vm_volt"] / np.sqrt(3)
+    return {name: (column, spans[name[0]]) for name, column in net.items() if not np.isnan(column).all()}
+
+
+def _length(sheet: Sheet, name: str, own: int | None, count: int, step: int) -> int:
+    """How long one reading holds. Rare or irregular readings are spot values, not long averages."""
+    if own is None:
+        return step
+    longest = DAY if name != "vm_volt" and count > 2 else HOUR
+    if own <= step or is_energy(sheet, name) or (is_usual(own) and own <= longest):
+        return own
+    sheet.warnings.append(
+        f'{sheet.name}: some readings of "{sheet.columns[name].header}" are too rare or uneven to be averages '
+        "over the time between them. Each was used for one snapshot only."
+    )
+    return step
+
+
+def _place(starts: Ints, length: int, values: Floats, step: int, count: int) -> Floats:
+    if length < step:
+        return average(starts, np.minimum(np.diff(starts, append=starts[-1] + length), length), values, step, count)
+    if length == step:
+        nearest = (starts + step // 2) // step * step
+        if (np.abs(starts - nearest) > JITTER * step).any() or not np.diff(nearest).all():
+            return average(starts, length, values, step, count)
+    # Each snapshot takes the reading that covers its middle.
+    middles = np.arange(count) * step + step // 2
+    latest = np.maximum(np.searchsorted(starts, middles, "right") - 1, 0)
+    age = middles - starts[latest]
+    return np.where((age >= 0) & (age < length), values[latest], np.nan)
+
+
+def _warn_of_unused(sheet: Sheet, stamps: Stamps, timeline: Timeline, buses: list[str], *, any_used: bool) -> None:
+    if not any_used:
+        first, last = as_index(np.array([stamps.wall.min(), stamps.wall.max()]))
+        sheet.warnings.append(
+            f"{sheet.name}: no reading falls on the snapshots, so none is used. Its stamps run from {first} to "
+            f"{last}, and the snapshots from {timeline.time[0]} to {timeline.time[-1]}."
+        )
+    elif buses:
+        sheet.warnings.append(
+            f"{sheet.name}: a meter has no usable reading during the snapshots at bus {listing(dict.fromkeys(buses))}."
+        )

@@ -1,0 +1,116 @@
+"""Wall time and real time: zones and clock changes. Times are in microseconds."""
+
+from collections.abc import Callable
+from datetime import tzinfo
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import pandas as pd
+
+from dssrecon.arrays import Bools, Ints
+from dssrecon.inputs.sheet import Sheet
+from dssrecon.inputs.stamps import DAY, HOUR, SECOND, Stamps, as_index, as_times
+from dssrecon.inputs.steps import step_of
+
+# Wall times to the first and the last instant at which the clock shows each; NEVER if it skips them.
+Clock = Callable[[Ints], tuple[Ints, Ints]]
+NEVER = np.iinfo(np.int64).min
+
+# One zone for each widespread rule of when clocks change, and at which hour of the wall clock.
+_RULES = (
+    *("Europe/Lisbon", "Europe/Berlin", "Europe/Helsinki", "Atlantic/Azores", "America/New_York"),
+    *("America/Santiago", "Australia/Sydney", "Pacific/Auckland", "Asia/Jerusalem", "Africa/Cairo"),
+)
+
+
+def clock_of(zone: tzinfo) -> Clock:
+    def instants(wall: Ints) -> tuple[Ints, Ints]:
+        index = as_index(wall)
+        one, other = (
+            as_times(index.tz_localize(zone, ambiguous=np.full(len(wall), summer), nonexistent="NaT"))
+            for summer in (True, False)
+        )
+        return np.minimum(one, other), np.maximum(one, other)
+
+    return instants
+
+
+def offsets_in(zone: tzinfo, instants: Ints) -> Ints:
+    return as_times(as_index(instants).tz_localize("UTC").tz_convert(zone).tz_localize(None)) - instants
+
+
+def real_times(sheet: Sheet, stamps: Stamps, clock: Clock, meters: Ints | None = None) -> Ints:
+    """The instant of each wall time. Rows with the same number in `meters` are one series."""
+    times, doubtful = _best(stamps, clock, meters)
+    table = sheet.settings.table
+    sheet.refuse(
+        times == NEVER,
+        lambda row: (
+            f"{as_index(stamps.wall[[row]])[0]} does not exist, for the clocks went forward. If the meter "
+            f"keeps one offset all year, state it, as in --{table}-units time=UTC+1."
+        ),
+    )
+    sheet.faults.raise_if_any()
+    if doubtful.any():
+        sheet.warnings.append(
+            f"{sheet.where_all(doubtful)}: the clocks went back, and the order of the rows does not show which "
+            "of the two hours these belong to. The first of each stamp was put in the first hour."
+        )
+    return times
+
+
+def zone_by_pattern(stamps: Stamps) -> tzinfo | None:
+    """A zone whose clock changes fall exactly where these stamps skip or repeat an hour."""
+    wall = np.sort(stamps.wall)
+    step = step_of(wall)
+    gaps = np.diff(wall)
+    if step is None or not ((gaps == 0) | (gaps == HOUR + step)).any():
+        return None
+    best, fewest = None, _breaks(wall, None)
+    for zone in map(ZoneInfo, _RULES):
+        times, _ = _best(stamps, clock_of(zone), None)
+        repeats = [len(series) - len(np.unique(series)) for series in (times, wall)]
+        # Where whole stretches are repeated, a repeated hour proves nothing.
+        if NEVER not in times and repeats[0] in (0, repeats[1]) and (breaks := _breaks(times, None)) < fewest:
+            best, fewest = zone, breaks
+    return best
+
+
+def _best(stamps: Stamps, clock: Clock, meters: Ints | None) -> tuple[Ints, Bools]:
+    """An interval that ends as the clocks change is stamped by the old clock in some exports, by the new in others."""
+    times, doubtful = _resolve(stamps.wall, clock, meters)
+    if not stamps.at_end:
+        return times, doubtful
+    before, unsure = _resolve(stamps.wall - SECOND, clock, meters)
+    before = np.where(before == NEVER, NEVER, before + SECOND)
+    return min((times, doubtful), (before, unsure), key=lambda found: (NEVER in found[0], _breaks(found[0], meters)))
+
+
+def _breaks(times: Ints, meters: Ints | None) -> int:
+    """How often a series changes its spacing."""
+    ordered = np.sort(times) if meters is None else times[np.lexsort((times, meters))]
+    return int(np.count_nonzero(np.diff(ordered[ordered != NEVER], 2)))
+
+
+def _resolve(wall: Ints, clock: Clock, meters: Ints | None) -> tuple[Ints, Bools]:
+    """Instants, with the hour that comes twice told apart by the order of the rows; and the rows in doubt."""
+    first, last = clock(wall)
+    times, doubtful = first.copy(), np.zeros(len(wall), dtype=bool)
+    twice = np.flatnonzero(first != last)
+    if not len(twice):
+        return times, doubtful
+    meters = np.zeros(len(wall), dtype=np.int64) if meters is None else meters
+    moves = np.sign(np.diff(wall[meters == meters[twice[0]]]))
+    if moves.sum() < -1 and (moves < 0).sum() > 2 * (moves > 0).sum():  # newest first
+        twice, moves = twice[::-1], -moves
+    shuffled = (moves < 0).sum() > 2 + len(moves) / 10
+    for rows in pd.Series(twice).groupby([meters[twice], wall[twice] // DAY]).indices.values():
+        at = twice[rows]
+        back = np.flatnonzero(np.diff(wall[at]) <= 0)
+        if len(back) == 1 and not shuffled:
+            second = at[back[0] + 1 :]
+        else:
+            second = at[pd.Series(at).groupby(wall[at]).cumcount().to_numpy() % 2 == 1]
+            doubtful[at] = shuffled or not len(second)
+        times[second] = last[second]
+    return times, doubtful

@@ -1,0 +1,66 @@
+"""Columns of names and of phases."""
+
+import re
+import unicodedata
+
+import numpy as np
+
+from dssrecon.arrays import Ints
+from dssrecon.inputs.grid import distinct, matches
+from dssrecon.inputs.headers import plain
+from dssrecon.inputs.numbers import MISSING
+from dssrecon.inputs.sheet import Sheet
+
+_ALL = re.compile(r"all|total|(3|three)[ -]?(p|ph|phases?|~)")
+_LETTERS = ("123", "abc", "rst", "ryb", "rwb")
+
+
+def read_names(sheet: Sheet, name: str, *, missing_is_empty: bool = False) -> tuple[list[str], Ints]:
+    """The different names in a column, and which of them each row has. An absent column is empty."""
+    if name not in sheet.columns:
+        return [""], np.zeros(len(sheet.rows), dtype=np.int64)
+    text, codes = distinct(sheet.columns[name].cells.text())
+    names = [unicodedata.normalize("NFC", cell) for cell in text.to_pylist()]
+    if missing_is_empty:
+        names = ["" if missing else cell for cell, missing in zip(names, matches(text, MISSING), strict=True)]
+    if all(re.fullmatch(r"(\d+\.0)?", cell) for cell in names):  # whole numbers that were saved as floats
+        names = [cell.removesuffix(".0") for cell in names]
+    return names, codes
+
+
+def read_buses(sheet: Sheet) -> tuple[list[str], Ints]:
+    names, codes = read_names(sheet, "bus")
+    sheet.refuse(np.array([not name for name in names])[codes], lambda _: "the bus is empty.")
+    return names, codes
+
+
+def read_phases(sheet: Sheet, name: str) -> tuple[list[tuple[int, ...]], Ints]:
+    """As `read_names`, for sets of phases. An empty cell gives none."""
+    cells, codes = read_names(sheet, name, missing_is_empty=True)
+    letters = [_letters(cell) for cell in cells]
+    # B is the second of A, B, C, but the third of red, yellow, blue.
+    colours = any(re.fullmatch("[rywb]*[yw][rywb]*", found) for found in letters)
+    alphabets = [alphabet for alphabet in _LETTERS if not (colours and alphabet == "abc")]
+    phases = [_numbered(found, alphabets) for found in letters]
+    if sheet.settings.table == "sensors":
+        phases = [() if cell == "0" else found for cell, found in zip(cells, phases, strict=True)]
+    bad = [
+        found is None or (bool(cell) and not found and cell != "0") for cell, found in zip(cells, phases, strict=True)
+    ]
+    sheet.refuse(
+        np.array(bad)[codes], lambda row: f"{sheet.cell(name, row)} names no phases. Write 1, 123, A, ABC or L2."
+    )
+    return [found or () for found in phases], codes
+
+
+def _letters(cell: str) -> str:
+    """One character for each phase, without the neutral."""
+    text = re.sub(r"\.0$", "", plain(cell))
+    return "123" if _ALL.fullmatch(text) else re.sub(r"^phases?|l(?=\d)|[ ,;.+/&_-]|n$", "", text)
+
+
+def _numbered(letters: str, alphabets: list[str]) -> tuple[int, ...] | None:
+    for alphabet in alphabets:
+        if set(letters) <= set(alphabet) and len(set(letters)) == len(letters):
+            return tuple(sorted(alphabet.index(letter) + 1 for letter in letters))
+    return None

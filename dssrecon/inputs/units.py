@@ -1,0 +1,42 @@
+"""Units of power, energy and voltage."""
+
+import re
+from dataclasses import dataclass, field
+
+_PREFIX = {"": 1e-3, "k": 1.0, "m": 1e3}  # M is mega in any letter case: no feeder is metered in mW
+_UNIT = re.compile(r"([km]?)(w|watts?|vars?|va|v|volts?)(h?)( ?(?:/|per) ?(?:interval|year|yr|a))?")
+_KIND = {"watt": "w", "watts": "w", "vars": "var", "volt": "v", "volts": "v"}
+
+
+@dataclass(frozen=True)
+class Unit:
+    kind: str  # "w", "var", "va" or "v"
+    scale: float  # to kW, kvar, kVA, kWh, kvarh or V
+    energy: bool = False
+    per_interval: bool = field(default=False, compare=False)  # said outright, so not a running total
+
+
+def unit_named(text: str) -> Unit | None:
+    found = _UNIT.fullmatch(text.strip().casefold())
+    if not found:
+        return None
+    kind = _KIND.get(found[2], found[2])
+    if (kind == "v" and (found[3] or found[1] == "m")) or (found[4] and not found[3]):
+        return None
+    scale = _PREFIX[found[1]] * (1e3 if kind == "v" else 1.0)
+    return Unit(kind, scale, bool(found[3]), bool(found[4]))
+
+
+def unit_in_name(name: str) -> Unit | None:
+    """The unit that one of our own column names states: kW for `p_kw_1`."""
+    return next(filter(None, map(unit_named, name.split("_"))), None)
+
+
+def fits(unit: Unit, name: str) -> bool:
+    """Whether the column that we call `name` may come in this unit."""
+    own = unit_in_name(name)
+    if own is None:
+        return False
+    if name.startswith("capacity"):
+        return unit.kind in ("w", "va") and not unit.energy
+    return unit.kind == own.kind and (unit.energy or not own.energy)
