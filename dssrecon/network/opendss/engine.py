@@ -1,27 +1,131 @@
 """Private OpenDSS engines. They are pooled, because each new one keeps memory for good."""
 
-from collections.abc import Iterator
+import faulthandler
+import re
+import sys
+import threading
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, TypeAlias
+from functools import cache
+from typing import TYPE_CHECKING, Any, TypeAlias
 
-from dssrecon.network.opendss.script import Script
+from dssrecon.errors import InputError
+from dssrecon.network.opendss.replay import excuse
+from dssrecon.network.opendss.syntax import Command
+
+if TYPE_CHECKING:
+    from dssrecon.network.opendss.script import Script
 
 Engine: TypeAlias = Any  # an OpenDSSDirect.py context
 
-_idle: list[Engine] = []
+# Each of these is one switch for the whole process, whichever engine it is set through.
+_PERMISSIONS = ("AllowChangeDir", "AllowEditor", "AllowDOScmd", "AllowForms")
+_BOILERPLATE = re.compile(r"Error \d+ Reported From OpenDSS Intrinsic Function: |ProcessCommand: .*?Description: ")
+
+
+class _Pool:
+    """Idle engines. While any is lent, the process-wide permissions are off."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._idle: list[Engine] = []
+        self._lent = 0
+        self._permissions: dict[str, bool] = {}
+
+    @contextmanager
+    def lend(self) -> Iterator[Engine]:
+        with self._restricted():
+            with self._lock:
+                engine = self._idle.pop() if self._idle else _new_engine()
+            try:
+                yield engine
+            finally:
+                _reset(engine)
+                self._idle.append(engine)
+
+    @contextmanager
+    def _restricted(self) -> Iterator[None]:
+        with self._lock:
+            basic = _library().Basic
+            if not self._lent:
+                self._permissions = {name: getattr(basic, name)() for name in _PERMISSIONS}
+            self._lent += 1
+            for name in _PERMISSIONS:
+                getattr(basic, name)(False)
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._lent -= 1
+                for name, allowed in self._permissions.items():
+                    if allowed and not self._lent:
+                        getattr(basic, name)(True)
+
+
+_pool = _Pool()
 
 
 @contextmanager
-def open_engine(script: Script) -> Iterator[Engine]:
+def open_engine(script: "Script") -> Iterator[Engine]:
     """Lend an engine that holds the script's circuit, in the state that the script leaves it."""
-    import opendssdirect
-
-    engine = _idle.pop() if _idle else opendssdirect.dss.NewContext()
-    try:
-        engine.Text.Command("clear")
-        engine.Text.Command("set defaultbasefrequency=60")
-        for command in script.commands:
-            engine.Text.Command(command.text)
+    with _pool.lend() as engine:
+        _run(engine, script.commands)
         yield engine
+
+
+def warm_up() -> None:
+    """Have an engine ready for the next `open_engine`."""
+    with _pool.lend():
+        pass
+
+
+def fault(command: Command, message: str) -> str:
+    """An OpenDSS error as one line that says where it arose."""
+    message = _BOILERPLATE.sub("", " ".join(message.split()))
+    message = message.replace(command.text, "").removesuffix("Probable Cause: Error in command string or circuit data.")
+    return f"{command.where}: OpenDSS says: {message.strip()[:400]}"
+
+
+def _run(engine: Engine, commands: Sequence[Command]) -> None:
+    # The C interface reports errors even if the caller has turned OpenDSSDirect.py's exceptions off.
+    library = engine.dss_lib
+    for command in commands:
+        text = command.text.encode(errors="surrogateescape")
+        library.Text_Set_Command(text)
+        if (number := library.Error_Get_Number()) and not excuse(text, number):
+            message = engine.dss_ffi.string(library.Error_Get_Description()).decode(errors="replace")
+            raise InputError(fault(command, message))
+    if not engine.Basic.NumCircuits():
+        raise InputError(f"{commands[-1].where if commands else 'The script'}: no circuit is defined.")
+    # A Solve that failed must not spoil the next: any command lifts its abort flag.
+    library.Text_Set_Command(b"")
+    if not engine.Solution.Converged():
+        engine.YMatrix.SolutionInitialized(False)
+
+
+def _reset(engine: Engine) -> None:
+    """Free the circuit. Of what a script may set, only the base frequency outlives that."""
+    engine.dss_lib.Error_Get_Number()  # reading an error clears it
+    engine.Text.Command("clear")
+    engine.Text.Command("set defaultbasefrequency=60")
+
+
+def _new_engine() -> Engine:
+    engine = _library().NewContext()
+    engine.Basic.AdvancedTypes(False)  # a new context inherits this from the caller's engine
+    _reset(engine)
+    return engine
+
+
+@cache
+def _library() -> Engine:
+    # On Windows the library raises and handles an exception as it loads, which faulthandler reports.
+    paused = sys.platform == "win32" and faulthandler.is_enabled()
+    if paused:
+        faulthandler.disable()
+    try:
+        import opendssdirect
     finally:
-        _idle.append(engine)
+        if paused:
+            faulthandler.enable(sys.__stderr__ or 2)
+    return opendssdirect.dss

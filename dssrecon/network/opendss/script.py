@@ -4,26 +4,33 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from dssrecon.network.opendss.engine import warm_up
+from dssrecon.network.opendss.flatten import Flattener
+from dssrecon.network.opendss.notes import Note
+from dssrecon.network.opendss.probe import start_child, try_commands
+from dssrecon.network.opendss.syntax import Command
 
-@dataclass(frozen=True)
-class Command:
-    text: str
-    where: str  # for messages, as in "Lines.dss, line 12"
+__all__ = ["Command", "Script", "read_script", "script_from_text"]
 
 
 @dataclass(frozen=True)
 class Script:
     commands: tuple[Command, ...]
     files: Mapping[Path, str] = field(default_factory=dict)  # every file read, with its SHA-256
-    spellings: Mapping[str, str] = field(
-        default_factory=dict
-    )  # the engine's bus or "class.name" -> the user's
+    # The engine's bus or "class.name" -> the user's spelling of the bus, or of the bare name.
+    spellings: Mapping[str, str] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
 
 
 def read_script(master: Path) -> Script:
-    """Read a user's master file and all that it redirects to."""
-    return Script((Command(f'redirect "{master.resolve()}"', master.name),))
+    """Read a user's master file and all that it redirects to, and make sure that the engine survives it."""
+    with start_child() as child:  # it starts up while we read
+        model = Flattener(master)
+        model.run()
+        try_commands(child, model.commands, model.notes, meanwhile=warm_up)
+    for written, found in model.files.mended.items():
+        model.notes.add(Note.PATHS, f'"{written}" to "{found}"')
+    return Script(tuple(model.commands), model.files.digests, model.spellings, model.notes.warnings())
 
 
 def script_from_text(text: str, name: str) -> Script:

@@ -1,0 +1,121 @@
+"""The files of a model: found as Windows would find them, read within limits, and fingerprinted."""
+
+import codecs
+import hashlib
+import os
+import re
+import unicodedata
+from collections.abc import Callable
+from pathlib import Path
+
+from dssrecon.errors import InputError, listing
+
+MOST_BYTES = 256 * 2**20
+
+_ABSOLUTE = re.compile(r"/|[A-Za-z]:/")
+
+
+class Files:
+    """The files that one script names, and the folder that its relative paths start from."""
+
+    def __init__(self, master: Path) -> None:
+        self.master = _tidy(master.absolute())
+        self.folder = self.master.parent
+        self.digests: dict[Path, str] = {}
+        self.mended: dict[str, str] = {}  # the path as written -> the one found
+        self._listings: dict[Path, dict[str, list[Path]]] = {}
+
+    def label(self, path: Path) -> str:
+        """A path for messages: short, if it is under the master's folder."""
+        home = self.master.parent
+        return path.relative_to(home).as_posix() if path.is_relative_to(home) else str(path)
+
+    def find(self, written: str, fits: Callable[[Path], bool] = os.path.exists) -> Path | None:
+        text = written.strip().replace("\\", "/")
+        exact = _tidy(self.folder / text)
+        if fits(exact):
+            return exact
+        candidates = [exact]
+        if _ABSOLUTE.match(text):  # a path on its author's computer: look here for its longest tail
+            parts = text.strip("/").split("/")[-16:]
+            candidates += [_tidy(self.folder.joinpath(*parts[start:])) for start in range(len(parts))]
+        for candidate in candidates:
+            found = self._respell(candidate)
+            if found and fits(found):
+                self.mended[written] = self.label(found)
+                return found
+        return None
+
+    def missing(self, written: str) -> InputError:
+        return InputError(f'the file "{written}" was not found from {self.folder}.')
+
+    def read(self, path: Path) -> bytes:
+        try:
+            status = path.stat()
+            if not path.is_file():
+                raise InputError(f"{self.label(path)} is a folder, device or pipe, not a file.")
+            if status.st_size > MOST_BYTES:
+                raise InputError(f"{self.label(path)} is larger than the limit of {MOST_BYTES >> 20} MiB.")
+            with path.open("rb") as file:
+                data = file.read(status.st_size)
+        except OSError as error:
+            raise InputError(f"{self.label(path)} cannot be read: {error.strerror}.") from error
+        self.digests[path] = hashlib.sha256(data).hexdigest()
+        return data
+
+    def lines(self, path: Path) -> list[str]:
+        text = decode(self.read(path))
+        if "\0" in text:
+            raise InputError(f"{self.label(path)} is not a text file.")
+        return text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
+
+    def _respell(self, path: Path) -> Path | None:
+        """The path on disk that differs from this one only in letter case or accents."""
+        found = Path(path.anchor)
+        for part in path.parts[1:]:
+            if os.path.exists(found / part):  # noqa: PTH110 (Path.exists raises on an overlong name)
+                found /= part
+                continue
+            alike = self._listing(found).get(_plain(part), [])
+            matches = [match for match in alike if _caseless(match.name) == _caseless(part)] or alike
+            if len(matches) > 1:
+                raise InputError(f'"{part}" could be any of {listing(map(self.label, matches))}.')
+            if not matches:
+                return None
+            found = matches[0]
+        return found
+
+    def _listing(self, folder: Path) -> dict[str, list[Path]]:
+        if folder not in self._listings:
+            names = self._listings[folder] = {}
+            try:
+                for entry in sorted(folder.iterdir()):
+                    names.setdefault(_plain(entry.name), []).append(entry)
+            except OSError:
+                pass  # not a folder that we may list, so nothing in it matches
+        return self._listings[folder]
+
+
+def decode(data: bytes) -> str:
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        text = data.decode("utf-16", "replace")
+    else:
+        try:
+            text = data.decode("utf-8")
+        except UnicodeDecodeError:
+            text = data.replace(codecs.BOM_UTF8, b"").decode("cp1252", "replace")
+    # Files joined end to end keep their byte-order marks, and old editors end a file with Ctrl-Z.
+    return text.replace("\ufeff", "").rstrip("\x1a")
+
+
+def _tidy(path: Path) -> Path:
+    """Remove ".." without following links, as the engine does."""
+    return Path(os.path.normpath(path))
+
+
+def _caseless(name: str) -> str:
+    return unicodedata.normalize("NFD", name.casefold())
+
+
+def _plain(name: str) -> str:
+    return "".join(letter for letter in _caseless(name) if not unicodedata.combining(letter))

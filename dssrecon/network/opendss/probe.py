@@ -1,0 +1,73 @@
+"""Try a script in a child process first, so that a crash or hang of the engine cannot take us with it."""
+
+import marshal
+import subprocess
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from importlib.util import find_spec
+from pathlib import Path
+
+from dssrecon.errors import Faults
+from dssrecon.network.opendss import replay
+from dssrecon.network.opendss.engine import fault
+from dssrecon.network.opendss.notes import Note, Notes
+from dssrecon.network.opendss.syntax import Command
+
+SECONDS = 120.0
+SECONDS_PER_COMMAND = 0.001
+
+
+@contextmanager
+def start_child() -> Iterator["subprocess.Popen[bytes]"]:
+    """A process that loads the engine, and then waits for a script."""
+    program = [sys.executable, "-I", "-S", replay.__file__, *map(_home, ("dss_python_backend", "_cffi_backend"))]
+    pipe = subprocess.PIPE
+    with subprocess.Popen(program, stdin=pipe, stdout=pipe, stderr=pipe) as child:
+        try:
+            yield child
+        finally:
+            child.kill()
+
+
+def _home(module: str) -> str:
+    spec = find_spec(module)
+    if spec is None or spec.origin is None:
+        raise ModuleNotFoundError(f"No module named {module!r}", name=module)
+    return str(Path(spec.origin).parent)
+
+
+def try_commands(
+    child: "subprocess.Popen[bytes]", commands: Sequence[Command], notes: Notes, meanwhile: Callable[[], None]
+) -> None:
+    """Raise the faults that the engine finds in the commands, and note what it lets pass."""
+    # Some faults strike only when the circuit is first solved, or freed.
+    after = f"{commands[-1].where} (the end of the model)"
+    steps = [*commands, Command("_solvenocontrol", after), Command("clear", after)]
+    seconds = SECONDS + SECONDS_PER_COMMAND * len(steps)
+    request = marshal.dumps((seconds, [step.text.encode(errors="surrogateescape") for step in steps]))
+    with ThreadPoolExecutor(1) as thread:
+        answer = thread.submit(child.communicate, request)
+        try:
+            meanwhile()
+            report, stderr = (stream.decode(errors="replace") for stream in answer.result())
+        finally:
+            child.kill()  # or Ctrl-C would wait for the thread
+    faults, started = Faults(), 0
+    for line in report.split("\n"):
+        entry = line.lstrip(".")
+        started += len(line) - len(entry)
+        if entry and started <= len(commands):
+            excuse, message = entry.split("\t")
+            if excuse:
+                notes.add(Note[excuse], steps[started - 1].where)
+            else:
+                faults.append(fault(steps[started - 1], message))
+    if child.returncode and not started:
+        raise RuntimeError(f"OpenDSS could not be started in a child process: {stderr.strip()}")
+    if child.returncode and not faults:
+        step = steps[started - 1]
+        what = f"did not finish within {seconds:.0f} s" if "Timeout (" in stderr else "crashed"
+        faults.append(f"{step.where}: OpenDSS {what} on this command: {step.text[:200]}")
+    faults.raise_if_any()
