@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from dssrecon.checking import Check as Check
     from dssrecon.checking import check as check
     from dssrecon.errors import InputError as InputError
+    from dssrecon.reconstruct import demo as demo
     from dssrecon.reconstruct import run as run
     from dssrecon.results.run import Run as Run
 
@@ -20,6 +21,7 @@ _MODULES = {
     "InputError": "errors",
     "Run": "results.run",
     "check": "checking",
+    "demo": "reconstruct",
     "run": "reconstruct",
 }
 __all__ = list(_MODULES)

@@ -21,6 +21,7 @@ from dssrecon.results.folder import check_target, staged_folder
 from dssrecon.results.recorder import Recorder
 from dssrecon.results.run import MARKER, RUN_FILES, Run
 from dssrecon.results.series import series_writer
+from dssrecon.shipped import shipped_feeder
 from dssrecon.stage_two import GAP, OK, blocks, chosen_backend, statuses
 
 
@@ -43,6 +44,11 @@ def run(case: CaseLike, out: str | PathLike[str] | None = None, *, force: bool =
         info = _reconstruct(problem, folder, progress)
         (folder / MARKER).write_text(json.dumps(info, indent=2, allow_nan=False), encoding="utf-8")
     return Run(out)
+
+
+def demo(out: str | PathLike[str] | None = None, *, force: bool = False, progress: bool = False) -> Run:
+    """Run a week of the synthetic 459-bus feeder that comes with the package."""
+    return run(shipped_feeder() / "case.toml", out, force=force, progress=progress)
 
 
 def _reconstruct(problem: Problem, folder: Path, progress: bool) -> dict[str, Any]:
