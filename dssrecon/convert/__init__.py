@@ -1,0 +1,1 @@
+"""Conversion between OpenDSS and pandapower: two readers and two writers around one description."""

@@ -1,0 +1,108 @@
+"""Convert a network file, and write a table of names beside the result."""
+
+import tempfile
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+
+import pandas as pd
+
+from dssrecon.convert.grid import Grid, Written
+from dssrecon.convert.opendss.read import read_opendss
+from dssrecon.convert.opendss.write import write_opendss
+from dssrecon.convert.pandapower.read import read_pandapower
+from dssrecon.convert.pandapower.write import write_pandapower
+from dssrecon.errors import InputError
+from dssrecon.network.model import Net
+from dssrecon.network.opendss.script import read_script
+from dssrecon.network.pandapower.load import load_net
+from dssrecon.results.text import write_csv
+
+NAMES_FILE = "names.csv"
+_PANDAPOWER_ENDINGS = (".json", ".p", ".pkl", ".pickle")
+
+
+@dataclass(frozen=True, eq=False)
+class Conversion:
+    """What `convert` wrote."""
+
+    target: Path
+    names: pd.DataFrame  # kind, source, target: as in names.csv
+    warnings: tuple[str, ...]  # what was approximated
+
+
+def convert(
+    source: str | PathLike[str] | Net, target: str | PathLike[str], *, balanced: bool = False, force: bool = False
+) -> Conversion:
+    """Convert an OpenDSS master file to a pandapower `.json`, or a pandapower file or net to a `.dss`.
+
+    `balanced` gives a positive-sequence equivalent, which may also go from OpenDSS to OpenDSS. Raises
+    `InputError`, with nothing written, for what cannot be converted, and for files in the way unless `force`.
+    """
+    target = Path(target)
+    to_opendss = _check_target(target, force=force)
+    path = Path(source) if isinstance(source, str | PathLike) else None
+    if path and not path.is_file():
+        raise InputError(f"{path}: {'not a file' if path.exists() else 'no such file'}.")
+    from_opendss = path is not None and path.suffix.lower() not in _PANDAPOWER_ENDINGS
+    if from_opendss == to_opendss and not (from_opendss and balanced):
+        other = ".json" if to_opendss else ".dss"
+        raise InputError(f"{target}: the source is in this format already. Give a target that ends in {other}.")
+
+    earlier: tuple[str, ...] = ()
+    if path and from_opendss:
+        script = read_script(path)
+        if any(target.exists() and target.samefile(read) for read in (path, *script.files)):
+            raise InputError(f"{target}: this is one of the source's own files. Choose another target.")
+        grid, earlier = read_opendss(script, balanced=balanced), script.warnings
+    else:
+        grid = read_pandapower(load_net(path) if path else source, balanced=balanced)
+    written = write_opendss(grid) if to_opendss else write_pandapower(grid, balanced=balanced)
+    names = _names(grid, written, from_opendss=from_opendss, to_opendss=to_opendss)
+    _save(target, written.native if to_opendss else _as_json(written.native), names)
+    return Conversion(target, names, earlier + written.warnings)
+
+
+def _check_target(target: Path, *, force: bool) -> bool:
+    """Whether it is a DSS file."""
+    if target.suffix.lower() not in (".dss", ".json"):
+        raise InputError(f"{target}: the target must end in .dss or .json.")
+    faults = [
+        f"{path}: this is a folder." if path.is_dir() else f"{path}: it exists already. Use --force to replace it."
+        for path in (target, target.with_name(NAMES_FILE))
+        if path.is_dir() or (path.exists() and not force)
+    ]
+    if faults:
+        raise InputError(faults)
+    return target.suffix.lower() == ".dss"
+
+
+def _names(grid: Grid, written: Written[Net], *, from_opendss: bool, to_opendss: bool) -> pd.DataFrame:
+    """pandapower's things go by index, with their table as the kind. OpenDSS's go by their full name."""
+    rows = [("bus", grid.buses[key].name if from_opendss else key, bus) for key, bus in written.buses.items()]
+    for part in {part.key: part for part in grid.parts()}.values():
+        own_kind, _, own = part.key.partition(".")
+        for element in written.elements.get(part.key, ()):
+            table, _, index = element.partition(".")
+            name = f"{own_kind.capitalize()}.{part.name}" if from_opendss else own
+            rows.append((own_kind, name, element) if to_opendss else (table, name, index))
+    return pd.DataFrame(rows, columns=["kind", "source", "target"])
+
+
+def _as_json(net: Net) -> str:
+    import pandapower
+
+    return str(pandapower.to_json(net))
+
+
+def _save(target: Path, text: str, names: pd.DataFrame) -> None:
+    """Both files are whole before either takes its place."""
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=target.parent, prefix=".convert-") as folder:
+            Path(folder, target.name).write_text(text, encoding="utf-8", newline="\n")
+            write_csv(names, Path(folder, NAMES_FILE))
+            for name in (target.name, NAMES_FILE):
+                Path(folder, name).replace(target.with_name(name))
+    except OSError as error:
+        raise InputError(f"{target}: cannot be written: {error.strerror}.") from error

@@ -1,0 +1,76 @@
+"""The tables of a pandapower network in the making. Filling each at once is far quicker than row by row."""
+
+import json
+from collections import defaultdict
+from typing import Any
+
+import pandas as pd
+
+from dssrecon.convert.grid import Grid, Part
+from dssrecon.convert.notes import Notes
+from dssrecon.network.model import Net
+from dssrecon.network.pandapower.quiet import quiet
+
+# What pandapower's own create functions would fill in, where that is not empty, zero or false.
+_DEFAULTS: dict[str, Any] = {
+    "scaling": 1.0,
+    "df": 1.0,
+    "parallel": 1,
+    "step": 1,
+    "max_step": 1,
+    "slack_weight": 1.0,
+    "current_source": True,
+    "z_ohm": 0.0,
+    "min_e_mwh": 0.0,
+    **dict.fromkeys(("const_z_p_percent", "const_i_p_percent", "const_z_q_percent", "const_i_q_percent"), 0.0),
+}
+
+
+class Tables:
+    def __init__(self, grid: Grid, *, balanced: bool) -> None:
+        self.grid = grid
+        self.balanced = balanced
+        self.notes = Notes()
+        self.elements: dict[str, list[str]] = defaultdict(list)
+        self.bus: dict[str, int] = {}
+        self.kv: dict[str, float] = {}
+        self._rows: dict[str, list[dict[str, Any]]] = defaultdict(list)
+        for bus in grid.buses.values():
+            self.add_bus(bus.key, bus.name, bus.kv, bus.xy)
+
+    def add_bus(self, key: str, name: str, kv: float, xy: tuple[float, float] | None = None) -> str:
+        self.bus[key], self.kv[key] = len(self.bus), kv
+        geo = json.dumps({"coordinates": xy, "type": "Point"}) if xy else None
+        self._rows["bus"].append({"name": name, "vn_kv": kv, "type": "b", "in_service": True, "geo": geo})
+        return key
+
+    def add(self, table: str, part: Part, name: str, **cells: Any) -> int:
+        index = len(self._rows[table])
+        self._rows[table].append({"name": name, "in_service": part.in_service, **cells})
+        self.elements[part.key].append(f"{table}.{index}")
+        return index
+
+    def open_switch(self, kind: str, element: int, bus: str) -> None:
+        self._rows["switch"].append({"bus": self.bus[bus], "element": element, "et": kind, "closed": False})
+
+    def net(self) -> Net:
+        import pandapower
+
+        with quiet():
+            net = pandapower.create_empty_network(name=self.grid.name, f_hz=self.grid.frequency_hz)
+        for table, rows in self._rows.items():
+            net[table] = _frame(rows, net[table])
+        return net
+
+
+def _frame(rows: list[dict[str, Any]], empty: pd.DataFrame) -> pd.DataFrame:
+    """With the columns and types of the empty table, and then any more that the rows have."""
+    columns = {}
+    for column in dict.fromkeys([*empty.columns, *(column for row in rows for column in row)]):
+        dtype = empty[column].dtype if column in empty else None
+        default = _DEFAULTS.get(column, False if pd.api.types.is_bool_dtype(dtype) else None)
+        values = [row.get(column, default) for row in rows]
+        if dtype is None:
+            dtype = object if any(isinstance(value, str) for value in values) else float
+        columns[column] = pd.Series(values, dtype=dtype)
+    return pd.DataFrame(columns)
