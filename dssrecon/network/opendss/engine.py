@@ -83,6 +83,8 @@ def fault(command: Command, message: str) -> str:
     """An OpenDSS error as one line that says where it arose."""
     message = _BOILERPLATE.sub("", " ".join(message.split()))
     message = message.replace(command.text, "").removesuffix("Probable Cause: Error in command string or circuit data.")
+    # Whatever it says, this engine skips a second definition.
+    message = message.replace("Warning: Dup", "Dup").replace("Element being redefined.", "Rename it, or use Edit.")
     return f"{command.where}: OpenDSS says: {message.strip()[:400]}"
 
 

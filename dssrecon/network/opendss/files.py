@@ -9,8 +9,11 @@ from collections.abc import Callable
 from pathlib import Path
 
 from dssrecon.errors import InputError, listing
+from dssrecon.network.opendss.notes import Note, Notes
+from dssrecon.network.opendss.syntax import COMMENT
 
 MOST_BYTES = 256 * 2**20
+UTF16_MARKS = (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
 
 _ABSOLUTE = re.compile(r"/|[A-Za-z]:/")
 
@@ -18,11 +21,11 @@ _ABSOLUTE = re.compile(r"/|[A-Za-z]:/")
 class Files:
     """The files that one script names, and the folder that its relative paths start from."""
 
-    def __init__(self, master: Path) -> None:
+    def __init__(self, master: Path, notes: Notes) -> None:
         self.master = _tidy(master.absolute())
         self.folder = self.master.parent
         self.digests: dict[Path, str] = {}
-        self.mended: dict[str, str] = {}  # the path as written -> the one found
+        self._notes = notes
         self._listings: dict[Path, dict[str, list[Path]]] = {}
 
     def label(self, path: Path) -> str:
@@ -42,9 +45,14 @@ class Files:
         for candidate in candidates:
             found = self._respell(candidate)
             if found and fits(found):
-                self.mended[written] = self.label(found)
+                self._notes.add(Note.PATHS, f'"{written}" to "{self.label(found)}"')
                 return found
         return None
+
+    def find_named(self, words: list[str], suffix: str = "") -> Path | None:
+        """The file that a command names, even if the name has spaces and no quotes, or lacks its suffix."""
+        names = dict.fromkeys(name + end for name in (*words[:1], " ".join(words)) for end in ("", suffix))
+        return next(filter(None, (self.find(name, _is_not_folder) for name in names)), None)
 
     def missing(self, written: str) -> InputError:
         return InputError(f'the file "{written}" was not found from {self.folder}.')
@@ -64,10 +72,14 @@ class Files:
         return data
 
     def lines(self, path: Path) -> list[str]:
-        text = decode(self.read(path))
+        data = self.read(path)
+        text = decode(data)
         if "\0" in text:
             raise InputError(f"{self.label(path)} is not a text file.")
-        return text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
+        lines = split_lines(text)
+        if not data.isascii() and _encoding(data) == "cp1252" and any(map(_has_accent, lines)):
+            self._notes.add(Note.ENCODING, self.label(path))
+        return lines
 
     def _respell(self, path: Path) -> Path | None:
         """The path on disk that differs from this one only in letter case or accents."""
@@ -96,16 +108,33 @@ class Files:
         return self._listings[folder]
 
 
+def _encoding(data: bytes) -> str:
+    if data.startswith(UTF16_MARKS):
+        return "utf-16"
+    try:
+        data.decode()
+    except UnicodeDecodeError:
+        return "cp1252"
+    return "utf-8"
+
+
 def decode(data: bytes) -> str:
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        text = data.decode("utf-16", "replace")
-    else:
-        try:
-            text = data.decode("utf-8")
-        except UnicodeDecodeError:
-            text = data.replace(codecs.BOM_UTF8, b"").decode("cp1252", "replace")
+    text = data.removeprefix(codecs.BOM_UTF8).decode(_encoding(data), "replace")
     # Files joined end to end keep their byte-order marks, and old editors end a file with Ctrl-Z.
     return text.replace("\ufeff", "").rstrip("\x1a")
+
+
+def split_lines(text: str) -> list[str]:
+    """Split at the line ends that the engine knows, which are fewer than `str.splitlines` does."""
+    return text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
+
+
+def _has_accent(line: str) -> bool:
+    return not COMMENT.split(line)[0].isascii()
+
+
+def _is_not_folder(path: Path) -> bool:
+    return os.path.exists(path) and not path.is_dir()  # noqa: PTH110 (Path.exists raises on a long name)
 
 
 def _tidy(path: Path) -> Path:

@@ -43,3 +43,13 @@ class Frequencies:
                 f"at {stated.hz:g} Hz ({stated.where}), so every voltage would be zero. Make them agree."
             )
         return self.source or stated
+
+
+def hertz(value: str) -> float:
+    try:
+        hz = float(value)
+    except ValueError:
+        hz = 0.0
+    if not 0 < hz < float("inf"):
+        raise InputError(f'the frequency must be a plain positive number, not "{value}".')
+    return hz

@@ -15,8 +15,7 @@ from dssrecon.network.opendss.engine import fault
 from dssrecon.network.opendss.notes import Note, Notes
 from dssrecon.network.opendss.syntax import Command
 
-SECONDS = 120.0
-SECONDS_PER_COMMAND = 0.001
+MOST_SECONDS = 60.0  # for one command
 
 
 @contextmanager
@@ -45,8 +44,7 @@ def try_commands(
     # Some faults strike only when the circuit is first solved, or freed.
     after = f"{commands[-1].where} (the end of the model)"
     steps = [*commands, Command("_solvenocontrol", after), Command("clear", after)]
-    seconds = SECONDS + SECONDS_PER_COMMAND * len(steps)
-    request = marshal.dumps((seconds, [step.text.encode(errors="surrogateescape") for step in steps]))
+    request = marshal.dumps((MOST_SECONDS, [step.text.encode(errors="surrogateescape") for step in steps]))
     with ThreadPoolExecutor(1) as thread:
         answer = thread.submit(child.communicate, request)
         try:
@@ -68,6 +66,6 @@ def try_commands(
         raise RuntimeError(f"OpenDSS could not be started in a child process: {stderr.strip()}")
     if child.returncode and not faults:
         step = steps[started - 1]
-        what = f"did not finish within {seconds:.0f} s" if "Timeout (" in stderr else "crashed"
+        what = f"did not finish within {MOST_SECONDS:g} s" if "Timeout (" in stderr else "crashed"
         faults.append(f"{step.where}: OpenDSS {what} on this command: {step.text[:200]}")
     faults.raise_if_any()

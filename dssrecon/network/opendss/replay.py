@@ -3,28 +3,28 @@
 The program starts for every model that is opened, so it imports next to nothing, not even this package.
 """
 
+import faulthandler
 import marshal
 import os
 import sys
+import time
 
-_MEMORY_BYTES = 16 * 2**30
+_MEMORY_BYTES = 8 * 2**30
 _MOST_ERRORS = 10
 
-# Errors after which the circuit is still what the script describes, as names in `notes.Note`.
-_BY_NUMBER = {266: "REDEFINED", 485: "UNSOLVED"}
+_TOO_MANY_CONTROL_ITERATIONS = 485
 _COORDINATES = (b"buscoords ", b"latlongcoords ", b"setbusxy ", b"interpolate")
 
 
 def excuse(command: bytes, error_number: int) -> str:
-    """Why this error is only a warning; empty if it is a fault."""
-    return "BAD_COORDINATES" if command.startswith(_COORDINATES) else _BY_NUMBER.get(error_number, "")
+    """Why this error is only a warning, as a name in `notes.Note`; empty if it is a fault."""
+    if command.startswith(_COORDINATES):
+        return "BAD_COORDINATES"
+    return "UNSOLVED" if error_number == _TOO_MANY_CONTROL_ITERATIONS else ""
 
 
-def _confine(seconds: float) -> None:
-    """End on time even if the parent is gone, leave no core file, and spare the machine's memory."""
-    import faulthandler
-
-    faulthandler.dump_traceback_later(seconds, exit=True)
+def _confine() -> None:
+    """Leave no core file, and spare the machine's memory."""
     if sys.platform != "win32":
         import resource
 
@@ -51,9 +51,12 @@ def _main(package_folder: str, cffi_folder: str) -> None:
     lib.ctx_DSS_Set_AllowEditor(context, False)
     lib.ctx_DSS_Set_AllowDOScmd(context, False)
     seconds, commands = marshal.loads(sys.stdin.buffer.read())
-    _confine(seconds)
-    faults = 0
+    _confine()
+    faults, rearm_at = 0, 0.0
     for command in commands:
+        if time.monotonic() >= rearm_at:  # a watchdog of our own ends a hang even if the parent is gone
+            faulthandler.dump_traceback_later(seconds * 1.02, exit=True)
+            rearm_at = time.monotonic() + seconds * 0.02
         os.write(report, b".")
         lib.ctx_Text_Set_Command(context, command)
         if number := lib.ctx_Error_Get_Number(context):

@@ -5,8 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from dssrecon.network.opendss.engine import warm_up
-from dssrecon.network.opendss.flatten import Flattener
-from dssrecon.network.opendss.notes import Note
+from dssrecon.network.opendss.flatten import flatten
 from dssrecon.network.opendss.probe import start_child, try_commands
 from dssrecon.network.opendss.syntax import Command
 
@@ -25,12 +24,9 @@ class Script:
 def read_script(master: Path) -> Script:
     """Read a user's master file and all that it redirects to, and make sure that the engine survives it."""
     with start_child() as child:  # it starts up while we read
-        model = Flattener(master)
-        model.run()
-        try_commands(child, model.commands, model.notes, meanwhile=warm_up)
-    for written, found in model.files.mended.items():
-        model.notes.add(Note.PATHS, f'"{written}" to "{found}"')
-    return Script(tuple(model.commands), model.files.digests, model.spellings, model.notes.warnings())
+        draft = flatten(master)
+        try_commands(child, draft.commands, draft.notes, meanwhile=warm_up)
+    return Script(tuple(draft.commands), draft.files.digests, draft.spellings, draft.notes.warnings())
 
 
 def script_from_text(text: str, name: str) -> Script:

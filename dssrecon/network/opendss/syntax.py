@@ -8,6 +8,7 @@ from pathlib import Path
 
 from dssrecon.errors import InputError, did_you_mean
 
+COMMENT = re.compile("!|//")
 _QUOTES = {'"': '"', "'": "'", "(": ")", "[": "]", "{": "}"}
 _QUOTED = "|".join(rf"\{left}[^\{right}]*+\{right}?" for left, right in _QUOTES.items())
 _BARE = r"(?:[^ \t,=!/]++|/(?!/))*+"
@@ -27,14 +28,14 @@ class Command:
 
 def split(line: str) -> tuple[list[Parameter], str]:
     """The parameters that the engine reads, and the text that it ignores after an empty value."""
-    parameters = []
+    parameters: list[Parameter] = []
     line = line.lstrip(" \t")
     for match in _PARAMETER.finditer(line):
         name, quoted, bare = match.groups("")
         value = quoted or bare
-        if not unquote(value):
-            return parameters, re.split("!|//", line[match.end() :])[0].strip(" \t,")
-        parameters.append((unquote(name), value))
+        if len(value) < 3 and not unquote(value):
+            return parameters, COMMENT.split(line[match.end() :])[0].strip(" \t,")
+        parameters.append((name and unquote(name), value))
     return parameters, ""
 
 
