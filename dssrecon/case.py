@@ -22,7 +22,7 @@ INPUTS = ("network", "head", "contracts", "sensors", "profiles")
 class RunOptions:
     """The run."""
 
-    method: Literal["refined", "paper"] = option("paper", "How the injections are estimated.")
+    method: Literal["refined", "paper"] = option("refined", "How the injections are estimated.")
     backend: str = option("auto", "The solver: auto, opendss, pandapower, batch, or one that a plugin adds.")
     balanced: bool = option(False, "Solve a balanced equivalent of the network.")
     head_at: str | None = option(

@@ -5,6 +5,9 @@ from dataclasses import dataclass
 from statistics import median
 from typing import Literal, NamedTuple
 
+import numpy as np
+
+from dssrecon.arrays import Bools
 from dssrecon.network.feeder import Connection, Feeder
 from dssrecon.parameters import CouplerParameters
 
@@ -33,6 +36,11 @@ class Circuit:
     coupler_ohm: tuple[complex, ...]  # by port, round the whole loop; per phase in a balanced run
     boundary_ohm: complex  # in each phase
     balanced: bool
+
+    @property
+    def is_load(self) -> Bools:
+        """By port."""
+        return np.array([port.kind == "load" for port in self.ports], bool)
 
 
 def median_line(feeder: Feeder) -> tuple[complex, float]:

@@ -16,6 +16,7 @@ from dssrecon.customers.customer import Customer, Group, classify, port_shares, 
 from dssrecon.customers.from_model import cover_peak, customers_from_model
 from dssrecon.customers.match import class_faults, match_contracts
 from dssrecon.customers.sensors import match_sensors
+from dssrecon.customers.unregistered import unregistered_generation
 from dssrecon.errors import Faults, InputError, listing
 from dssrecon.inputs.contracts import read_contracts
 from dssrecon.inputs.data import Channel, Head, Kind, Profiles
@@ -50,7 +51,8 @@ class Problem:
 
     @property
     def customers(self) -> tuple[Customer, ...]:
-        return self.loads.customers + self.pv.customers
+        """The registered ones."""
+        return tuple(customer for customer in self.loads.customers + self.pv.customers if customer.registered)
 
     @property
     def source_pu(self) -> float:
@@ -59,6 +61,15 @@ class Problem:
     @cached_property
     def points(self) -> list[tuple[str, int]]:
         return self.feeder.points(balanced=self.circuit.balanced)
+
+    def places(self, bus: str, phase: int) -> list[int]:
+        """Where a bus's phase is among the points. Phase 0 stands for all that it has."""
+        phases = (0,) if self.circuit.balanced else (phase,) if phase else self.feeder.bus[bus].phases
+        return [self._place[bus, one] for one in phases]
+
+    @cached_property
+    def _place(self) -> dict[tuple[str, int], int]:
+        return {point: index for index, point in enumerate(self.points)}
 
     @cached_property
     def base_volt(self) -> Floats:
@@ -130,6 +141,10 @@ def prepare(case: Case) -> Problem:
         warnings.append(
             f"Storage behind the head is switched off, and its power counts as load or PV: {listing(stores)}."
         )
+    if case.method == "refined":
+        unregistered, found = unregistered_generation(head, customers, profiles, case.power_factor)
+        customers += unregistered
+        warnings += found
     loads, pv, circuit = hang_customers(case, feeder, customers, profiles)
     every = (*feeder.warnings, *head.warnings, *_head_warnings(head, case), *profiles.warnings, *warnings)
     return Problem(case, network, head, loads, pv, tuple(channels), profiles, circuit, every)

@@ -64,7 +64,7 @@ def _reconstruct(problem: Problem, folder: Path, progress: bool) -> dict[str, An
             rows = stretch[np.isfinite(problem.head.p_kw[stretch])]
             estimate = method.estimate(rows)
             solution = choice.backend.solve(estimate.s_kva, estimate.source_pu)
-            status[rows] = statuses(solution, estimate.s_kva)
+            status[rows] = statuses(solution, estimate.s_kva, estimate.met)
             block = solved_block(rows, status[rows] == OK, estimate, solution)
             write(stretch, block)
             recorder.add(block)

@@ -6,7 +6,7 @@ from contextlib import ExitStack, closing, contextmanager
 import numpy as np
 from numpy.typing import NDArray
 
-from dssrecon.arrays import Complexes, Ints
+from dssrecon.arrays import Bools, Complexes, Ints
 from dssrecon.backends.auto import Choice, confirm
 from dssrecon.backends.base import Solution
 from dssrecon.backends.registry import open_backend, open_native
@@ -23,10 +23,12 @@ _DELIVERY_KVA = 1e-3
 _BLOCK_VALUES = 300_000
 
 
-def statuses(solution: Solution, s_kva: Complexes) -> NDArray[np.object_]:
+def statuses(solution: Solution, s_kva: Complexes, met: Bools | None = None) -> NDArray[np.object_]:
     """For each snapshot "ok", or why not. A solver's own word that it converged is not enough."""
     delivered = (np.abs(solution.port_kva - s_kva) <= _DELIVERY_SHARE * np.abs(s_kva) + _DELIVERY_KVA).all(axis=1)
     status = np.full(len(s_kva), OK, dtype=object)
+    if met is not None:
+        status[~met] = "head power not met"
     status[~delivered] = "power not delivered"
     status[~solution.converged] = "did not converge"
     return status

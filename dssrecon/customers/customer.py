@@ -27,6 +27,7 @@ class Customer:
     profile: str | None = None
     power_factor: float | None = None
     annual_kwh: float | None = None
+    registered: bool = True  # False for generation that the head shows and no contract names
 
     @property
     def phases(self) -> tuple[int, ...]:

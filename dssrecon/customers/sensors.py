@@ -12,18 +12,19 @@ from dssrecon.network.feeder import Feeder
 def match_sensors(sensors: Sensors, feeder: Feeder, *, skip_unmatched: bool) -> tuple[list[Channel], list[str]]:
     """The channels under the feeder's own bus names, and warnings."""
     finder = BusFinder(feeder)
-    channels = []
+    channels, warnings = [], []
     unmatched = Faults()
     for channel in sensors.channels:
         with unmatched.gather():
             bus = finder.find(channel.bus, channel.where)
-            if channel.phase and channel.phase not in bus.phases:
-                raise InputError(
-                    f'{channel.where}: bus "{bus.name}" has no live phase {channel.phase}. '
-                    f"Its phases are {listing(map(str, bus.phases))}."
+            if channel.phase in (0, *bus.phases):
+                channels.append(replace(channel, bus=bus.name))
+            else:
+                warnings.append(
+                    f'The sensor at bus "{bus.name}", phase {channel.phase} is set aside: it is on the wrong phase, '
+                    f"since that bus has only {listing(map(str, bus.phases))} ({channel.where})."
                 )
-            channels.append(replace(channel, bus=bus.name))
     reasons = list(dict.fromkeys(unmatched))
     if reasons and not skip_unmatched:
         raise InputError([*reasons, SKIP_ADVICE])
-    return channels, [f"Skipped the sensor of {reason}" for reason in reasons]
+    return channels, warnings + [f"Skipped the sensor of {reason}" for reason in reasons]

@@ -4,7 +4,10 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-from dssrecon.arrays import Complexes, Floats, Ints
+from dssrecon.arrays import Bools, Complexes, Floats, Ints
+
+# Half a 90 % band, in standard deviations.
+BAND_SIGMAS = 1.6448536269514722
 
 
 @dataclass(frozen=True)
@@ -13,6 +16,7 @@ class Estimate:
     source_pu: Floats
     # Half the width of the 90 % band, as snapshots x points, if the method has one. On demand: it is dear.
     band_volt: Callable[[], Floats] | None = None
+    met: Bools | None = None  # if the method promises to meet the head's power: whether it did
 
 
 class Method(Protocol):

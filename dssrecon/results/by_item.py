@@ -5,12 +5,10 @@ import pandas as pd
 
 from dssrecon.arrays import Floats, Ints
 from dssrecon.limits import Limits
+from dssrecon.methods.base import BAND_SIGMAS
 from dssrecon.problem import Problem
 from dssrecon.results.block import Block
 from dssrecon.results.extremes import Peak
-
-# Half a 90 % band, in standard deviations.
-BAND_SIGMAS = 1.6448536269514722
 
 
 class BusSummary:

@@ -27,7 +27,7 @@ class SnapshotTable:
     def __init__(self, problem: Problem, limits: Limits, customers: CustomerPoints) -> None:
         self._problem, self._limits, self._points = problem, limits, customers.points
         self._columns = {name: np.full(len(problem.head.timeline), np.nan) for name in _COLUMNS}
-        self._is_load = np.array([port.kind == "load" for port in problem.circuit.ports])
+        self._is_load = problem.circuit.is_load
         feeder = problem.feeder
         fed = {bus.name for bus in feeder.buses if bus.fed}
         metered = feeder.head.branches if feeder.head.sending else ()

@@ -32,7 +32,7 @@ def feeder_layout(problem: Problem) -> dict[str, Any]:
                 "capacity_kw": c.capacity_kw,
                 "class": name,
             }
-            for c, name in zip(problem.customers, classes, strict=True)
+            for c, name in zip(problem.customers, classes, strict=False)  # the unregistered come last
         ],
         "sensors": [{"bus": one.bus, "phase": one.phase, "quantity": one.quantity} for one in problem.sensors],
     }

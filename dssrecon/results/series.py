@@ -75,7 +75,7 @@ def _tables(problem: Problem, folder: Path, banded: bool) -> Iterator[tuple[Long
         yield LongTable(folder / f"branches.{case.format}", time, labels, names), _branches
 
     ports = problem.circuit.ports
-    signs = np.array([1.0 if port.kind == "load" else -1.0 for port in ports])
+    signs = np.where(problem.circuit.is_load, 1.0, -1.0)
     labels = {
         "bus": [port.bus for port in ports],
         "phase": [port.connection.phase for port in ports],

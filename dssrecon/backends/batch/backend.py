@@ -30,7 +30,7 @@ class BatchBackend:
         self.warnings = self.native.warnings
         self._fixed_point = FixedPoint(self.linear, tolerance_pu)
         own, read = self.linear.model.readout, self.linear.reader
-        self._readout = replace(
+        self.readout = replace(
             own,
             points=read(own.points),
             ports=Gauge(read(own.ports.volt), read(own.ports.amp)),
@@ -40,7 +40,7 @@ class BatchBackend:
     def solve(self, s_kva: Complexes, source_pu: Floats) -> Solution:
         drives = self.settle(s_kva, source_pu)
         state = self.linear.state(drives)
-        response, readout = self.linear.response, self._readout
+        response, readout = self.linear.response, self.readout
         solution = replace(
             readout.solution(state),
             flows=lambda: readout.branches.flows(state if response is None else response @ state, readout.phases),

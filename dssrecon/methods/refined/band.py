@@ -1,0 +1,44 @@
+"""The 90 % band on every voltage."""
+
+import numpy as np
+
+from dssrecon.arrays import Floats
+from dssrecon.methods.base import BAND_SIGMAS
+from dssrecon.methods.refined.posterior import Conditioned, Model
+
+_CHUNK_VALUES = 200_000
+
+
+class Bands:
+    """Each voltage's variance is its prior one, less what the readings explain."""
+
+    def __init__(self, model: Model) -> None:
+        plant = model.plant
+        points = len(plant.usual_volt)
+        self._own = np.array(
+            [
+                sum(((chunk**2).sum(axis=0) for chunk in plant.volt_changes(pattern)), np.zeros(points))
+                for pattern in model.prior.patterns
+            ]
+        )
+        with_state = model.with_state.reshape(-1, model.with_state.shape[2])
+        # Patterns x (readings x points).
+        self._with_readings = np.vstack(list(plant.volt_changes(with_state))).reshape(len(self._own), -1)
+        self._of_directions = np.vstack(list(plant.volt_changes(model.prior.directions)))
+        self._unbalance = model.prior.beliefs.unbalance * plant.usual_volt**2
+
+    def half_width_volt(self, block: Conditioned) -> Floats:
+        """Snapshots x points."""
+        moments, (count, readings) = block.moments, block.values.shape
+        both = block.known[:, :, None] & block.known[:, None]
+        whiten = np.linalg.inv(np.linalg.cholesky(np.where(both, block.covariance, np.eye(readings)))) * both
+        variance = moments.weights @ self._own + self._unbalance
+        size = max(_CHUNK_VALUES // self._with_readings.shape[1], 1)
+        for start in range(0, count, size):
+            part = slice(start, start + size)
+            common = moments.factors[part].mT @ self._of_directions
+            shared = (moments.weights[part] @ self._with_readings).reshape(len(common), readings, -1)
+            shared += block.of_factors[part] @ common
+            explained = whiten[part] @ shared
+            variance[part] += np.einsum("tcp,tcp->tp", common, common) - np.einsum("trp,trp->tp", explained, explained)
+        return BAND_SIGMAS * np.sqrt(np.maximum(variance, 0.0))
