@@ -143,7 +143,7 @@ def _comparisons(problem: Problem, stack: ExitStack, warnings: list[str]) -> tup
         equivalent = augment(problem.feeder, _balanced_ports(circuit), problem.case, balanced=True)
         both = [compared(opened([network.format, foreign], equivalent), equivalent), compared(own, circuit)]
         return [one for one in both if len(one.backends) > 1], " ".join(error.faults)
-    reason = "--balanced was given." if problem.case.balanced else "The network and its customers are symmetric."
+    reason = "The case sets --balanced." if problem.case.balanced else "The network and its customers are symmetric."
     return [compared(own | other, circuit)], reason if circuit.balanced else None
 
 
@@ -169,6 +169,12 @@ def _gather(own: Circuit, target: Circuit) -> Callable[[Complexes], Complexes]:
 
 
 def _base_kva(problem: Problem) -> float:
-    """The head's rating, or the peak power through it if that is larger."""
+    """Twice the transformers' total rating, or twice the head's peak if that is larger.
+
+    Twice, because OpenDSS hangs a shunt of about a millionth of its rating on each transformer.
+    """
+    feeder = problem.feeder
+    transformers = [branch for branch in feeder.branches if branch.kind == "transformer"]
+    rated_kva = np.nansum([3e-3 * feeder.bus[one.buses[0]].base_volt * one.rated_amp[0] for one in transformers])
     peak_kva = np.nanmax(np.hypot(problem.head.p_kw, np.nan_to_num(problem.q_kvar)))
-    return max(problem.feeder.head.rated_kva or 0.0, float(peak_kva), 1.0)
+    return 2 * float(max(rated_kva, peak_kva, 1.0))

@@ -30,8 +30,10 @@ def phasors(net, table="res_bus", phase=""):
     return (volt * np.exp(1j * np.radians(result[f"va{phase}_degree"]))).to_numpy()
 
 
-def test_balanced_run_matches_plain_runpp():
+@pytest.mark.parametrize("options", [{}, {"trafo_model": "pi"}])
+def test_balanced_run_matches_plain_runpp(options):
     net = street()
+    pp.set_user_pf_options(net, **options)
     solution = solve(backend(net, **IDEAL), POWERS, source_pu=0.99)
     net.load[["p_mw", "q_mvar"]] = [[0.012, 0.004], [0.015, 0.003], [0, 0]]
     net.sgen["p_mw"], net.ext_grid["vm_pu"] = 0.006, 0.99
@@ -114,12 +116,15 @@ def test_even_phases_give_the_balanced_answer(extend):
     assert_allclose(three.flows().s_kva, one.flows().s_kva, atol=1e-5)
 
 
-def test_earthing_resistor_drops_its_ohms_times_the_neutral_current():
+def test_the_warning_on_an_earthing_resistor_is_true():
     net = street()
-    net.trafo["rn_ohm"] = 0.05
-    earthed, solid = (solve(backend(n, [("lv", "load", 1)]), [20]) for n in (net, street()))
-    zero_volt = [s.v_volt[0, 3:6].mean() / (s.port_kva / s.port_volt * 1e3).conj()[0, 0] for s in (earthed, solid)]
-    assert_allclose(zero_volt[1] - zero_volt[0], 0.05, atol=1e-5)
+    net.trafo["rn_ohm"] = 3 * 0.05
+    solvers = [backend(n, [("lv", "load", 1)]) for n in (net, street())]
+    earthed, solid = (solve(solver, [20]) for solver in solvers)
+    zero_ohm = [s.v_volt[0, 3:6].mean() / (s.port_kva / s.port_volt * 1e3).conj()[0, 0] for s in (earthed, solid)]
+    assert_allclose(zero_ohm[1] - zero_ohm[0], 0.05, atol=1e-5)
+    assert "Triple rn_ohm" in solvers[0].warnings[0]
+    assert not solvers[1].warnings
 
 
 def untidy():
@@ -215,11 +220,12 @@ def test_what_it_cannot_solve_by_phase_is_named():
     net = street()
     net.trafo["vector_group"] = "Dd0"
     net.line.loc[2, "r0_ohm_per_km"] = np.nan
+    net.line.loc[9, ["r0_ohm_per_km", "x0_ohm_per_km"]] = 0.0
     net.load["const_z_p_percent"] = 50.0
     pp.create_ward(net, 20, 0, 0, 0.01, 0, name="beyond")
     with pytest.raises(UnsupportedError) as caught:
         backend(net, BY_PHASE, "Line.first")
-    names = ['ward "beyond"', 'load "farm"', 'trafo "T1"', '(r0_ohm_per_km) is missing for line "second"']
+    names = ['ward "beyond"', 'load "farm"', 'trafo "T1"', 'x0_ohm_per_km) is missing for line "second", line "side"']
     for fault, name in zip(caught.value.faults, names, strict=True):
         assert name in fault
         assert "--balanced" in fault

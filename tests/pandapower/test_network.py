@@ -96,8 +96,8 @@ def test_a_net_with_no_supply_is_refused():
         open_pandapower(net, None)
 
 
-def test_saved_options_that_would_change_the_answer_are_reported():
+def test_saved_options_that_act_as_controls_are_reported():
     net = street()
-    pp.set_user_pf_options(net, trafo_model="pi", max_iteration=50)
+    pp.set_user_pf_options(net, enforce_q_lims=True, max_iteration=50)
     (warning,) = open_pandapower(net, None).feeder.warnings
-    assert warning.endswith("(1): trafo_model=pi.")
+    assert warning.endswith("(1): enforce_q_lims.")

@@ -1,5 +1,7 @@
 """The augmented circuit, solved by `runpp` or `runpp_3ph`."""
 
+from functools import partial
+
 import numpy as np
 from pandapower.pypower.idx_bus import BUS_TYPE, REF, VA, VM
 
@@ -10,13 +12,16 @@ from dssrecon.backends.pandapower.flow import FAILURES, BalancedFlow, ThreePhase
 from dssrecon.backends.pandapower.matrices import Matrices
 from dssrecon.backends.pandapower.outside import outside_loads
 from dssrecon.backends.pandapower.overlay import add_overlay
-from dssrecon.backends.pandapower.prepare import CONTROLLED, prepare
+from dssrecon.backends.pandapower.prepare import CONTROLLED, prepare, three_phase_warnings
 from dssrecon.backends.pandapower.readout import build_readout
 from dssrecon.circuit import Circuit
 from dssrecon.errors import InputError, UnsupportedError, listing
 from dssrecon.network.model import Network
 from dssrecon.network.pandapower.quiet import quiet
 from dssrecon.network.pandapower.tables import in_service, labels
+
+# The error in a voltage is about this share of the drop that the customers cause.
+_DELIVERY_SHARE = 3e-7
 
 
 class PandapowerBackend:
@@ -26,7 +31,7 @@ class PandapowerBackend:
         feeder = network.feeder
         model = network.for_pandapower(balanced=circuit.balanced)
         buses = {name: int(index) for name, index in model.buses.items()}
-        self.warnings = model.warnings
+        self.warnings = model.warnings + (() if circuit.balanced else three_phase_warnings(model.native))
         with quiet():
             fed = {buses[bus.name] for bus in feeder.buses if bus.fed}
             net = prepare(model.native, fed, balanced=circuit.balanced)
@@ -54,10 +59,17 @@ class PandapowerBackend:
         with quiet(), np.errstate(all="ignore"):
             for snapshot in np.flatnonzero(np.isfinite(s_kva).all(axis=1) & np.isfinite(source_pu) & (source_pu > 0)):
                 self._overlay.set_powers(self._net, s_kva[snapshot])
-                v_pu = self._flow.solve(source_pu[snapshot] * self._source_scale)
+                v_pu = self._flow.solve(
+                    source_pu[snapshot] * self._source_scale, partial(self._delivers, s_kva[snapshot])
+                )
                 if v_pu is not None:
                     node_volt[:, snapshot] = matrices.node_volt(v_pu)
         return self._readout.solution(node_volt)
+
+    def _delivers(self, s_kva: Complexes, v_pu: Complexes) -> bool:
+        node_volt, ports = self._matrices.node_volt(v_pu), self._readout.ports
+        port_kva = (ports.volt @ node_volt) * (ports.amp @ node_volt).conj() * (self._readout.phases / 1e3)
+        return bool(np.abs(port_kva - s_kva).sum() < _DELIVERY_SHARE * np.abs(s_kva).sum())
 
     def nodal_model(self) -> NodalModel:
         net, matrices = self._net, self._matrices

@@ -5,6 +5,7 @@ an LV bus may have. So the mismatch is held only to what can be reached, and fur
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
@@ -23,6 +24,7 @@ _TOLERANCE_MVA = 1e-9
 _MOST_ITERATIONS = 30
 # Fixed inside `runpp_3ph`, as a share of `net.sn_mva`.
 _OUTER_TOLERANCE_PU = 3e-8
+_FIRST_ITERATIONS = 6
 _MOST_CALLS = 200
 
 
@@ -47,15 +49,19 @@ class PowerFlow(ABC):
     def ppcs(self) -> list[dict[str, Any]]:
         return [self.net[key] for key in self.keys]
 
-    def solve(self, source_pu: float) -> Complexes | None:
-        """Per-unit voltages by sequence and live bus, or None if there is no solution."""
+    def solve(self, source_pu: float, delivers: Callable[[Complexes], bool]) -> Complexes | None:
+        """Per-unit voltages by sequence and live bus, or None if there is no solution.
+
+        `delivers` tells whether such voltages already give the customers their power, so that no further
+        step is needed.
+        """
         self.net.ext_grid.loc[self._ext_grids, "vm_pu"] = source_pu
         for _ in ("from the previous solution", "afresh"):
             for ppc in self.ppcs:
                 ppc["bus"][:, VM] *= source_pu / self._last_pu
             self._last_pu = source_pu
             try:
-                if self._iterate():
+                if self._iterate(delivers):
                     return self._voltages()
             except FAILURES:
                 pass
@@ -72,7 +78,7 @@ class PowerFlow(ABC):
     def _set_up(self, rounding_mva: float) -> None: ...
 
     @abstractmethod
-    def _iterate(self) -> bool:
+    def _iterate(self, delivers: Callable[[Complexes], bool]) -> bool:
         """Whether it converged."""
 
 
@@ -83,10 +89,10 @@ class BalancedFlow(PowerFlow):
         self._rounding_mva = rounding_mva
         self.net._options["only_v_results"] = True
 
-    def _iterate(self) -> bool:
+    def _iterate(self, delivers: Callable[[Complexes], bool]) -> bool:
         if not self._run(max(self._rounding_mva, _TOLERANCE_MVA), _MOST_ITERATIONS):
             return False
-        if self._rounding_mva > 10 * _TOLERANCE_MVA:
+        if self._rounding_mva > _TOLERANCE_MVA and not delivers(self._voltages()):
             self._run(0.0, 1)  # Newton's method squares the error that is left
         return True
 
@@ -104,12 +110,15 @@ class ThreePhaseFlow(PowerFlow):
         net = self.net
         if not (net.trafo.vector_group == "yzn").any():  # whose model changes with the base
             net.sn_mva = rounding_mva / _OUTER_TOLERANCE_PU
-        pp.runpp_3ph(net, tolerance_mva=4 * rounding_mva / net.sn_mva, numba=False)
+        with suppress(pp.LoadflowNotConverged):  # a first guess is enough
+            pp.runpp_3ph(net, tolerance_mva=rounding_mva / net.sn_mva, max_iteration=_FIRST_ITERATIONS, numba=False)
         # Saved options reach only the inner loop: exactly one Newton step for each outer iteration.
-        net.user_pf_options = {"max_iteration": 1, "tolerance_mva": 0.0}
+        net.user_pf_options |= {"max_iteration": 1, "tolerance_mva": 0.0}
+        if not self._iterate(lambda _: False):
+            raise pp.LoadflowNotConverged
 
-    def _iterate(self) -> bool:
-        """Its own test looks at the positive sequence alone, so go on until no voltage moves."""
+    def _iterate(self, delivers: Callable[[Complexes], bool]) -> bool:
+        """Its own test looks at the positive sequence alone, so go on until the power is right or no voltage moves."""
         before, moved = self._voltages(), np.inf
         for _ in range(_MOST_CALLS):
             with suppress(pp.LoadflowNotConverged):  # out of iterations, but perhaps on its way
@@ -118,7 +127,7 @@ class ThreePhaseFlow(PowerFlow):
                 )
             after = self._voltages()
             moved, moved_before = np.abs(after - before).max(), moved
-            if moved < 10 * TOLERANCE_PU:
+            if moved < 10 * TOLERANCE_PU or delivers(after):
                 return True
             if not moved < moved_before:
                 return False

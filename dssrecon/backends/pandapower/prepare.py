@@ -14,6 +14,17 @@ from dssrecon.network.pandapower.topology import survey
 
 # The least impedance of a line at 0.4 kV. At 400 A it drops 2e-8 p.u.
 LEAST_OHM = 1e-8
+# The saved power-flow options that are kept. The rest choose the algorithm, or act as controls.
+_MODEL_OPTIONS = (
+    "calculate_voltage_angles",
+    "consider_line_temperature",
+    "neglect_open_switch_branches",
+    "switch_rx_ratio",
+    "trafo3w_losses",
+    "trafo_model",
+    "voltage_depend_loads",
+)
+_SHORT_OHM_PER_KM = 1e-3
 _VECTOR_GROUPS = ("dyn", "ynyn", "yzn")
 _ZIP_COLUMNS = ["const_z_p_percent", "const_i_p_percent", "const_z_q_percent", "const_i_q_percent"]
 _ZERO_SEQUENCE = {
@@ -29,11 +40,12 @@ _BALANCED_ONLY = (*CONTROLLED, "trafo3w", "motor", "ward")
 def prepare(original: Net, fed: Collection[int], *, balanced: bool) -> Net:
     """A copy that has no injections at the `fed` buses."""
     net = copy.deepcopy(original)
-    net.user_pf_options = {}
+    net.user_pf_options = {key: value for key, value in net.user_pf_options.items() if key in _MODEL_OPTIONS}
     live = survey(net).live
     for table in INJECTIONS:  # dropped, since pandapower lets the NaN of an idle element through
         rows = in_service(net, table)
         net[table] = rows[rows.bus.isin(live.difference(fed))].copy()
+    net.ward.loc[net.ward.bus.isin(fed), ["ps_mw", "qs_mvar"]] = 0.0
     if blank := [label for table in INJECTIONS for label in labels(original, table, _blank(net[table]))]:
         raise InputError(f"The power or scaling is missing for {listing(blank)}, which the head does not feed.")
     for table in ("bus", "line", *INJECTIONS):  # rows cannot be added under a user's own column of booleans
@@ -47,6 +59,17 @@ def prepare(original: Net, fed: Collection[int], *, balanced: bool) -> Net:
             )
         _mend_for_three_phases(net, live)
     return net
+
+
+def three_phase_warnings(net: Net) -> tuple[str, ...]:
+    trafos = in_service(net, "trafo")
+    earthed = trafos[trafos.filter(items=["rn_ohm", "xn_ohm"]).astype(float).abs().gt(0).any(axis=1)]
+    if earthed.empty:
+        return ()
+    return (
+        f"pandapower counts the earthing impedance of {listing(labels(net, 'trafo', earthed))} once in the zero "
+        "sequence, not three times, so it understates unbalance. Triple rn_ohm and xn_ohm to make up for it.",
+    )
 
 
 def _blank(rows: pd.DataFrame) -> pd.DataFrame:
@@ -90,6 +113,9 @@ def _three_phase_faults(net: Net, original: Net, live: Collection[int]) -> Itera
     for table, columns in _ZERO_SEQUENCE.items():
         rows = _energised(net, table, live)
         missing = rows.reindex(columns=columns).isna()
+        if table == "line":  # zeros are how many files say that it is unknown
+            unknown = rows.reindex(columns=columns[:2]).eq(0).all(axis=1) & (rows.r_ohm_per_km > _SHORT_OHM_PER_KM)
+            missing.loc[unknown, list(columns[:2])] = True
         if missing.any(axis=None):
             yield (
                 f"zero-sequence data ({', '.join(missing.columns[missing.any()])}) is missing for "
@@ -109,6 +135,9 @@ def _mend_for_three_phases(net: Net, live: Collection[int]) -> None:
     net.trafo3w = net.trafo3w.iloc[:0]
     net.switch = net.switch[net.switch.et != "t3"].copy()
     net.trafo["vector_group"] = _vector_groups(net.trafo).where(net.trafo.in_service, "dd")
+    for name in ("vk", "vkr"):  # it reads zero as "the positive-sequence value" only if all have zero
+        zero = net.trafo[f"{name}0_percent"]
+        net.trafo[f"{name}0_percent"] = zero.mask(zero == 0, net.trafo[f"{name}_percent"])
     _floor_lines(net, "0")
 
     # It skips stores, and any load or generator whose type is not "wye" or "delta".
@@ -120,7 +149,7 @@ def _mend_for_three_phases(net: Net, live: Collection[int]) -> None:
 
     # Its base impedance is a third of the balanced one, and it converts these with the wrong base.
     net.switch["z_ohm"] *= 3
-    for column in net.trafo.columns.intersection(["rn_ohm", "xn_ohm"]):
-        net.trafo[column] *= 3
+    # One from a bus to itself stands for a zero-sequence shunt, and is written with that fault in mind.
+    is_loop = net.impedance.from_bus == net.impedance.to_bus
     for column in net.impedance.filter(regex=r"^[gb][ft]0?_pu$"):
-        net.impedance[column] /= 9
+        net.impedance[column] /= np.where(is_loop & ("0" in column), 1, 9)

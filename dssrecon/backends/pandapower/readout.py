@@ -81,7 +81,6 @@ def _ports(matrices: Matrices, circuit: Circuit, overlay: Overlay) -> Gauge:
 def _terminals(matrices: Matrices, feeder: Feeder, model: Model[Net]) -> Iterator[_Terminal]:
     net = matrices.net
     tables = {table: net[table][list(columns)].to_numpy() for table, columns in TERMINALS.items()}
-    tables["switch"] = net.switch[["bus", "element"]].to_numpy()
     for number, branch in enumerate(feeder.branches):
         ends: list[tuple[int, int]] = []
         shunts: list[tuple[int, complex]] = []
@@ -105,8 +104,6 @@ def _ends(matrices: Matrices, table: str, position: int) -> list[int]:
     net = matrices.net
     if table == "trafo3w":  # a branch from the HV side to the star point, and two from there
         return [matrices.end(table, position + side * len(net.trafo3w), min(side, 1)) for side in range(3)]
-    if table == "switch":  # only those with an impedance are branches
-        position = int(net._impedance_bb_switches[:position].sum())
     return [matrices.end(table, position, side) for side in (0, 1)]
 
 

@@ -7,7 +7,7 @@ from typing import Any, Literal
 from dssrecon.network.feeder import Branch, Connection, Injection
 from dssrecon.network.model import Net
 from dssrecon.network.pandapower.names import names
-from dssrecon.network.pandapower.tables import GENERATORS, INJECTIONS, LOADS, in_service
+from dssrecon.network.pandapower.tables import GENERATORS, INJECTIONS, in_service
 
 ROOT_3 = math.sqrt(3)
 WYE = (Connection(1), Connection(2), Connection(3))
@@ -36,9 +36,9 @@ def rated_kva(table: str, row: Mapping[str, Any], side: str = "hv") -> float:
 
 def read_injections(net: Net, fed: Mapping[int, str]) -> Iterator[Injection]:
     """The loads, generators and stores at the `fed` buses, whose names are given by index."""
-    for table in INJECTIONS:
+    for table in (*INJECTIONS, "ward"):
         kind: Literal["load", "pv", "storage"] = (
-            "load" if table in LOADS else "pv" if table in GENERATORS else "storage"
+            "storage" if table == "storage" else "pv" if table in GENERATORS else "load"
         )
         name = names(net[table])
         for index, row in zip((rows := in_service(net, table)).index, rows.to_dict("records"), strict=True):
@@ -58,7 +58,7 @@ def _capacity(table: str, row: Mapping[Any, Any]) -> tuple[float, tuple[Connecti
         mw = sum(powers).real
         connections = tuple(c for c, power in zip(connections, powers, strict=True) if power) or connections
     else:
-        mw = _number(row["p_mw"])
+        mw = _number(row["ps_mw" if table == "ward" else "p_mw"])
     return (1e3 * mw if math.isfinite(mw) else 0.0), connections
 
 

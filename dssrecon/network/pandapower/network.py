@@ -21,19 +21,8 @@ from dssrecon.network.pandapower.tables import INJECTIONS, in_service, labels
 from dssrecon.network.pandapower.topology import Topology, survey
 from dssrecon.network.pandapower.validate import validate
 
-# The saved power-flow options that would change the answer, with the values that a run takes.
-_MODEL_OPTIONS = {
-    "trafo_model": "t",
-    "trafo3w_losses": "hv",
-    "switch_rx_ratio": 2,
-    "consider_line_temperature": False,
-    "neglect_open_switch_branches": False,
-    "voltage_depend_loads": True,
-    "enforce_p_lims": False,
-    "enforce_q_lims": False,
-    "distributed_slack": False,
-    "tdpf": False,
-}
+# Saved power-flow options that act as controls.
+_CONTROL_OPTIONS = ("enforce_p_lims", "enforce_q_lims", "distributed_slack", "tdpf")
 
 
 @dataclass(frozen=True)
@@ -146,7 +135,7 @@ def _warnings(net: Net, topology: Topology) -> list[str]:
         return rows[~rows.bus.isin(topology.live)]
 
     name = names(net.bus)
-    options = net.get("user_pf_options") or {}
+    options = net.user_pf_options
     found = {
         "Buses with no path to a source are left out": [
             name[index] for index in in_service(net, "bus").index if index not in topology.live
@@ -157,8 +146,6 @@ def _warnings(net: Net, topology: Topology) -> list[str]:
         "Controllers are not run, so taps and set points stay where the model leaves them": labels(
             net, "controller", in_service(net, "controller")
         ),
-        "Saved power-flow options give way to pandapower's defaults": [
-            f"{key}={options[key]}" for key, usual in _MODEL_OPTIONS.items() if key in options and options[key] != usual
-        ],
+        "Saved power-flow options are not applied": [key for key in _CONTROL_OPTIONS if options.get(key)],
     }
     return [f"{what} ({len(which)}): {listing(which, 5)}." for what, which in found.items() if which]

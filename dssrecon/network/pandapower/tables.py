@@ -13,9 +13,8 @@ TERMINALS = {
     "impedance": ("from_bus", "to_bus"),
     "tcsc": ("from_bus", "to_bus"),
 }
-LOADS = ("load", "asymmetric_load", "motor")
 GENERATORS = ("sgen", "asymmetric_sgen", "gen")
-INJECTIONS = (*LOADS, *GENERATORS, "storage")
+INJECTIONS = ("load", "asymmetric_load", "motor", *GENERATORS, "storage")
 
 
 def in_service(net: Net, table: str) -> pd.DataFrame:

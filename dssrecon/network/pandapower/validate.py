@@ -1,6 +1,7 @@
 """Find the faults in a pandapower network that would stop a power flow, or spoil one silently."""
 
 from collections.abc import Iterator
+from numbers import Real
 
 import numpy as np
 import pandas as pd
@@ -37,6 +38,11 @@ def validate(net: Net, where: str) -> None:
 
 
 def _shape_faults(net: Net) -> Iterator[str]:
+    if not isinstance(net.get("user_pf_options"), dict):
+        yield "user_pf_options must be a dictionary."
+    for name in ("sn_mva", "f_hz"):
+        if not (isinstance(net.get(name), Real) and 0 < net[name] < np.inf):
+            yield f"{name} must be a number above zero."
     for table in ("bus", *_BUSES):
         rows = net[table]
         needed = [column for group in (_BUSES, _POSITIVE, _FINITE, _OTHERS) for column in group.get(table, ())]
