@@ -9,6 +9,7 @@ from dssrecon.network.opendss.notes import Note
 from dssrecon.network.opendss.syntax import Parameter, fold, quote, split
 
 _SPECIAL = policy.LIBRARIES | policy.DATA_FILES | {"action", "debugtrace", "frequency", "memorymapping", "npts"}
+_FUSE_PHASES = 6  # the most that a fuse has
 _SOURCE = ("vsource", "source")
 
 
@@ -104,6 +105,8 @@ class Edits:
         if policy.is_output(self._class, name, value):
             draft.notes.add(Note.DROPPED, f"{name}={value}")
             return name, ""
+        if name == "action" and self._class == "fuse":  # the older spelling corrupts the engine's memory
+            return "state", quote(" ".join([value] * _FUSE_PHASES))
         if name == "npts" and self._class == "loadshape":
             self._points = int(value) if value.isdecimal() and len(value) < 10 else 0
         elif name == "frequency" and (self._class, fold(self._name)) == _SOURCE:

@@ -42,9 +42,8 @@ def try_commands(
 ) -> None:
     """Raise the faults that the engine finds in the commands, and note what it lets pass."""
     # Some faults strike only when the circuit is first solved, or freed.
-    after = f"{commands[-1].where} (the end of the model)"
-    steps = [*commands, Command("_solvenocontrol", after), Command("clear", after)]
-    request = marshal.dumps((MOST_SECONDS, [step.text.encode(errors="surrogateescape") for step in steps]))
+    steps = [*(command.text for command in commands), "_solvenocontrol", "clear"]
+    request = marshal.dumps((MOST_SECONDS, [step.encode(errors="surrogateescape") for step in steps]))
     with ThreadPoolExecutor(1) as thread:
         answer = thread.submit(child.communicate, request)
         try:
@@ -59,13 +58,17 @@ def try_commands(
         if entry and started <= len(commands):
             excuse, message = entry.split("\t")
             if excuse:
-                notes.add(Note[excuse], steps[started - 1].where)
+                notes.add(Note[excuse], commands[started - 1].where)
             else:
-                faults.append(fault(steps[started - 1], message))
+                faults.append(fault(commands[started - 1], message))
     if child.returncode and not started:
         raise RuntimeError(f"OpenDSS could not be started in a child process: {stderr.strip()}")
     if child.returncode and not faults:
-        step = steps[started - 1]
         what = f"did not finish within {MOST_SECONDS:g} s" if "Timeout (" in stderr else "crashed"
-        faults.append(f"{step.where}: OpenDSS {what} on this command: {step.text[:200]}")
+        last = commands[min(started, len(commands)) - 1]
+        faults.append(
+            f"{last.where}: OpenDSS {what} on this command: {last.text[:200]}"
+            if started <= len(commands) and last.text != "solve"
+            else f"{last.where}: OpenDSS {what} on solving the circuit as defined up to here."
+        )
     faults.raise_if_any()
