@@ -195,6 +195,14 @@ def test_a_solve_is_one_snapshot_and_keeps_the_scripts_settings(tmp_path):
     assert "mode=daily (Master.dss, line 7), frequency=250" in script.warnings[0]
 
 
+def test_namesakes_are_told_apart(tmp_path):
+    twin = "Set AllowDuplicates=yes\nNew Line.Main bus1=Home bus2=Shed\n~ length=2\nEdit Line.Main r1=0.2\n"
+    script = read(tmp_path, CLEAN + twin + LOAD.replace("Home", "Shed"))
+    assert volts(script) == plain_volts(tmp_path / "Master.dss")
+    assert ask(script, "? line.main#2.bus2") == "shed"
+    assert "Line.Main#2 (Master.dss, line 5), Load.House#2" in script.warnings[0]
+
+
 REGULATED = (
     SOURCE
     + "New Transformer.Reg buses=[Grid Out] kVs=[0.4 0.4] kVAs=[500 500] XHL=0.1\n"

@@ -155,6 +155,8 @@ def test_limits(tmp_path, monkeypatch):
         ("Generator.Roof.UserModel=model.dll", "loads a library"),
         ("Redirect master.dss", "form a loop"),
         ("New Line.X length=far", f"Master.dss, line {NEXT}: OpenDSS says: Invalid inline math"),
+        ("New Line.X bus1=C bus2=E r1=0 x1=0 r0=0 x0=0", 'Matrix Inversion Error for Line "x"'),
+        ("New Load.X bus1=C.a", 'conversion error for string: "a"'),
         ("Clear", "leaves no circuit defined"),
         ("\0", "is not a text file"),
     ],

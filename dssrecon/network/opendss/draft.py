@@ -20,6 +20,7 @@ class Draft:
         self.variables: dict[str, str] = {}
         self.frequencies = Frequencies()
         self.circuit_at: int | None = None  # the place of New Circuit among the commands
+        self.allows_duplicates = False
         self.where = master.name
 
     def emit(self, head: str, parameters: list[Parameter]) -> None:

@@ -1,5 +1,7 @@
 """The commands that define and edit elements, checked property by property."""
 
+from itertools import count
+
 from dssrecon.errors import InputError
 from dssrecon.network.opendss import policy, syntax
 from dssrecon.network.opendss.datafiles import DataFiles
@@ -39,6 +41,8 @@ class Edits:
         if "." not in target:
             raise InputError(f"{syntax.commands().spelled[verb]} must be followed by Class.name.")
         self.select(target)
+        if verb == "new" and draft.allows_duplicates:
+            target = self._set_apart(target)
         key = f"{self._class}.{fold(self._name)}"
         if verb == "new":
             draft.spellings.setdefault(key, self._name)
@@ -58,12 +62,23 @@ class Edits:
         else:  # name the element, so that the engine cannot have another class in mind
             self.element("edit", [("", quote(f"{self._class}.{self._name}")), *parameters])
 
+    def _set_apart(self, target: str) -> str:
+        """Give a circuit element's namesake a name of its own, since all that follows goes by name."""
+        draft = self._draft
+        if fold(target) not in draft.spellings or "enabled" not in syntax.properties(self._class).spelled:
+            return target
+        names = (f"{target}#{number}" for number in count(2))
+        unique = next(name for name in names if fold(name) not in draft.spellings)
+        draft.note_here(Note.RENAMED, unique)
+        self.select(unique)
+        return unique
+
     def _new_circuit(self) -> None:
         draft = self._draft
         self._class, self._name = _SOURCE
         if draft.circuit_at is not None:
             raise InputError('a second circuit is defined. Put "Clear" before it, or remove one of them.')
-        draft.circuit_at = len(draft.commands)
+        draft.circuit_at, draft.allows_duplicates = len(draft.commands), False
         draft.frequencies.new_circuit()
 
     def _edit(self, head: str, parameters: list[Parameter]) -> None:

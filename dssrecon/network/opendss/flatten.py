@@ -210,6 +210,8 @@ class _Walk:
             return False
         if name in frequency.OPTIONS:
             draft.frequencies.set_option(name, frequency.Setting(frequency.hertz(value), draft.where))
+        elif name == "allowduplicates":
+            draft.allows_duplicates = value.lower().startswith(("y", "t"))
         elif name in ("object", "element"):
             self._edits.select(value)
         return True

@@ -20,6 +20,7 @@ class Note(Enum):
     DECIMAL_COMMA = "OpenDSS reads a decimal comma as two values, and gives the second to the next property: {}."
     OPEN_COMMENT = "A /* comment is never closed, so OpenDSS ignores the rest of the file: {}."
     NO_ELEMENT = "OpenDSS ignores the edit of an element that is not defined: {}."
+    RENAMED = "Elements that share a name were numbered to tell them apart: {}."
     UNSOLVED = "A Solve in the script did not settle, so its controls stay where they had got to: {}."
     BAD_COORDINATES = "OpenDSS could not place every bus, so some have no coordinates: {}."
 

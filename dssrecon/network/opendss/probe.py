@@ -6,6 +6,7 @@ import sys
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -16,6 +17,9 @@ from dssrecon.network.opendss.notes import Note, Notes
 from dssrecon.network.opendss.syntax import Command
 
 MOST_SECONDS = 60.0  # for one command
+
+# A script with no Solve hides these until later. Other failures of our own solve may yet be mended.
+_UNBUILDABLE = ("Y matrix build aborted", "Node Buffer")
 
 
 @contextmanager
@@ -61,6 +65,8 @@ def try_commands(
                 notes.add(Note[excuse], commands[started - 1].where)
             else:
                 faults.append(fault(commands[started - 1], message))
+        elif any(words in entry for words in _UNBUILDABLE):
+            faults.append(fault(replace(commands[-1], where="On building the circuit"), entry))
     if child.returncode and not started:
         raise RuntimeError(f"OpenDSS could not be started in a child process: {stderr.strip()}")
     if child.returncode and not faults:
