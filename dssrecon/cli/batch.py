@@ -1,0 +1,51 @@
+"""dssrecon batch"""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from dssrecon.cli.common import PATH, CaseCommand, case_options, finish, given, json_option
+
+if TYPE_CHECKING:
+    from dssrecon.fleet.batch import Fleet
+
+_SHOWN = 5
+
+
+@click.command("batch", cls=CaseCommand)
+@click.argument("folder", type=PATH)
+@click.option("--out", type=PATH, required=True, help="The folder for fleet.csv and each feeder's run.")
+@click.option("--jobs", type=int, help="Worker processes.  [default: one for each core]")
+@click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster instead, which must share our files.")
+@click.option("--timeout", type=float, metavar="SECONDS", help="The most that one feeder may take.  [default: 3600]")
+@click.option("--report/--no-report", help="Write each feeder's report.html.  [default: no-report]")
+@click.option("--force", is_flag=True, help="Redo the feeders whose result is current, too.")
+@json_option
+@case_options(without=("head", "contracts", "sensors", "report"))
+def command(folder: Path, out: Path, as_json: bool, **options: Any) -> None:
+    """Run every case.toml below a folder, and rank the feeders.
+
+    The same command again does only what is left or has changed. An option overrides every case file.
+    """
+    from dssrecon.fleet.batch import batch
+
+    fleet = batch(folder, out, progress=True, **given(options))
+    finish({"folder": str(fleet.folder), **fleet.summary}, _lines(fleet), fleet.warnings, as_json=as_json, ok=fleet.ok)
+
+
+def _lines(fleet: "Fleet") -> Iterator[str]:
+    from dssrecon.fleet.table import FAILED, STATUSES, TABLE
+
+    summary, table = fleet.summary, fleet.table
+    counts = ", ".join(f"{summary[status]:,} {status}" for status in STATUSES if summary[status])
+    yield f"Feeders    {summary['feeders']:,}: {counts}. {summary['reused']:,} were up to date."
+    for row in table[table.status == FAILED].head(_SHOWN).to_dict("records"):
+        yield f"Failed     {row['feeder']}: {row['reason'][:300]}"
+    for row in table[table.stress_percent.notna()].head(_SHOWN).to_dict("records"):
+        yield (
+            f"Rank {row['rank']:<5} {row['feeder']}: {row['vm_min_pu']:.3f} to {row['vm_max_pu']:.3f} p.u., "
+            f"outside limits {row['outside_limits_percent']:.1f} % of the time, stress {row['stress_percent']:.0f} %"
+        )
+    yield f"Table      {fleet.folder / TABLE}"

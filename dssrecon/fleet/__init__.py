@@ -1,0 +1,1 @@
+"""Run every case below a folder, on local cores or a Dask cluster."""

@@ -1,0 +1,154 @@
+"""Run a fleet."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager, ExitStack
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from dssrecon.backends.registry import BUILT_IN, backend_factory
+from dssrecon.case import INPUTS, Case, options_of
+from dssrecon.errors import Faults, did_you_mean, listing
+from dssrecon.fleet.cases import find_cases
+from dssrecon.fleet.cluster import cluster_runner
+from dssrecon.fleet.job import Job, Outcome
+from dssrecon.fleet.local import Runner, local_runner
+from dssrecon.fleet.store import check_out, claimed, orphans, set_aside
+from dssrecon.fleet.table import OK, PENDING, STATUSES, Row, ranked, write_table
+from dssrecon.progress import progress_bar
+from dssrecon.threads import core_count
+
+
+@dataclass(frozen=True, eq=False)
+class Fleet:
+    """A finished batch. `Run(fleet.folder / name)` opens one feeder's result."""
+
+    folder: Path
+    table: pd.DataFrame  # fleet.csv
+    reused: int  # feeders whose earlier result was still current
+    warnings: tuple[str, ...]
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        counts = {status: int((self.table.status == status).sum()) for status in STATUSES}
+        return {"feeders": len(self.table), **counts, "reused": self.reused}
+
+    @property
+    def ok(self) -> bool:
+        """Whether every snapshot of every feeder was solved."""
+        return bool((self.table.status == OK).all())
+
+
+def batch(
+    folder: str | PathLike[str],
+    out: str | PathLike[str],
+    *,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    timeout: float = 3600.0,
+    force: bool = False,
+    progress: bool = False,
+    **options: Any,
+) -> Fleet:
+    """Run every case.toml below `folder` into the same relative path under `out`, and write fleet.csv.
+
+    It uses `jobs` processes, by default one for each core, or the Dask cluster at `scheduler`. A feeder
+    may take `timeout` seconds. One whose result is current is not run again, unless `force` is set.
+    `options` are those of `Case`, and override every case file's; `report` is off unless given here.
+    Raises `InputError`, with nothing written, if the arguments cannot be used. A feeder's fault never raises.
+    """
+    folder, out = Path(folder), Path(out).resolve()
+    faults = Faults()
+    with faults.gather():
+        _check_resources(jobs, scheduler, timeout)
+    with faults.gather():
+        options = _shared_options({"report": False} | options)
+    with faults.gather():
+        check_out(out, folder)
+        cases, warnings = find_cases(folder, out)
+    faults.raise_if_any()
+
+    work = [Job(name, file, out, options, force, timeout) for name, file in cases.items()]
+    # The runner is tried before anything is written, and stopped before the folder is tidied and given up.
+    with ExitStack() as running:
+        run = running.enter_context(_runner(jobs, scheduler, work[0]))
+        with claimed(out), running:
+            table, reused = _gather(run, work, warnings, progress)
+    if (table.status == PENDING).any():
+        warnings.append("The Dask scheduler was lost. The same command finishes what is left.")
+    if gone := orphans(out, cases):
+        warnings.append(f"These results have no case any more, and are left out of fleet.csv: {listing(gone)}.")
+    return Fleet(out, table, reused, tuple(warnings))
+
+
+def _gather(run: Runner, work: Sequence[Job], warnings: list[str], progress: bool) -> tuple[pd.DataFrame, int]:
+    """The table, which is written even if the batch is interrupted, and the number of results reused."""
+    out, reused = work[0].out, 0
+    rows: dict[str, Row] = {job.feeder: {"status": PENDING, "reason": "The batch has not reached it."} for job in work}
+    write_table(ranked(rows), out)  # at once, or a kill would leave the earlier table standing
+    try:
+        with progress_bar(len(work), "feeders", show=progress) as advance:
+            for outcome in run(work):
+                rows[outcome.feeder] = outcome.row
+                reused += outcome.reused
+                warnings += _withdraw_earlier(outcome, out)
+                advance(1)
+    finally:
+        table = ranked(rows)
+        write_table(table, out)
+    return table, reused
+
+
+def _runner(jobs: int | None, scheduler: str | None, sample: Job) -> AbstractContextManager[Runner]:
+    if scheduler is None:
+        return local_runner(jobs or core_count())
+    nearest = next(path for path in (sample.out, *sample.out.parents) if path.exists())
+    return cluster_runner(scheduler, [sample.case_file.parent, nearest])
+
+
+def _withdraw_earlier(outcome: Outcome, out: Path) -> list[str]:
+    try:
+        if not outcome.has_result:
+            set_aside(out, outcome.feeder)
+    except OSError as error:
+        return [f"{out / outcome.feeder} holds an outdated result that cannot be moved: {error.strerror}."]
+    return []
+
+
+def _check_resources(jobs: int | None, scheduler: str | None, timeout: float) -> None:
+    faults = Faults()
+    if jobs is not None and scheduler is not None:
+        faults.append("Give --jobs or --scheduler, not both: a cluster's size is set by its workers.")
+    if jobs is not None and not (isinstance(jobs, int) and jobs >= 1):
+        faults.append(f"--jobs must be a whole number of at least 1, not {jobs!r}.")
+    if scheduler is not None and not scheduler.strip():
+        faults.append("--scheduler is empty. Give the address that `dask scheduler` prints.")
+    if not (isinstance(timeout, int | float) and timeout > 0):
+        faults.append(f"--timeout must be a number of seconds above 0, not {timeout!r}.")
+    faults.raise_if_any()
+
+
+def _shared_options(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Checked once here, so that a slip does not fail every feeder."""
+    faults = Faults()
+    known = options_of(Case(""))
+    accepted = {}
+    for name, value in options.items():
+        if name == "profiles" and isinstance(value, str | PathLike) and Path(value).is_file():
+            accepted[name] = Path(value).absolute()
+        elif name == "profiles":
+            faults.append(f"--profiles must be a file that exists, not {str(value)[:200]}.")
+        elif name in INPUTS:
+            faults.append(f"Each feeder has its own {name}. Name it in that feeder's case.toml.")
+        elif name not in known:
+            faults.append(f'"{name}" is not an option.{did_you_mean(name, known)}')
+    with faults.gather():
+        checked = Case("", **{name: options[name] for name in known if name in options})
+        accepted |= {name: getattr(checked, name) for name in known if name in options}
+        if checked.backend not in ("auto", *BUILT_IN):
+            backend_factory(checked.backend)
+    faults.raise_if_any()
+    return accepted

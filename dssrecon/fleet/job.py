@@ -1,0 +1,32 @@
+"""What is asked of a worker, and what it answers."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from dssrecon.fleet.table import Row, failed_row
+
+
+@dataclass(frozen=True)
+class Job:
+    """Its paths are absolute, since a worker has a working folder of its own."""
+
+    feeder: str
+    case_file: Path
+    out: Path  # the fleet's
+    options: Mapping[str, Any]
+    force: bool
+    timeout_s: float
+
+
+@dataclass(frozen=True)
+class Outcome:
+    feeder: str
+    row: Row
+    has_result: bool  # its folder holds a run of the present inputs
+    reused: bool = False
+
+
+def failure(job: Job, *faults: str) -> Outcome:
+    return Outcome(job.feeder, failed_row(faults), has_result=False)

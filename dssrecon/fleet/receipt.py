@@ -1,0 +1,59 @@
+"""Whether a feeder's result is still that of its inputs."""
+
+import hashlib
+import json
+from importlib.metadata import version
+from os import PathLike
+from pathlib import Path
+
+from dssrecon.case import INPUTS, Case, options_of
+from dssrecon.errors import InputError
+from dssrecon.fleet.store import RECEIPT
+from dssrecon.fleet.table import Row
+from dssrecon.network.opendss.flatten import flatten
+from dssrecon.results.provenance import file_sha256
+from dssrecon.results.run import MARKER, RUN_FILES
+
+
+def fingerprint(case: Case) -> str | None:
+    """Of the inputs' content, the parameters and our version; not of paths or dates. None if an input is faulty.
+
+    Take it before the run, so that a file which changes meanwhile counts as changed the next time.
+    """
+    try:
+        inputs = {name: _digests(name, getattr(case, name)) for name in INPUTS}
+    except (InputError, OSError):
+        return None
+    text = json.dumps([version("dssrecon"), options_of(case), inputs], sort_keys=True)
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
+def _digests(name: str, source: str | PathLike[str] | None) -> list[str]:
+    if source is None:
+        return []
+    path = Path(source)
+    if not path.is_file():
+        raise FileNotFoundError(path)
+    if name != "network" or path.suffix.lower() == ".json":
+        return [file_sha256(path)]
+    # Read afresh, since a redirect may now find another file than it did.
+    return list(flatten(path).files.digests.values())
+
+
+def write_receipt(folder: Path, inputs: str | None, row: Row) -> None:
+    # `dssrecon report` may write the report again, so its size says nothing.
+    files = (folder / name for name in RUN_FILES if (folder / name).exists())
+    sizes = {file.name: None if file.suffix == ".html" else file.stat().st_size for file in files}
+    receipt = {"inputs": inputs, "run": file_sha256(folder / MARKER), "sizes": sizes, "row": row}
+    (folder / RECEIPT).write_text(json.dumps(receipt), encoding="utf-8")
+
+
+def current_row(folder: Path, inputs: str | None) -> Row | None:
+    """The row of the result in `folder`, if it is whole and was made from these inputs."""
+    try:
+        receipt = json.loads((folder / RECEIPT).read_text(encoding="utf-8"))
+        whole = all(size in ((folder / name).stat().st_size, None) for name, size in receipt["sizes"].items())
+        same = inputs is not None and receipt["inputs"] == inputs and receipt["run"] == file_sha256(folder / MARKER)
+        return dict(receipt["row"]) if whole and same else None
+    except (OSError, ValueError, TypeError, KeyError, AttributeError):
+        return None

@@ -1,0 +1,134 @@
+"""The fleet's output folder.
+
+One feeder's folder may lie inside another's, so results are moved in and out by file and never by tree.
+"""
+
+import json
+import os
+import shutil
+import sys
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import BinaryIO
+from uuid import uuid4
+
+from dssrecon.errors import InputError
+from dssrecon.results.folder import PRODUCER, is_ours
+from dssrecon.results.run import MARKER, RUN_FILES
+
+FLEET_MARKER = "fleet.json"
+RECEIPT = ".receipt.json"
+STALE = ".stale"
+_WORK = ".work"
+_LOCK = ".lock"
+
+
+def check_out(out: Path, folder: Path) -> None:
+    """Raises `InputError` unless `out` is new, empty, or an earlier fleet's."""
+    if out.exists() and not out.is_dir():
+        raise InputError(f"{out} is a file. Name a folder with --out.")
+    if folder.resolve().is_relative_to(out):
+        raise InputError(f"{out} holds the cases, so results would be mixed with them. Name another folder with --out.")
+    # A kill can come before the marker is written.
+    others = out.exists() and {entry.name for entry in out.iterdir()} - {_LOCK, f".{FLEET_MARKER}.partial"}
+    if others and not is_ours(out, FLEET_MARKER):
+        raise InputError(f"{out} is not empty, and is not an earlier result of this command. Name a new folder.")
+
+
+@contextmanager
+def claimed(out: Path) -> Iterator[None]:
+    """Hold the folder against a second batch. The system lifts the lock if this process is killed."""
+    try:
+        out.mkdir(parents=True, exist_ok=True)
+        lock = (out / _LOCK).open("ab")
+    except OSError as error:
+        raise InputError(f"{out} cannot be written: {error.strerror}.") from error
+    with lock:
+        try:
+            _lock(lock)
+        except (BlockingIOError, PermissionError) as error:
+            raise InputError(f"Another batch is writing to {out}. Wait for it, or name another folder.") from error
+        except OSError:
+            pass  # some cluster file systems have no locks
+        draft = out / f".{FLEET_MARKER}.partial"
+        draft.write_text(json.dumps({"producer": PRODUCER, "format_version": 1}), encoding="utf-8")
+        draft.replace(out / FLEET_MARKER)
+        shutil.rmtree(out / _WORK, ignore_errors=True)
+        try:
+            yield
+        finally:
+            shutil.rmtree(out / _WORK, ignore_errors=True)
+            _prune(out / STALE)
+
+
+def _lock(file: BinaryIO) -> None:
+    if sys.platform == "win32":
+        import msvcrt
+
+        msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
+    else:
+        import fcntl
+
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+
+
+def new_stage(out: Path) -> Path:
+    """A place to run a feeder, on the file system of its final one."""
+    (out / _WORK).mkdir(exist_ok=True)  # or a failed run would remove it from under the others
+    return out / _WORK / uuid4().hex
+
+
+def publish(stage: Path, out: Path, feeder: str) -> None:
+    """Put a finished run in the feeder's folder, beside whatever else is there."""
+    target = out / feeder
+    target.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        stage.rename(target)
+    except OSError:
+        _move_result(stage, target)
+        shutil.rmtree(stage)
+    _remove_result(out / STALE / feeder)
+
+
+def set_aside(out: Path, feeder: str) -> None:
+    """Move a failed feeder's earlier result to where nobody takes it for a current one."""
+    if any((out / feeder / name).is_file() for name in (MARKER, RECEIPT)):
+        _move_result(out / feeder, out / STALE / feeder)
+
+
+def orphans(out: Path, feeders: Collection[str]) -> list[str]:
+    """Results whose case is gone."""
+    found = []
+    for name, subfolders, files in os.walk(out):
+        subfolders[:] = [folder for folder in subfolders if folder not in (STALE, _WORK)]
+        feeder = Path(name).relative_to(out).as_posix()
+        if RECEIPT in files and feeder not in feeders:
+            found.append(feeder)
+    return sorted(found)
+
+
+def _move_result(source: Path, target: Path) -> None:
+    """The marker is the first to go and the last to come, so that a folder which has one is whole."""
+    target.mkdir(parents=True, exist_ok=True)
+    _remove_result(target)
+    leaving = source / f".{MARKER}.leaving"
+    with suppress(FileNotFoundError):
+        (source / MARKER).replace(leaving)
+    for name in (RECEIPT, *RUN_FILES):
+        with suppress(FileNotFoundError):
+            (source / name).replace(target / name)
+    with suppress(FileNotFoundError):
+        leaving.replace(target / MARKER)
+
+
+def _remove_result(folder: Path) -> None:
+    for name in (MARKER, RECEIPT, *RUN_FILES):
+        (folder / name).unlink(missing_ok=True)
+
+
+def _prune(top: Path) -> None:
+    """Remove the empty folders of a tree."""
+    for name, _, _ in os.walk(top, topdown=False):
+        with suppress(OSError):
+            Path(name).rmdir()

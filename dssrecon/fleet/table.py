@@ -1,0 +1,119 @@
+"""fleet.csv: its columns, a feeder's row, and the order of attention. docs/fleets.md explains each column."""
+
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from dssrecon.results.run import Run
+from dssrecon.results.text import write_csv
+
+Row: TypeAlias = dict[str, Any]  # by column; what it lacks is left empty
+
+TABLE = "fleet.csv"
+OK = "ok"  # every snapshot was solved
+PARTIAL = "partial"  # some were gaps, or did not solve
+FAILED = "failed"  # no figures
+PENDING = "pending"  # not reached yet
+STATUSES = (OK, PARTIAL, FAILED, PENDING)
+
+COLUMNS = {
+    "feeder": "string",
+    "status": "string",
+    "rank": "Int64",
+    "reason": "string",
+    "outside_limits_percent": "float64",
+    "stress_percent": "float64",
+    "vm_min_pu": "float64",
+    "vm_min_bus": "string",
+    "vm_max_pu": "float64",
+    "vm_max_bus": "string",
+    "loading_max_percent": "float64",
+    "loading_max_element": "string",
+    "customers": "Int64",
+    "customers_failing": "Int64",
+    "p_residual_max_kw": "float64",
+    "q_residual_max_kvar": "float64",
+    "snapshots": "Int64",
+    "solved": "Int64",
+    "start": "string",
+    "end": "string",
+    "warning_count": "Int64",
+    "warnings": "string",
+}
+# A spreadsheet's cell holds 32,767 characters, and a longer one spills into the rows below.
+_MOST_CHARACTERS = 4000
+_FROM_SUMMARY = {
+    "vm_min_pu": ("lowest_voltage", "vm_pu"),
+    "vm_min_bus": ("lowest_voltage", "bus"),
+    "vm_max_pu": ("highest_voltage", "vm_pu"),
+    "vm_max_bus": ("highest_voltage", "bus"),
+    "loading_max_percent": ("worst_loading", "percent"),
+    "loading_max_element": ("worst_loading", "element"),
+    "p_residual_max_kw": ("p_residual_kw", "max_abs"),
+    "q_residual_max_kvar": ("q_residual_kvar", "max_abs"),
+}
+
+
+def run_row(run: Run) -> Row:
+    """A finished run's row, without `feeder` and `rank`."""
+    summary = run.summary
+    row = {name: summary[name] for name in ("snapshots", "solved", "start", "end")}
+    row |= {"warning_count": len(run.warnings), "warnings": _cell(run.warnings)}
+    causes = [
+        f"{summary[key]:,} {words}"
+        for key, words in (("gaps", "had no head reading"), ("failed", "did not solve"))
+        if summary[key]
+    ]
+    if causes:
+        row["reason"] = f"Of {summary['snapshots']:,} snapshots, {' and '.join(causes)}."
+    if not summary["solved"]:
+        return row | {"status": FAILED}
+    row |= {name: summary[name] for name in ("outside_limits_percent", "customers", "customers_failing")}
+    row |= {name: summary[group][key] for name, (group, key) in _FROM_SUMMARY.items() if summary[group]}
+    stress_percent = max(_voltage_stress_percent(run), row.get("loading_max_percent", 0.0))
+    return row | {"status": PARTIAL if causes else OK, "stress_percent": stress_percent}
+
+
+def failed_row(faults: Iterable[str]) -> Row:
+    return {"status": FAILED, "reason": _cell(faults)}
+
+
+def ranked(rows: Mapping[str, Row]) -> pd.DataFrame:
+    """Failures first; then by time outside the voltage limits, then by stress; those still pending last."""
+
+    def attention(name: str) -> tuple[object, ...]:
+        row = rows[name]
+        group = {FAILED: 0, PENDING: 2}.get(row["status"], 1)
+        return group, -row.get("outside_limits_percent", 0.0), -row.get("stress_percent", 0.0), name
+
+    order = enumerate(sorted(rows, key=attention), 1)
+    records = [{**rows[name], "feeder": name, "rank": rank} for rank, name in order]
+    for record in records:
+        # A file name need not be valid Unicode, and the table must be.
+        record.update(
+            {k: v.encode(errors="backslashreplace").decode() for k, v in record.items() if isinstance(v, str)}
+        )
+    return pd.DataFrame(records, columns=list(COLUMNS), dtype=object).astype(COLUMNS)
+
+
+def write_table(table: pd.DataFrame, out: Path) -> None:
+    """A reader finds the earlier table or this one, and never part of one."""
+    draft = out / f".{TABLE}.partial"
+    write_csv(table, draft)
+    draft.replace(out / TABLE)
+
+
+def _voltage_stress_percent(run: Run) -> float:
+    """How much of the way from nominal to a limit the worst customer's voltage goes."""
+    weeks, limits = run.limits(), run.info["limits"]
+    below = (1 - weeks.vm_min_volt / weeks.nominal_volt) / (1 - limits["low"])
+    above = (weeks.vm_max_volt / weeks.nominal_volt - 1) / (limits["high"] - 1)
+    return float(100 * np.maximum(below, above).max())
+
+
+def _cell(sentences: Iterable[str]) -> str | None:
+    text = " | ".join(" ".join(sentence.split()) for sentence in sentences)
+    return (text if len(text) <= _MOST_CHARACTERS else text[: _MOST_CHARACTERS - 3] + "...") or None

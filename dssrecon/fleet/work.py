@@ -1,0 +1,33 @@
+"""One feeder's work, as a worker process does it."""
+
+from dssrecon.case import Case
+from dssrecon.errors import InputError
+from dssrecon.fleet.job import Job, Outcome, failure
+from dssrecon.fleet.receipt import current_row, fingerprint, write_receipt
+from dssrecon.fleet.store import new_stage, publish
+from dssrecon.fleet.table import run_row
+from dssrecon.reconstruct import run
+
+
+def attend(job: Job) -> Outcome:
+    """Bring the feeder's result up to date."""
+    try:
+        return _update(job)
+    except InputError as error:
+        return failure(job, *error.faults)
+    except OSError as error:
+        return failure(job, f"Cannot write or read: {error}")
+    except Exception as error:  # a fault of ours must not stop the other feeders either
+        return failure(job, f"Unexpected {type(error).__name__}: {error}", "`dssrecon run` on this case shows more.")
+
+
+def _update(job: Job) -> Outcome:
+    case = Case.from_file(job.case_file, **job.options)
+    inputs = fingerprint(case)
+    if not job.force and (row := current_row(job.out / job.feeder, inputs)):
+        return Outcome(job.feeder, row, has_result=True, reused=True)
+    stage = new_stage(job.out)
+    row = run_row(run(case, stage))
+    write_receipt(stage, inputs, row)
+    publish(stage, job.out, job.feeder)
+    return Outcome(job.feeder, row, has_result=True)
