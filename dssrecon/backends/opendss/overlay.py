@@ -37,6 +37,7 @@ class Overlay:
     disabled: tuple[str, ...]  # the user's injections
     sources: tuple[str, ...]  # that were moved behind the boundary
     boundary: str
+    prefix: str  # of every name that it adds; no name in the model holds it
 
 
 def build_overlay(
@@ -102,7 +103,8 @@ def build_overlay(
         virtual.append(element)
     commands.append("MakeBusList")
     commands += [f"SetkVBase Bus={quoted(bus)} kVLN={volt / 1e3!r}" for bus, volt in bases_volt.items()]
-    return Overlay(tuple(commands), tuple(virtual), disabled, tuple(source.name for source in sources), boundary)
+    moved = tuple(source.name for source in sources)
+    return Overlay(tuple(commands), tuple(virtual), disabled, moved, boundary, prefix)
 
 
 def quoted(name: str) -> str:

@@ -9,7 +9,14 @@ from dssrecon.backends.opendss.overlay import SETTINGS, Overlay
 from dssrecon.network.opendss.engine import Engine
 
 # Round-off can keep a nearly floating network, such as a delta feeder, from the usual tolerance.
-_SECOND_TOLERANCE_PU = 1e-7
+SECOND_TOLERANCE_PU = 1e-7
+
+
+def node_volt(engine: Engine) -> Complexes:
+    """A view of the engine's own vector, good until the next solve."""
+    matrix = engine.YMatrix
+    memory = matrix._api_util.ffi.buffer(matrix.VVector(), 16 * (engine.Circuit.NumNodes() + 1))
+    return np.frombuffer(memory, np.complex128)[1:]
 
 
 class Stepper:
@@ -31,7 +38,6 @@ class Stepper:
         # Single-phase sources on one bus keep their ratio to the first.
         self._source_ratios = {name: pu / next(iter(own_pu.values())) for name, pu in own_pu.items()}
         self._source_pu = next(iter(own_pu.values()))
-        self._node_count = engine.Circuit.NumNodes()
 
     def set_source(self, source_pu: float) -> None:
         if source_pu != self._source_pu:
@@ -55,7 +61,7 @@ class Stepper:
         if self._converges():
             return True
         self._restart()
-        self._engine.Solution.Convergence(_SECOND_TOLERANCE_PU)
+        self._engine.Solution.Convergence(SECOND_TOLERANCE_PU)
         solved = self._converges()
         self._engine.Solution.Convergence(TOLERANCE_PU)
         if not solved:
@@ -63,10 +69,7 @@ class Stepper:
         return solved
 
     def node_volt(self) -> Complexes:
-        """A view of the engine's own vector, good until the next solve."""
-        matrix = self._engine.YMatrix
-        memory = matrix._api_util.ffi.buffer(matrix.VVector(), 16 * (self._node_count + 1))
-        return np.frombuffer(memory, np.complex128)[1:]
+        return node_volt(self._engine)
 
     def _converges(self) -> bool:
         try:

@@ -1,0 +1,159 @@
+"""Write the reconstruction as an overlay for plain OpenDSS."""
+
+import json
+from contextlib import closing
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+from dssrecon.backends.auto import AGREEMENT_PU
+from dssrecon.backends.opendss.overlay import SETTINGS, Overlay, build_overlay, quoted
+from dssrecon.case import CaseLike, as_case, options_of
+from dssrecon.network.model import Model
+from dssrecon.network.opendss.elements import read_elements
+from dssrecon.network.opendss.engine import Engine, open_engine
+from dssrecon.network.opendss.script import Script
+from dssrecon.plugin.check import voltage_difference_pu
+from dssrecon.plugin.script import SHAPES, overlay_text
+from dssrecon.plugin.series import Series, solve_series
+from dssrecon.problem import Problem, prepare
+from dssrecon.results.folder import PRODUCER, check_target, staged_folder
+from dssrecon.results.provenance import input_hashes, versions
+from dssrecon.results.text import write_csv
+from dssrecon.stage_two import OK
+
+MARKER = "overlay.json"
+OVERLAY = "overlay.dss"
+CONVERTED = "master.dss"
+_FILES = (OVERLAY, SHAPES, "times.csv", CONVERTED, "names.csv")
+
+
+@dataclass(frozen=True)
+class Export:
+    """In OpenDSS, compile `master` and redirect to `overlay`."""
+
+    folder: Path
+    master: Path
+    overlay: Path
+    summary: dict[str, Any]
+    warnings: tuple[str, ...]
+
+    @property
+    def ok(self) -> bool:
+        """Whether every snapshot was solved, and the overlay was found to give the voltages of `run`."""
+        return bool(self.summary["solved"] == self.summary["snapshots"] and self.summary["agrees"])
+
+
+def export(case: CaseLike, out: str | PathLike[str], *, force: bool = False, progress: bool = False) -> Export:
+    """Write overlay.dss and its load shapes into the folder `out`, which can be moved.
+
+    A pandapower network, or a balanced run, also gets the master file that the overlay follows.
+    Raises `InputError`, with nothing written, if the inputs cannot be used.
+    """
+    case = as_case(case)
+    target = check_target(out, MARKER, force=force)
+    with (
+        threadpool_limits(1),
+        closing(prepare(case)) as problem,
+        staged_folder(out, MARKER, _FILES, force=force) as folder,
+    ):
+        model = problem.network.for_opendss(balanced=problem.circuit.balanced)
+        series = solve_series(problem, progress=progress)
+        overlay = _write_overlay(problem, model, series, folder)
+        _write_times(problem, series, folder)
+        if converted := problem.network.format != "opendss" or problem.circuit.balanced:
+            _write_master(model, folder)
+        summary = _summary(problem, series, _try_overlay(problem, model, overlay, series, folder))
+        warnings = tuple(dict.fromkeys([*series.warnings, *model.warnings, *_warnings(summary)]))
+        info = {
+            "producer": PRODUCER,
+            "format_version": 1,
+            "versions": versions(),
+            "inputs": input_hashes(problem),
+            "parameters": options_of(case),
+            "warnings": warnings,
+            "summary": summary,
+        }
+        (folder / MARKER).write_text(json.dumps(info, indent=2, allow_nan=False), encoding="utf-8")
+    master = target / CONVERTED if converted else Path(case.network).absolute()
+    return Export(target, master, target / OVERLAY, summary, warnings)
+
+
+def _write_overlay(problem: Problem, model: Model[Script], series: Series, folder: Path) -> Overlay:
+    with open_engine(model.native) as engine:
+        for command in SETTINGS:
+            engine.Text.Command(command)
+        elements = read_elements(engine)
+        taken = [*engine.Circuit.AllElementNames(), *engine.LoadShape.AllNames()]
+        overlay = build_overlay(problem.feeder, problem.circuit, model.buses, elements, taken)
+        text = overlay_text(engine, problem, elements, overlay, series, folder)
+    (folder / OVERLAY).write_text(text, encoding="utf-8")
+    return overlay
+
+
+def _write_times(problem: Problem, series: Series, folder: Path) -> None:
+    timeline = problem.head.timeline
+    solve = np.arange(1, len(timeline) + 1)
+    columns = {"solve": solve, "hour": solve * timeline.step_s / 3600, "time": timeline.time, "status": series.status}
+    write_csv(pd.DataFrame(columns), folder / "times.csv")
+
+
+def _write_master(model: Model[Script], folder: Path) -> None:
+    lines = ["! Converted by dssrecon, to be followed by overlay.dss.", "Clear"]
+    lines += [command.text for command in model.native.commands]
+    (folder / CONVERTED).write_text("\n".join(lines) + "\n", encoding="utf-8")
+    names = [("bus", *pair) for pair in model.buses.items()]
+    names += [("branch", name, group[0]) for name, group in model.branches.items() if group]
+    write_csv(pd.DataFrame(names, columns=["kind", "source", "target"]), folder / "names.csv")
+
+
+def _try_overlay(problem: Problem, model: Model[Script], overlay: Overlay, series: Series, folder: Path) -> float:
+    """Run the files as they were written, and compare a few snapshots with Stage 2."""
+    with open_engine(model.native) as engine:
+        engine.Text.Command(f"Redirect {quoted(str(folder / OVERLAY))}")
+        step_h = problem.head.timeline.step_s / 3600
+        return voltage_difference_pu(engine, problem, model, overlay, series, lambda row: _solve(engine, row * step_h))
+
+
+def _solve(engine: Engine, hour: float) -> bool:
+    from dss import DSSException
+
+    engine.Solution.DblHour(hour)
+    try:
+        engine.Solution.Solve()
+    except DSSException:
+        return False
+    return bool(engine.Solution.Converged())
+
+
+def _summary(problem: Problem, series: Series, difference_pu: float) -> dict[str, Any]:
+    timeline = problem.head.timeline
+    return {
+        "snapshots": len(timeline),
+        "solved": int((series.status == OK).sum()),
+        "start": str(timeline.time[0]),
+        "step_s": timeline.step_s,
+        "model": "balanced" if problem.circuit.balanced else "three-phase",
+        "checked_snapshots": len(series.sample_rows),
+        "max_difference_pu": difference_pu if np.isfinite(difference_pu) else None,
+        "agrees": difference_pu <= AGREEMENT_PU,
+    }
+
+
+def _warnings(summary: dict[str, Any]) -> list[str]:
+    warnings = []
+    if missing := summary["snapshots"] - summary["solved"]:
+        warnings.append(
+            f"{missing} of the snapshots have no head reading or did not solve. The overlay switches the source "
+            "off in them, so they read 0 V. See the status in times.csv."
+        )
+    if summary["max_difference_pu"] is None:
+        warnings.append("The overlay did not converge in OpenDSS on a snapshot that `run` solves.")
+    elif not summary["agrees"]:
+        warnings.append(f"The overlay's voltages differ from those of `run` by {summary['max_difference_pu']:.2g} p.u.")
+    return warnings
