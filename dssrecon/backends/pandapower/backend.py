@@ -49,9 +49,6 @@ class PandapowerBackend:
             self._readout = build_readout(self._matrices, feeder, model, circuit, self._overlay)
         self._net = net
         self._ports = len(circuit.ports)
-        self._model_pu = feeder.source_pu
-        # A conversion may have put the source on another base.
-        self._source_scale = float(net.ext_grid.vm_pu[self._overlay.ext_grids[0]]) / feeder.source_pu
 
     def solve(self, s_kva: Complexes, source_pu: Floats) -> Solution:
         matrices = self._matrices
@@ -59,9 +56,7 @@ class PandapowerBackend:
         with quiet(), np.errstate(all="ignore"):
             for snapshot in np.flatnonzero(np.isfinite(s_kva).all(axis=1) & np.isfinite(source_pu) & (source_pu > 0)):
                 self._overlay.set_powers(self._net, s_kva[snapshot])
-                v_pu = self._flow.solve(
-                    source_pu[snapshot] * self._source_scale, partial(self._delivers, s_kva[snapshot])
-                )
+                v_pu = self._flow.solve(source_pu[snapshot], partial(self._delivers, s_kva[snapshot]))
                 if v_pu is not None:
                     node_volt[:, snapshot] = matrices.node_volt(v_pu)
         return self._readout.solution(node_volt)
@@ -75,8 +70,7 @@ class PandapowerBackend:
         net, matrices = self._net, self._matrices
         if found := [label for table in CONTROLLED for label in labels(net, table, in_service(net, table))]:
             raise UnsupportedError(
-                f"The network's equations are not linear, because of {listing(found)}. "
-                "Use --backend pandapower with --method paper."
+                f"Only pandapower itself can solve {listing(found)}, which control a voltage or flow."
             )
         self._overlay.set_powers(net, np.zeros(self._ports, dtype=complex))
         held_pu = np.zeros((matrices.phases, len(matrices.bus)), dtype=complex)
@@ -84,7 +78,7 @@ class PandapowerBackend:
             (matrices.bus[:, BUS_TYPE] == REF) * matrices.bus[:, VM] * np.exp(1j * np.radians(matrices.bus[:, VA]))
         )
         ours = np.arange(len(matrices.bus)) == matrices.place(net.ext_grid.bus[self._overlay.ext_grids])[0]
-        source = matrices.node_volt(held_pu * ours) / self._model_pu
+        source = matrices.node_volt(held_pu * ours) / np.abs(held_pu[:, ours]).max()
         return NodalModel(
             matrices.y(), source, matrices.node_volt(held_pu * ~ours), self._readout, outside_loads(matrices)
         )
