@@ -8,6 +8,7 @@ from pathlib import Path
 import pandas as pd
 
 from dssrecon.convert.grid import Grid, Written
+from dssrecon.convert.opendss.deviation import with_deviation
 from dssrecon.convert.opendss.read import read_opendss
 from dssrecon.convert.opendss.write import write_opendss
 from dssrecon.convert.pandapower.read import read_pandapower
@@ -55,6 +56,8 @@ def convert(
         if any(target.exists() and target.samefile(read) for read in (path, *script.files)):
             raise InputError(f"{target}: this is one of the source's own files. Choose another target.")
         grid, earlier = read_opendss(script, balanced=balanced), script.warnings
+        if balanced:
+            grid = with_deviation(script, grid)
     else:
         grid = read_pandapower(load_net(path) if path else source, balanced=balanced)
     written = write_opendss(grid) if to_opendss else write_pandapower(grid, balanced=balanced)

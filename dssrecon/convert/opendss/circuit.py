@@ -47,7 +47,11 @@ class Circuit:
         return f"{_CLASS_NAMES.get(element.kind, element.kind.capitalize())}.{self.name(element)}"
 
     def identity(self, element: Element) -> Identity:
-        return {"key": element.name, "name": self.name(element), "in_service": element.name in self.enabled}
+        in_service = element.name in self.enabled
+        if in_service and len(set(element.buses)) > 1 and all(self.closed(element)):
+            # A lateral on a dead phase must not come to life when it is given all three.
+            in_service = self.conducts(element) or not any(bus in self.topology.live for bus in element.buses)
+        return {"key": element.name, "name": self.name(element), "in_service": in_service}
 
     def value(self, element: Element, name: str) -> str:
         self.engine.Circuit.SetActiveElement(element.name)

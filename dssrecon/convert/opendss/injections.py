@@ -12,7 +12,7 @@ from dssrecon.arrays import Complexes
 from dssrecon.convert.grid import Injection, Zip
 from dssrecon.convert.opendss.circuit import Circuit, denoised
 from dssrecon.network.opendss.bases import ROOT_3
-from dssrecon.network.opendss.elements import INJECTORS, Element, as_complex
+from dssrecon.network.opendss.elements import INJECTORS, Element, Node, as_complex
 from dssrecon.network.opendss.injections import is_delta, node_pairs
 
 _KINDS: dict[str, Literal["load", "generator", "pv", "storage"]] = {
@@ -31,15 +31,9 @@ def read_injections(circuit: Circuit, without: Collection[str]) -> tuple[Injecti
     elements = _kept(circuit, {bus.lower() for bus in without})
     if not elements:
         return ()
-    circuit.engine.Solution.SolveNoControl()
-    if not circuit.engine.Solution.Converged():  # rounding can keep a large model from the last digit
-        circuit.engine.Solution.Convergence(1e-7)
-        circuit.engine.Solution.SolveNoControl()
-    if not circuit.engine.Solution.Converged() or not np.isfinite(circuit.engine.Circuit.AllBusVolts()).all():
-        circuit.notes.refuse(
-            "OpenDSS cannot solve the model, so the power of its loads is unknown", circuit.engine.Circuit.Name()
-        )
-        return ()
+    if not _solve(circuit):
+        cause = "OpenDSS does not converge, so whatever depends on voltage has the power of its first iteration"
+        circuit.notes.warn(cause, f"Circuit.{circuit.engine.Circuit.Name()}")
 
     by_bus = defaultdict(list)
     for element in elements:
@@ -55,6 +49,17 @@ def read_injections(circuit: Circuit, without: Collection[str]) -> tuple[Injecti
                 circuit.notes.warn(_FROZEN, circuit.label(element))
             found[element.name] = injection
     return tuple(found[element.name] for element in elements)
+
+
+def _solve(circuit: Circuit) -> bool:
+    """Whether it converges. Rounding can keep a model from the last digits, so there is a second try."""
+    engine = circuit.engine
+    for settings in ("tolerance=1e-10 maxiterations=500", "tolerance=1e-6", "maxiterations=1"):
+        engine.Text.Command(f"set mode=snapshot controlmode=off {settings}")  # setting the mode starts afresh
+        engine.Solution.SolveNoControl()
+        if engine.Solution.Converged() and np.isfinite(engine.Circuit.AllBusVolts()).all():
+            return True
+    return False
 
 
 def _kept(circuit: Circuit, without: set[str]) -> list[Element]:
@@ -88,7 +93,7 @@ def _read(circuit: Circuit, element: Element) -> tuple[Injection, Zip | None, fl
     volt = dict(zip(element.nodes, as_complex(circuit.engine.CktElement.Voltages()), strict=True))
     amp = as_complex(circuit.engine.CktElement.Currents())
     across = np.array([volt[first] - volt.get(second, 0j) for first, second in pairs])
-    delta = all(circuit.topology.is_live(second) for _, second in pairs)
+    delta = all(circuit.topology.is_live(node) for pair in pairs for node in pair)
     shares = _voltage_dependence(circuit, element, abs(across), delta=delta)
     total_kva = complex(np.array([volt[node] for node in element.nodes]) @ amp.conj()) / 1e3
     if shares == Zip() and all(circuit.topology.is_live(first) for first, _ in pairs):
@@ -96,21 +101,7 @@ def _read(circuit: Circuit, element: Element) -> tuple[Injection, Zip | None, fl
     else:
         powers = across * _branch_amp(amp, len(pairs), delta=delta).conj() / 1e3
 
-    kva = [0j, 0j, 0j]
-    for (first, second), power in zip(pairs, powers, strict=True):
-        numbers = [node[1] for node in (first, second) if circuit.topology.is_live(node)]
-        if (
-            second[1]
-            and not delta
-            and circuit.topology.is_live(first)
-            or not delta
-            and first[1]
-            and numbers == [second[1]]
-        ):
-            circuit.approximate(element, "loads and generators on a neutral", "are connected to earth")
-        if numbers:
-            place = numbers[1] if delta and (numbers[1] - numbers[0]) % 3 == 2 else numbers[0]
-            kva[(place - 1) % 3] += denoised(complex(power) * len(pairs), _LAST_DIGIT * abs(power)) / len(pairs)
+    kva = _by_phase(circuit, element, pairs, powers)
     if circuit.balanced:
         if max(abs(share - kva[0]) for share in kva) > 1e-6 * abs(kva[0]):
             circuit.notes.warn(
@@ -128,6 +119,20 @@ def _read(circuit: Circuit, element: Element) -> tuple[Injection, Zip | None, fl
     )
     spans = [abs(circuit.phasor(first) - circuit.phasor(second)) or 1.0 for first, second in pairs]
     return injection, shares, float((abs(across) / spans).mean()) * ROOT_3 / 1e3 / circuit.kv[element.buses[0]]
+
+
+def _by_phase(circuit: Circuit, element: Element, pairs: list[tuple[Node, Node]], powers: Complexes) -> list[complex]:
+    kva = [0j, 0j, 0j]
+    for pair, power in zip(pairs, powers, strict=True):
+        live = [node[1] for node in pair if circuit.topology.is_live(node)]
+        if len(live) == 1 and all(number for _, number in pair):
+            circuit.approximate(element, "loads and generators on a neutral", "are connected to earth")
+        if any(number > 3 for number in live):
+            circuit.approximate(element, "loads and generators on a live node above 3", "are moved to the phases")
+        if live:
+            phase = live[-1] if (live[-1] - live[0]) % 3 == 2 else live[0]  # 3-1 comes third, either way round
+            kva[(phase - 1) % 3] += denoised(complex(power) * len(pairs), _LAST_DIGIT * abs(power)) / len(pairs)
+    return kva
 
 
 def _branch_amp(amp: Complexes, count: int, *, delta: bool) -> Complexes:

@@ -41,7 +41,7 @@ def read_line(circuit: Circuit, element: Element) -> Line | None:
     if len(phases) != 3:
         circuit.approximate(element, "laterals", "become three-phase lines with the same voltage drop and loss")
     else:
-        (z_zero, _, z2), z_coupling = in_sequences(z_ohm)
+        (z_zero, _, _), z_coupling = in_sequences(z_ohm)
         (y_zero, _, _), y_coupling = in_sequences(y_shunt)
         if max(z_coupling / abs(z1), y_coupling * abs(z1) * 1e3) > SYMMETRY_TOLERANCE:
             circuit.approximate(element, "asymmetric impedance matrices", "are averaged, as if transposed")
@@ -89,24 +89,19 @@ def _conductors(circuit: Circuit, element: Element) -> tuple[list[int], list[int
 
 
 def read_shunt(circuit: Circuit, element: Element) -> Shunt | None:
-    """None for one that is on no phase, such as the earthing of a neutral."""
+    """None for one that is on no live phase, such as the earthing of a neutral."""
     bus = element.buses[0]
-    element = circuit.enabled.get(element.name, element)
-    if element.kind == "line" or bus not in circuit.topology.live:
-        if circuit.topology.live.get(bus) and any(map(circuit.topology.is_live, element.nodes)):
-            return _phase_shunt(circuit, element)
+    if element.name not in circuit.enabled or bus not in circuit.topology.live:
         circuit.notes.warn("Shunts that carry no current are left out", circuit.label(element))
         return None
-    return _phase_shunt(circuit, element) if any(map(circuit.topology.is_live, element.nodes)) else None
-
-
-def _phase_shunt(circuit: Circuit, element: Element) -> Shunt:
-    bus = element.buses[0]
+    element = circuit.enabled[element.name]
+    if not any(map(circuit.topology.is_live, element.nodes)):
+        return None
     phases = [(bus, number) for number in circuit.topology.live[bus]]
     neutral = (bus, circuit.topology.neutral.get(bus, 0))
     stars = [node for node in dict.fromkeys(element.nodes) if node[1] and node not in (*phases, neutral)]
     y_siemens = eliminate(nodal([element], phases + stars), len(phases))
-    # The engine leaves a picosiemens on an open conductor, and a microsiemens-sized share on a delta.
+    # The engine leaves a picosiemens on an open conductor.
     noise = max(1e-11 * float(abs(y_siemens).max()), 1e-11)
     y1 = y0 = denoised(_along(y_siemens, np.array([circuit.phasor(node) for node in phases])), noise)
     if y1 or abs(y_siemens).max() > noise:

@@ -48,7 +48,7 @@ def read_opendss(script: Script, *, balanced: bool, without: Collection[str] = (
         lines = [read_line(circuit, element) for element in passive if len(set(element.buses)) == 2]
         shunts = [read_shunt(circuit, element) for element in passive if len(set(element.buses)) == 1]
         for element in others:
-            if element.kind not in (*_PASSIVE, "vsource") and element.kind not in INJECTORS:
+            if element.kind not in (*_PASSIVE, "vsource"):
                 notes.refuse("The converter has no model of these elements", circuit.label(element))
         return Grid(
             name=engine.Circuit.Name(),
@@ -73,9 +73,7 @@ def _hold_still(engine: Engine, notes: Notes, *, load_scaling: bool) -> None:
     for name in engine.Circuit.AllElementNames():
         if name.partition(".")[0].lower() in _CONTROLS:
             notes.warn("Controls are left out, so taps and set points stay where the model leaves them", name)
-    if engine.Solution.Mode():
-        engine.Text.Command("set mode=snapshot")
-    engine.Text.Command("set controlmode=off tolerance=1e-10 maxiterations=500")
+    engine.Text.Command("set mode=snapshot controlmode=off")
     if not load_scaling:
         engine.Text.Command("set loadmult=1 genmult=1 year=0 loadmodel=powerflow")
 
@@ -92,19 +90,16 @@ def _coordinates(engine: Engine) -> dict[str, tuple[float, float]]:
 def _all_closed(engine: Engine, elements: list[Element]) -> list[Element]:
     """With every branch closed and enabled, since the engine gives no impedance for one that is not."""
     enabled = {element.name for element in elements}
-    opened = [element for element in elements if element.opened and element.kind in ("line", "reactor", "transformer")]
-    opened += [e for e in elements if e.opened and e.kind == "capacitor" and len(set(e.buses)) == 2]
     names = map(str.lower, engine.Circuit.AllElementNames())
-    disabled = [name for name in names if name.startswith(("line.", "transformer.")) and name not in enabled]
-    for element in opened:
-        engine.Circuit.SetActiveElement(element.name)
-        for place in element.opened:
-            terminal, conductor = divmod(place, element.conductors)
-            engine.CktElement.Close(terminal + 1, conductor + 1)
-    for name in disabled:
+    idle = [name for name in names if name.startswith(("line.", "transformer.")) and name not in enabled]
+    idle += [e.name for e in elements if e.opened and e.kind != "vsource" and len(set(e.buses)) > 1]
+    for name in idle:
         engine.Circuit.SetActiveElement(name)
         engine.CktElement.Enabled(True)
-    return read_elements(engine) if opened or disabled else elements
+        for terminal in range(engine.CktElement.NumTerminals()):
+            for conductor in range(engine.CktElement.NumConductors()):
+                engine.CktElement.Close(terminal + 1, conductor + 1)
+    return read_elements(engine) if idle else elements
 
 
 def _with_known_buses(circuit: Circuit, elements: list[Element]) -> list[Element]:
@@ -123,7 +118,8 @@ def _with_known_buses(circuit: Circuit, elements: list[Element]) -> list[Element
             circuit.kv.update({bus: kv for bus in sorted(level) if bus not in circuit.kv})
     known = defaultdict(list)
     for element in elements:
-        known[circuit.kv.keys() >= set(element.buses)].append(element)
+        if element.kind not in INJECTORS:
+            known[circuit.kv.keys() >= set(element.buses)].append(element)
     for element in known[False]:
         circuit.notes.warn(
             "Elements on islands with no source and no voltage base are left out", circuit.label(element)

@@ -79,15 +79,18 @@ def _lines(text: Text) -> None:
             properties += f"Phases=3 Length=1 {per_km[line.key]}"
         write_series(text, "Line", line, properties)
         # An OpenDSS line has capacitance, but no conductance.
-        half = complex(line.y1_siemens.real / 2)
-        for side, y in enumerate(seen_from_closed_ends((half, half), line.z1_ohm, line.closed)):
-            write_shunt(text, line, f"_leakage{side + 1}", line.buses[side], y, y)
+        y1, y0 = (
+            seen_from_closed_ends((y.real / 2, y.real / 2), line.z1_ohm, line.closed)
+            for y in (line.y1_siemens, line.y0_siemens)
+        )
+        for side, bus in enumerate(line.buses):
+            write_shunt(text, line, f"_leakage{side + 1}", bus, y1[side], y0[side])
 
 
 def _line_constants(text: Text, line: Line) -> str:
     floor_ohm = _SHORTEST_LINE_OHM_PER_KV * text.grid.buses[line.buses[0]].kv
     if line.conducts and abs(line.z1_ohm) < abs(floor_ohm):
-        text.notes.warn("A line with next to no impedance is given 0.1 microhm per kV", line.name)
+        text.notes.warn("A line with next to no impedance is given 0.1 microhm per kV", line.key)
     length = line.length_km or 1.0
     z1, z0 = (_at_least(z, floor_ohm) / length for z in (line.z1_ohm, line.z0_ohm))
     c1, c0 = (y.imag / length / math.tau / text.grid.frequency_hz * 1e9 for y in (line.y1_siemens, line.y0_siemens))

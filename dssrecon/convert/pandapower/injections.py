@@ -35,9 +35,20 @@ def read_injections(reading: Reading, without: Collection[str]) -> tuple[Injecti
     ]
     held_mvar = _held_mvar(reading, [row for row in rows if row.table == "gen" and reading.in_service(row)])
     injections = [_injection(reading, row, held_mvar.get(row.key, 0.0)) for row in rows]
-    if not reading.option("voltage_depend_loads", True):
-        return tuple(injections)
-    return _with_zip(reading, rows, injections)
+    if reading.option("voltage_depend_loads", True):
+        injections = _with_zip(reading, rows, injections)
+    if not reading.balanced and "r0_ohm_per_km" in reading.net.line:
+        for row, injection in zip(rows, injections, strict=True):
+            _compare_with_runpp_3ph(reading, row, injection)
+    return tuple(injections)
+
+
+def _compare_with_runpp_3ph(reading: Reading, row: Row, injection: Injection) -> None:
+    if not (row.table.endswith(("load", "sgen")) and row.text("type") in ("wye", "delta")):
+        only = 'loads and static generators of type "wye" or "delta"'
+        reading.notes.warn(f"These are kept, though runpp_3ph takes only {only}", row.label)
+    elif injection.zip != Zip():
+        reading.notes.warn("These keep their voltage dependence, though runpp_3ph ignores it", row.label)
 
 
 def _injection(reading: Reading, row: Row, held_mvar: float) -> Injection:
@@ -52,10 +63,6 @@ def _injection(reading: Reading, row: Row, held_mvar: float) -> Injection:
         a = b = c = complex(row.number("p_mw") * factor, -held_mvar * 1e3) / 3
     else:
         a = b = c = _symmetric_mva(row) * factor / 3
-    if not reading.balanced and "r0_ohm_per_km" in reading.net.line and row.text("type") not in ("wye", "delta"):
-        reading.notes.warn(
-            'These are kept, though runpp_3ph ignores them as their type is not "wye" or "delta"', row.label
-        )
     return Injection(
         key=row.key,
         name=row.name,
@@ -101,7 +108,7 @@ def _held_mvar(reading: Reading, generators: list[Row]) -> dict[str, float]:
     return {f"gen.{index}": q_mvar for index, q_mvar in net.res_gen.q_mvar.fillna(0.0).items()}
 
 
-def _with_zip(reading: Reading, rows: list[Row], injections: list[Injection]) -> tuple[Injection, ...]:
+def _with_zip(reading: Reading, rows: list[Row], injections: list[Injection]) -> list[Injection]:
     """runpp gives all the power at a bus the plain mean of its loads' voltage dependence."""
     own = [Zip(*(row.number(column, 0.0) / 100 for column in ZIP_COLUMNS)) for row in rows]
     by_bus = defaultdict(list)
@@ -117,4 +124,4 @@ def _with_zip(reading: Reading, rows: list[Row], injections: list[Injection]) ->
                 "As in runpp, these take the mean voltage dependence of the loads at their bus", row.label
             )
         found.append(replace(injection, zip=used))
-    return tuple(found)
+    return found

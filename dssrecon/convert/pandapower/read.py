@@ -104,13 +104,9 @@ def _line(reading: Reading, row: Row) -> Line:
     length_km, parallel = row.number("length_km"), row.positive("parallel", 1.0)
     nf_to_siemens = 2j * math.pi * reading.net.f_hz * 1e-9
     z1 = complex(row.number("r_ohm_per_km"), row.number("x_ohm_per_km"))
-    y1 = row.number("c_nf_per_km", 0.0) * nf_to_siemens
+    y1 = row.number("c_nf_per_km", 0.0) * nf_to_siemens + row.number("g_us_per_km", 0.0) * 1e-6
     z0, y0 = z1, y1
-    if (
-        not reading.balanced
-        and row.has("r0_ohm_per_km", "x0_ohm_per_km")
-        and any(row.number(column) for column in ("r0_ohm_per_km", "x0_ohm_per_km"))
-    ):
+    if not reading.balanced and row.has("r0_ohm_per_km") and row.pair("r0_ohm_per_km", "x0_ohm_per_km"):
         z0 = complex(row.number("r0_ohm_per_km"), row.number("x0_ohm_per_km"))
         y0 = row.number("c0_nf_per_km", 0.0) * nf_to_siemens
     elif not reading.balanced:
@@ -129,7 +125,7 @@ def _line(reading: Reading, row: Row) -> Line:
         closed=reading.closed(row),
         z1_ohm=z1 * length_km / parallel,
         z0_ohm=z0 * length_km / parallel,
-        y1_siemens=(y1 + row.number("g_us_per_km", 0.0) * 1e-6) * length_km * parallel,
+        y1_siemens=y1 * length_km * parallel,
         y0_siemens=y0 * length_km * parallel,
         length_km=length_km if length_km > 0 else None,
         rated_amp=rated_amp if rated_amp > 0 else None,

@@ -1,7 +1,10 @@
 """The tables of a pandapower network in the making. Filling each at once is far quicker than row by row."""
 
+import copy
 import json
+import math
 from collections import defaultdict
+from functools import cache
 from typing import Any
 
 import pandas as pd
@@ -30,6 +33,7 @@ class Tables:
     def __init__(self, grid: Grid, *, balanced: bool) -> None:
         self.grid = grid
         self.balanced = balanced
+        self.base_mva = _base_mva(grid)
         self.notes = Notes()
         self.elements: dict[str, list[str]] = defaultdict(list)
         self.bus: dict[str, int] = {}
@@ -54,13 +58,27 @@ class Tables:
         self._rows["switch"].append({"bus": self.bus[bus], "element": element, "et": kind, "closed": False})
 
     def net(self) -> Net:
-        import pandapower
-
-        with quiet():
-            net = pandapower.create_empty_network(name=self.grid.name, f_hz=self.grid.frequency_hz)
+        net = copy.deepcopy(_empty_net())
+        net.update(name=self.grid.name, f_hz=self.grid.frequency_hz, sn_mva=self.base_mva)
         for table, rows in self._rows.items():
             net[table] = _frame(rows, net[table])
         return net
+
+
+@cache
+def _empty_net() -> Net:
+    """Making one takes ten times as long as copying it."""
+    import pandapower
+
+    with quiet():
+        return pandapower.create_empty_network()
+
+
+def _base_mva(grid: Grid) -> float:
+    """A power of ten above what the grid carries. The solvers' tolerances are relative to it."""
+    load_kva = sum(abs(sum(injection.kva)) for injection in grid.injections)
+    kva = max(1e3, load_kva, *(transformer.kva for transformer in grid.transformers))
+    return float(10 ** math.ceil(math.log10(kva / 1e3)))
 
 
 def _frame(rows: list[dict[str, Any]], empty: pd.DataFrame) -> pd.DataFrame:

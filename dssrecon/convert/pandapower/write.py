@@ -6,16 +6,23 @@ from dssrecon.convert.grid import Grid, Injection, Line, Source, Transformer, Wr
 from dssrecon.convert.pandapower.injections import ZIP_COLUMNS
 from dssrecon.convert.pandapower.read import VOLTAGE_FACTOR
 from dssrecon.convert.pandapower.tables import Tables
-from dssrecon.convert.pandapower.write_branches import check_earthing, write_line, write_shunt, write_transformer
+from dssrecon.convert.pandapower.write_branches import (
+    LEAST_PU,
+    check_earthing,
+    fold_earthing,
+    write_line,
+    write_shunt,
+    write_transformer,
+)
 from dssrecon.network.model import Net
 
-# A short-circuit power at which a source is as good as ideal, and below which runpp still converges.
-_IDEAL_MVA = 1e7
+# A short-circuit power at which a source is as good as ideal.
 _STIFF_MVA = 1e10
 
 
 def write_pandapower(grid: Grid, *, balanced: bool) -> Written[Net]:
     """With zero-sequence data and loads by phase, unless `balanced`."""
+    grid = fold_earthing(grid)
     tables = Tables(grid, balanced=balanced)
     for line in grid.lines:
         write_line(tables, line)
@@ -43,7 +50,7 @@ def _source(tables: Tables, source: Source) -> None:
     """An external grid has no positive-sequence impedance, so any is a branch from a bus of its own."""
     bus, z1, z2, z0 = source.bus, source.z1_ohm, source.z2_ohm, source.z0_ohm
     same_base = math.isclose(source.kv, tables.kv[bus], rel_tol=1e-9)
-    behind = abs(z1) > source.kv**2 / _IDEAL_MVA or not same_base
+    behind = abs(z1) > LEAST_PU * source.kv**2 / tables.base_mva or not same_base
     if behind:
         bus = tables.add_bus(f"{source.key} internal", f"{source.name} (internal)", source.kv)
         z2, z0 = z2 - z1, 0j
@@ -65,9 +72,7 @@ def _source(tables: Tables, source: Source) -> None:
     if behind and same_base:
         write_line(tables, Line(key=source.key, name=name, buses=ends, z1_ohm=z1, z0_ohm=source.z0_ohm))
     elif behind:  # a line cannot join two voltage bases
-        z1_pu, z0_pu = (
-            z / source.kv**2 if abs(z) > source.kv**2 / _IDEAL_MVA else 1j / _IDEAL_MVA for z in (z1, source.z0_ohm)
-        )
+        z1_pu, z0_pu = z1 / source.kv**2, source.z0_ohm / source.kv**2
         kv = (source.kv, source.kv)
         link = Transformer(key=source.key, name=name, buses=ends, kv=kv, kva=1e3, z_pu=z1_pu, zero=ZeroSequence(z0_pu))
         write_transformer(tables, link)

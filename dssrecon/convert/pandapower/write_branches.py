@@ -4,13 +4,14 @@ import math
 from dataclasses import replace
 from typing import Any
 
-from dssrecon.convert.grid import Line, Part, Series, Transformer, ZeroSequence
+from dssrecon.convert.grid import Grid, Line, Part, Series, Transformer, ZeroSequence
 from dssrecon.convert.pandapower.read import LOOP_FACTOR
 from dssrecon.convert.pandapower.tables import Tables
 from dssrecon.network.graph import Graph
 
-# Under this impedance on 1 MVA, rounding keeps Newton-Raphson from reaching its tolerance.
-_LEAST_PU = 1e-7
+# Under this impedance on the net's base, rounding keeps Newton-Raphson from reaching its tolerance.
+LEAST_PU = 1e-7
+_RAISED = "An impedance too small for pandapower to solve is raised to 1e-7 p.u. on the net's sn_mva"
 # The DC flow that runpp starts from divides by the reactance.
 _LEAST_X_SHARE = 1e-7
 _OPEN_PU = 1e9
@@ -30,11 +31,9 @@ def _add_series(tables: Tables, table: str, part: Series, cells: dict[str, Any])
 
 
 def write_line(tables: Tables, line: Line) -> None:
-    least_ohm = _LEAST_PU * tables.kv[line.buses[0]] ** 2
+    least_ohm = LEAST_PU * tables.kv[line.buses[0]] ** 2 / tables.base_mva
     if line.conducts and abs(line.z1_ohm) < least_ohm:
-        tables.notes.warn(
-            "pandapower cannot solve so small an impedance, so it is raised to 1e-7 p.u. on 1 MVA", line.name
-        )
+        tables.notes.warn(_RAISED, line.key)
     length_km = line.length_km or 1.0
     z1, z0 = (_solvable(z, least_ohm) / length_km for z in (line.z1_ohm, line.z0_ohm))
     to_nf_per_km = 1e9 / math.tau / tables.grid.frequency_hz / length_km
@@ -66,7 +65,7 @@ def write_shunt(tables: Tables, part: Part, name: str, bus: str, y1: complex, y0
         half = (y0 - y1) * kv**2 / 2 / LOOP_FACTOR
         cells: dict[str, float] = {"from_bus": tables.bus[bus], "to_bus": tables.bus[bus], "sn_mva": 1.0}
         for end, way in (("f", "ft"), ("t", "tf")):
-            cells |= {f"{part}{way}{zero}_pu": 1.0 for part in "rx" for zero in ("", "0")}
+            cells |= {f"{letter}{way}{zero}_pu": 1.0 for letter in "rx" for zero in ("", "0")}
             cells |= {f"g{end}_pu": 0.0, f"b{end}_pu": 0.0, f"g{end}0_pu": half.real, f"b{end}0_pu": half.imag}
         tables.add("impedance", part, f"{name} (zero sequence)", **cells)
 
@@ -79,11 +78,10 @@ def write_transformer(tables: Tables, transformer: Transformer) -> None:
         backwards = transformer.kv[0] < transformer.kv[1]
     if backwards:
         transformer = _reversed(transformer)
-    z_pu = _solvable(transformer.z_pu, _LEAST_PU * transformer.kva / 1e3)
-    if abs(z_pu) > 1.001 * abs(transformer.z_pu):
-        tables.notes.warn(
-            "pandapower cannot solve so small an impedance, so it is raised to 1e-7 p.u. on 1 MVA", transformer.name
-        )
+    least_pu = LEAST_PU * transformer.kva / 1e3 / tables.base_mva
+    if transformer.conducts and abs(transformer.z_pu) < least_pu:
+        tables.notes.warn(_RAISED, transformer.key)
+    z_pu = _solvable(transformer.z_pu, least_pu)
     cells = {
         "hv_bus": tables.bus[transformer.buses[0]],
         "lv_bus": tables.bus[transformer.buses[1]],
@@ -149,6 +147,25 @@ def _tap_cells(transformer: Transformer) -> dict[str, Any]:
             "tap_step_percent": change / position * 100,
         }
     return cells
+
+
+def fold_earthing(grid: Grid) -> Grid:
+    """A shunt that is only a path to earth becomes part of the transformer on its bus, as its vk0."""
+    transformers, shunts = list(grid.transformers), []
+    for shunt in grid.shunts:
+        hosts = [
+            k
+            for k, t in enumerate(transformers)
+            if t.conducts and t.buses[1] == shunt.bus and t.zero and t.zero.through_pu is None
+        ]
+        if not (hosts and shunt.in_service and abs(shunt.y1_siemens) < 1e-7 * abs(shunt.y0_siemens)):
+            shunts.append(shunt)
+            continue
+        host = transformers[max(hosts, key=lambda k: shunt.name.startswith(f"{transformers[k].name}_"))]
+        first, second = (host.zero or ZeroSequence(None)).earth_pu
+        zero = ZeroSequence(None, (first, second + shunt.y0_siemens * host.base_ohm(1)))
+        transformers[transformers.index(host)] = replace(host, zero=zero)
+    return replace(grid, transformers=tuple(transformers), shunts=tuple(shunts))
 
 
 def check_earthing(tables: Tables) -> None:
