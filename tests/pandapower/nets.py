@@ -1,5 +1,8 @@
 """Small pandapower networks, and circuits on them."""
 
+import copy
+from functools import cache
+
 import numpy as np
 import pandapower as pp
 
@@ -16,6 +19,11 @@ def cable(net, from_bus, to_bus, km, **more):
 
 def street(mv_kv=20.0):
     """A transformer and two feeders: lv - a - b, and lv - c."""
+    return copy.deepcopy(_street(mv_kv))
+
+
+@cache
+def _street(mv_kv):
     net = pp.create_empty_network()
     mv = pp.create_bus(net, mv_kv, name="mv", index=7)
     lv, a, b, c = (

@@ -1,7 +1,9 @@
 """The pandapower backend against pandapower's result tables, closed forms and its own matrices."""
 
+import copy
 import logging
 import warnings
+from functools import cache
 
 import numpy as np
 import pandapower as pp
@@ -62,6 +64,7 @@ def test_three_phase_run_matches_plain_runpp_3ph():
     assert_allclose(solution.head_kva[0].real, [1e3 * first[f"p_{p}_from_mw"] for p in "abc"], atol=1e-3)
 
 
+@cache
 def stiff_pair():
     net = pp.create_empty_network()
     pp.create_buses(net, 2, 0.4, name=["source", "end"])
@@ -82,7 +85,7 @@ def resistive_volt(open_volt, ohm, watt):
     ],
 )
 def test_one_load_on_a_resistive_line(phases, open_volt, loop_ohm, share):
-    net = stiff_pair()
+    net = copy.deepcopy(stiff_pair())
     pp.create_line_from_parameters(net, 0, 1, 1, 0.1, 0, 0, 1, r0_ohm_per_km=0.4, x0_ohm_per_km=0, c0_nf_per_km=0)
     solution = solve(
         backend(net, [("end", "load", *phases)], coupler_ohm=0.02 + 1e-9j, boundary_ohm=0.01 + 1e-9j), [20], source_pu=1
