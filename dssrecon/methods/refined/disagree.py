@@ -6,9 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from dssrecon.arrays import Floats
+from dssrecon.arrays import Floats, Ints
 from dssrecon.methods.refined.learn import sample
-from dssrecon.methods.refined.posterior import Conditioned, Model
+from dssrecon.methods.refined.posterior import Conditioned, Model, masked_inverse
 from dssrecon.methods.refined.readings import Reading, SetAside
 from dssrecon.network.feeder import Feeder
 
@@ -17,7 +17,11 @@ _SUSPECTS = 6
 # Another phase must explain a sensor better by this much log-likelihood, on average over its readings.
 _WRONG_PHASE_NATS = 0.3
 _WRONG_SIGMAS = 3.0
-_CLIP_SIGMAS = 5.0
+# Of Student's t: loads have heavy tails.
+_TAIL_DEGREES = 8
+_NEAR_WORST = 0.8
+# The share of the loads' variance in time that a long mean removes.
+_CANCELLED = 0.9
 # Where a customer's sensor and the head's contradict each other alone, the head's is believed.
 _HEAD_BENEFIT = 0.7
 # The median size of a standard normal number.
@@ -34,27 +38,46 @@ def worst_sensor(model: Model) -> SetAside | None:
     if not judged.size:
         return None
     sigmas = np.nanmedian(np.abs(block.disagreement()[:, judged]), axis=0) / _MEDIAN_SIZE
-    order = np.argsort(-sigmas * np.where(model.at_head[judged], _HEAD_BENEFIT, 1.0))
-    suspects = [int(judged[k]) for k in order[:_SUSPECTS] if sigmas[k] > 1 and not model.at_head[judged[k]]]
-
-    feeder = model.prior.problem.feeder
-    trials = [(k, other) for k in suspects for other in _on_other_phases(feeder, model.readings[k])]
-    if trials and not model.prior.problem.circuit.balanced:
-        wider = Model(model.prior, model.plant, [*model.readings, *(other for _, other in trials)]).block(rows)
-        gains = [
-            _log_likelihood(block, wider, k, len(model.readings) + n) - _log_likelihood(block, wider, k, k)
-            for n, (k, _) in enumerate(trials)
-        ]
-        if max(gains) > _WRONG_PHASE_NATS:
-            k, other = trials[int(np.argmax(gains))]
-            return SetAside(model.readings[k], f"it seems to be on the wrong phase, and follows phase {other.phase}")
-
+    # One bad sensor makes its neighbours look bad too, but it is the one that looks worst.
+    blame = np.hypot(sigmas, _offset_sigmas(block)[judged]) * np.where(model.at_head[judged], _HEAD_BENEFIT, 1.0)
+    order = np.argsort(-blame)
+    worst = int(judged[order[0]])
+    near = [k for k in order[:_SUSPECTS] if blame[k] >= _NEAR_WORST * blame.max() and sigmas[k] > 1]
+    if wrong_phase := _wrong_phase(block, rows, [int(k) for k in judged[near] if not model.at_head[k]]):
+        return wrong_phase
     # If all are off alike, it is the stated accuracy that is wrong.
     usual = max(float(np.median(sigmas[order[1:]])), 1.0) if len(order) > 3 else 1.0
     if sigmas[order[0]] > _WRONG_SIGMAS * usual:
         reason = f"the other readings contradict it by {sigmas[order[0]]:.0f} standard deviations"
-        return SetAside(model.readings[judged[order[0]]], reason)
+        return SetAside(model.readings[worst], reason)
     return None
+
+
+def _offset_sigmas(block: Conditioned) -> Floats:
+    """Each reading's disagreement on average over time, where most of the loads' own noise has cancelled."""
+    model = block.model
+    passing = np.isin(model.prior.kinds, ("appliance", "habit"))
+    noise = np.tensordot(block.moments.weights[:, passing].mean(axis=0), model.among_readings[passing], 1)
+    counts = block.known.sum(axis=0)
+    precision = masked_inverse((block.covariance.mean(axis=0) - _CANCELLED * noise)[None], counts[None] > 0)[0]
+    pull = precision @ (block.surprise.sum(axis=0) / np.maximum(counts, 1))
+    return np.asarray(np.abs(pull) / np.sqrt(np.where(counts > 0, precision.diagonal(), 1.0)))
+
+
+def _wrong_phase(block: Conditioned, rows: Ints, suspects: list[int]) -> SetAside | None:
+    model = block.model
+    problem = model.prior.problem
+    trials = [(k, other) for k in suspects for other in _on_other_phases(problem.feeder, model.readings[k])]
+    if not trials or problem.circuit.balanced:
+        return None
+    wider = Model(model.prior, model.plant, [*model.readings, *(other for _, other in trials)]).block(rows)
+    gains = [
+        _log_likelihood(block, wider, k, len(model.readings) + n) - _log_likelihood(block, wider, k, k)
+        for n, (k, _) in enumerate(trials)
+    ]
+    k, other = trials[int(np.argmax(gains))]
+    reason = f"it seems to be on the wrong phase, and follows phase {other.phase}"
+    return SetAside(model.readings[k], reason) if max(gains) > _WRONG_PHASE_NATS else None
 
 
 def _log_likelihood(block: Conditioned, wider: Conditioned, sensor: int, place: int) -> float:
@@ -69,8 +92,8 @@ def _log_likelihood(block: Conditioned, wider: Conditioned, sensor: int, place: 
     variance = wider.covariance[rows, place, place] - np.einsum("ti,tij,tj->t", shared, precision, shared)
     variance += through**2 / own
     error: Floats = block.values[rows, sensor] - predicted
-    squares = np.minimum((error - np.median(error)) ** 2 / variance, _CLIP_SIGMAS**2)
-    return float(-0.5 * (squares + np.log(variance)).mean())
+    squares = (error - np.median(error)) ** 2 / variance
+    return float(-0.5 * ((_TAIL_DEGREES + 1) * np.log1p(squares / _TAIL_DEGREES) + np.log(variance)).mean())
 
 
 def _on_other_phases(feeder: Feeder, reading: Reading) -> Iterator[Reading]:
