@@ -1,7 +1,8 @@
 """Wall time and real time: zones and clock changes. Times are in microseconds."""
 
-from collections.abc import Callable
-from datetime import tzinfo
+from bisect import bisect_left
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta, tzinfo
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -9,12 +10,12 @@ import pandas as pd
 
 from dssrecon.arrays import Bools, Ints
 from dssrecon.inputs.sheet import Sheet
-from dssrecon.inputs.stamps import DAY, HOUR, SECOND, Stamps, as_index, as_times
+from dssrecon.inputs.stamps import DAY, HOUR, SECOND, Stamps, as_index
 from dssrecon.inputs.steps import step_of
 
-# Wall times to the first and the last instant at which the clock shows each; NEVER if it skips them.
-Clock = Callable[[Ints], tuple[Ints, Ints]]
-NEVER = np.iinfo(np.int64).min
+NEVER = np.iinfo(np.int64).min  # the instant of a wall time that the clock skips
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_WEEK_S = 7 * 86400
 
 # One zone for each widespread rule of when clocks change, and at which hour of the wall clock.
 _RULES = (
@@ -23,20 +24,46 @@ _RULES = (
 )
 
 
-def clock_of(zone: tzinfo) -> Clock:
-    def instants(wall: Ints) -> tuple[Ints, Ints]:
-        index = as_index(wall)
-        one, other = (
-            as_times(index.tz_localize(zone, ambiguous=np.full(len(wall), summer), nonexistent="NaT"))
-            for summer in (True, False)
-        )
-        return np.minimum(one, other), np.maximum(one, other)
+@dataclass(frozen=True)
+class Clock:
+    """A wall clock, as a table: pandas converts with `zoneinfo` one stamp at a time."""
 
-    return instants
+    changes: Ints  # the instants at which it is set forward or back
+    offsets: Ints  # how far it is ahead: before the first change, and after each
+
+    def offsets_at(self, instants: Ints) -> Ints:
+        return self.offsets[np.searchsorted(self.changes, instants, "right")]
+
+    def instants(self, wall: Ints) -> tuple[Ints, Ints]:
+        """The first and the last time that it shows each wall time."""
+        first = np.searchsorted(self.changes + self.offsets[:-1], wall, "right")
+        last = np.searchsorted(self.changes + self.offsets[1:], wall, "right")
+        skipped = first > last
+        return np.where(skipped, NEVER, wall - self.offsets[first]), np.where(skipped, NEVER, wall - self.offsets[last])
 
 
-def offsets_in(zone: tzinfo, instants: Ints) -> Ints:
-    return as_times(as_index(instants).tz_localize("UTC").tz_convert(zone).tz_localize(None)) - instants
+def clock_through(instants: Ints, offsets: Ints) -> Clock:
+    """The clock that has these offsets at these instants, which are in order."""
+    at = np.flatnonzero(np.diff(offsets)) + 1
+    return Clock(instants[at], offsets[np.r_[0, at]])
+
+
+def clock_of(zone: tzinfo, around: Ints) -> Clock:
+    """A zone's clock, for the span of these times."""
+
+    def offset(second: int) -> int:
+        there = (_EPOCH + timedelta(seconds=second)).astimezone(zone)
+        return round((there.utcoffset() or timedelta()).total_seconds()) * SECOND
+
+    def change_after(start: int) -> int:
+        before = offset(start)
+        return start + bisect_left(range(start, start + _WEEK_S), True, key=lambda second: offset(second) != before)
+
+    weeks = range(int(around.min()) // SECOND - _WEEK_S, int(around.max()) // SECOND + 2 * _WEEK_S, _WEEK_S)
+    offsets = np.array([offset(second) for second in weeks])
+    at = np.flatnonzero(np.diff(offsets))
+    changes = np.array([change_after(weeks[week]) for week in at], dtype=np.int64)
+    return Clock(changes * SECOND, offsets[np.r_[0, at + 1]])
 
 
 def real_times(sheet: Sheet, stamps: Stamps, clock: Clock, meters: Ints | None = None) -> Ints:
@@ -68,8 +95,8 @@ def zone_by_pattern(stamps: Stamps) -> tzinfo | None:
         return None
     best, fewest = None, _breaks(wall, None)
     for zone in map(ZoneInfo, _RULES):
-        times, _ = _best(stamps, clock_of(zone), None)
-        repeats = [len(series) - len(np.unique(series)) for series in (times, wall)]
+        times, _ = _best(stamps, clock_of(zone, wall), None)
+        repeats = [np.count_nonzero(np.diff(np.sort(series)) == 0) for series in (times, wall)]
         # Where whole stretches are repeated, a repeated hour proves nothing.
         if NEVER not in times and repeats[0] in (0, repeats[1]) and (breaks := _breaks(times, None)) < fewest:
             best, fewest = zone, breaks
@@ -77,7 +104,7 @@ def zone_by_pattern(stamps: Stamps) -> tzinfo | None:
 
 
 def _best(stamps: Stamps, clock: Clock, meters: Ints | None) -> tuple[Ints, Bools]:
-    """An interval that ends as the clocks change is stamped by the old clock in some exports, by the new in others."""
+    """The end of the interval before a change is stamped by the old clock in some exports, by the new in others."""
     times, doubtful = _resolve(stamps.wall, clock, meters)
     if not stamps.at_end:
         return times, doubtful
@@ -94,7 +121,7 @@ def _breaks(times: Ints, meters: Ints | None) -> int:
 
 def _resolve(wall: Ints, clock: Clock, meters: Ints | None) -> tuple[Ints, Bools]:
     """Instants, with the hour that comes twice told apart by the order of the rows; and the rows in doubt."""
-    first, last = clock(wall)
+    first, last = clock.instants(wall)
     times, doubtful = first.copy(), np.zeros(len(wall), dtype=bool)
     twice = np.flatnonzero(first != last)
     if not len(twice):

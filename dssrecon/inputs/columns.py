@@ -63,17 +63,20 @@ def with_units(
     """The columns, with units from the option, or else from the header and the row `below` it."""
     flag = f"--{settings.table}-units"
     for name, text in settings.units:
+        unit = unit_named(text)
         if name and name not in positions:
             faults.append(f'{flag}: {grid.name} has no column "{name}".{did_you_mean(name, positions)}')
-        elif name not in TIME_WORDS and not ((unit := unit_named(text)) and (not name or fits(unit, name))):
+        elif name not in TIME_WORDS and not (unit and (not name or fits(unit, name))):
             faults.append(f'{flag}: "{text}" is not a unit{f" of {name}" if name else ""}.')
+        elif not name and unit and not any(fits(unit, other) for other in positions):
+            faults.append(f"{flag}: {grid.name} has no column that could be in {text}.")
     columns = {}
     for name, at in positions.items():
         text = f"{grid.headers[at]} ({below[at].strip('()[]')})" if below else grid.headers[at]
         column = Column(grid.headers[at], grid.columns[at])
         if name in TIME_WORDS:
             column = replace(column, zone=dict(settings.units).get(name, take_apart(text).zone))
-        elif own := unit_in_name(name):
+        elif settings.table != "profiles" and (own := unit_in_name(name)):
             column = replace(column, unit=own)
             with faults.gather():
                 column = replace(column, unit=_unit(name, own, text, grid.name, settings))
@@ -101,11 +104,8 @@ def _unit(name: str, own: Unit, text: str, file: str, settings: Settings) -> Uni
         cause = f'has "{header.unknown[0]}" where a unit should be'
     elif header.units:
         cause = "gives two units" if len(header.units) > 1 else f"is not in a unit of {name}"
-    example = next(part for part in name.split("_") if unit_named(part)).replace("w", "W").replace("kva", "kVA")
-    raise InputError(
-        f'{file}: column "{text}" {cause}. State it, as in '
-        f"--{settings.table}-units {name}={example.replace('kVAr', 'kvar')}."
-    )
+    example = {"w": "kWh" if own.energy else "kW", "var": "kvar", "va": "kVA", "v": "V"}[own.kind]
+    raise InputError(f'{file}: column "{text}" {cause}. State it, as in --{settings.table}-units {name}={example}.')
 
 
 def unused(grid: Grid, positions: Mapping[str, int], layout: Layout, settings: Settings) -> list[str]:

@@ -31,13 +31,13 @@ def read_delimited(data: bytes, name: str, layout: Layout, settings: Settings) -
     data, warnings = _as_utf8(data, name, settings)
     if b"\r" in data:
         data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    if not data.strip():
+    if not data or data.isspace():
         raise InputError(f"{name}: the file is empty.")
     separator, headers, above, start = _find_header(data, layout, settings)
     body = data[start:] if data.endswith(b"\n") else data[start:] + b"\n"
     lines = body.count(b"\n")
     check_size(name, lines, len(headers))
-    if not body.strip() or not headers:
+    if body.isspace() or not headers:
         return Grid(name, headers, [], np.arange(0), separator)
     try:
         columns, rows, ragged = _split(body, separator, len(headers))

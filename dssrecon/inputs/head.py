@@ -29,7 +29,6 @@ _LAYOUT = Layout(
     per_phase=("p_kw", "q_kvar", "vm_volt"),
 )
 _LONE_STEP = 900 * SECOND  # of a table with one row
-_REPEATED = "Keep one of them; if the clocks went back, give --timezone."
 
 
 def read_head(table: Table, options: TableOptions) -> Head:
@@ -38,11 +37,14 @@ def read_head(table: Table, options: TableOptions) -> Head:
     sheet = read_sheet(table, _LAYOUT, settings_for("head", options))
     sheet.require(list(TIME_WORDS), ["p_kw", "p_import_kw", "p_kw_1", "p_kw_2", "p_kw_3"])
     stamps = read_stamps(sheet)
+    stamped = np.flatnonzero(~sheet.faulty)
     values = read_readings(sheet, (name for name in _LAYOUT.names if name not in TIME_WORDS))
     check_registers(sheet, values)
-    if sheet.faults:
-        _add_repeats(sheet, stamps, values)
-        raise InputError(sheet.faults)
+    if sheet.faulty.any() and len(stamped):
+        with sheet.faults.gather():  # the faults of the timeline too, so that all are reported at once
+            rest = {name: column[stamped] for name, column in values.items()}
+            _on_timeline(sheet.only(stamped), stamps.only(stamped), rest, resample)
+    sheet.faults.raise_if_any()
     timeline, values = _on_timeline(sheet, stamps, values, resample)
     values = net_powers(sheet, values)
     p_kw, phase_p_kw = _power(sheet, values, "p_kw")
@@ -55,18 +57,6 @@ def read_head(table: Table, options: TableOptions) -> Head:
         vm_volt, phase_vm_volt = _to_neutral(vm_volt, phase_vm_volt)
     warnings = tuple(dict.fromkeys(sheet.warnings))
     return Head(timeline, p_kw, q_kvar, phase_p_kw, phase_q_kvar, vm_volt, phase_vm_volt, warnings)
-
-
-def _add_repeats(sheet: Sheet, stamps: Stamps, values: Mapping[str, Floats]) -> None:
-    """Report clashing rows along with faulty cells, unless they may be the night's repeated hour."""
-    rows = np.flatnonzero(~sheet.faulty)
-    times = stamps.wall[rows]
-    rows = rows[np.argsort(times, kind="stable")]
-    _, starts, counts = np.unique(np.sort(times), return_index=True, return_counts=True)
-    repeated = stamps.wall[rows[starts[counts > 1]]]
-    night = (repeated + DAY // 24) % DAY <= 5 * DAY // 24
-    if len(repeated) and (len(repeated) == 1 or not night.any()):
-        without_repeats(sheet, values, rows, starts, _REPEATED)
 
 
 def _on_timeline(
@@ -87,7 +77,7 @@ def _on_timeline(
     if resample is None:
         times = on_the_step(sheet, times, rows, step)
     times, starts = np.unique(times, return_index=True)
-    values = without_repeats(sheet, _without_dropouts(sheet, values), rows, starts, _REPEATED)
+    values = without_repeats(sheet, _without_dropouts(sheet, values), rows, starts, _advice_on_repeats(stamps))
     values = {name: as_power(sheet, name, column, rows[starts], times, found) for name, column in values.items()}
     sheet.faults.raise_if_any()
     _hint_at_end_stamps(sheet, stamps, step)
@@ -95,10 +85,16 @@ def _on_timeline(
     times = times - lengths * stamps.at_end
     start, step = int(times[0]), resample or step
     if resample is not None:
-        start -= int(start + record.offsets_at(times[:1])[0]) % DAY % step
+        start -= int(start + record.clock.offsets_at(times[:1])[0]) % DAY % step
     count = int(times[-1] - start) // step + 1
     values = {name: _spread(times - start, lengths, column, step, count) for name, column in values.items()}
     return timeline_of(record, start, step, count), values
+
+
+def _advice_on_repeats(stamps: Stamps) -> str:
+    if (stamps.wall % DAY).any():
+        return "Keep one of them; if the clocks went back, give --timezone."
+    return "No stamp has a time of day: name its column with --head-columns time=HEADER."
 
 
 def _lengths(times: Ints, step: int, resample: int, at_end: bool) -> Ints:
@@ -107,7 +103,7 @@ def _lengths(times: Ints, step: int, resample: int, at_end: bool) -> Ints:
     # A meter that went over to the target step for a while has no gaps there.
     slower = (spacings(times) == resample) & (step_changes_at(times, step) is not None)
     lengths = np.minimum(np.where((gaps < 1.5 * step) | slower, gaps, step), resample)
-    return np.r_[step, lengths] if at_end else np.r_[lengths, step]
+    return np.insert(lengths, 0 if at_end else len(lengths), step)
 
 
 def _spread(times: Ints, lengths: Ints | int, values: Floats, step: int, count: int) -> Floats:

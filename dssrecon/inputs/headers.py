@@ -12,6 +12,7 @@ from dssrecon.inputs.units import Unit, fits, unit_in_name, unit_named
 MAX_TITLE_ROWS = 100
 
 _BRACKETS = re.compile(r"[(\[{]([^)\]}]*)[)\]}]")
+_TEXT = re.compile(r"\W*[^\W\d]")
 _PHASES = {word: str(n) for n in (1, 2, 3) for word in (str(n), f"l{n}", f"l{n}n", "abc"[n - 1])}
 _FILLERS = frozenset({"avg", "average", "mean", "total", "net", "rms", "in", "phase", "local", "ln"})
 
@@ -127,7 +128,9 @@ def positions_of(wanted: str, headers: Sequence[str]) -> list[int]:
 
 def likeness(cells: Sequence[str], layout: Layout, settings: Settings) -> tuple[int, int]:
     """How much a row looks like the header: the columns that it names, then its cells of text."""
-    texts = [cell[:200] for cell in cells if re.match(r"\W*[^\W\d]", cell)]
+    texts = [cell[:200] for cell in cells if _TEXT.match(cell)]
+    if not texts:
+        return 0, 0
     mapped = sum(bool(positions_of(header, texts)) for header in settings.columns.values())
     named = mapped + len({meaning(text, layout) for text in texts} - {None})
     if layout.open_ended and named and len(texts) > 1:

@@ -45,14 +45,14 @@ def read_profiles(table: Table | None, options: TableOptions) -> Profiles:
 def _hours(sheet: Sheet) -> Ints:
     cells, codes = read_names(sheet, "hour")
     found = [re.fullmatch(r"(\d{1,2})(?:[.,]0+|(?::00){1,2}| ?h)?", cell) for cell in cells]
-    hours = np.array([int(match[1]) if match else -1 for match in found])[codes]
+    hours: Ints = np.array([int(match[1]) if match else -1 for match in found])[codes]
     if sorted(hours) == list(range(1, 25)):
         if sheet.settings.stamps is None:
             sheet.faults.append(
                 f"{sheet.name}: the hours run from 1 to 24, not 0 to 23. Give --stamps profiles=end if hour 1 "
                 "ends at 01:00, or --stamps profiles=start if it starts then."
             )
-        return (hours - (sheet.settings.stamps == "end")) % 24
+        return hours - 1 if sheet.settings.stamps == "end" else hours % 24
     bad = (hours < 0) | (hours > 23)
     sheet.refuse(bad, lambda row: f"{sheet.cell('hour', row)} should be a whole hour from 0 to 23.")
     again = ~bad

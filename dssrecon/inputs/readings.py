@@ -61,12 +61,13 @@ def as_power(sheet: Sheet, name: str, values: Floats, rows: Ints, times: Ints, s
     if step is None:
         sheet.faults.append(f"{where}, and one reading does not show over how long. Give it as power.")
         return values
-    if (at := step_changes_at(times, step)) is not None:
+    read = ~np.isnan(values)
+    if (at := step_changes_at(times[read], step)) is not None:
         sheet.faults.append(
-            f"{sheet.where(rows[at])}: the step is no longer {spoken(step)} from here on, so energy in "
+            f"{sheet.where(rows[read][at])}: the step is no longer {spoken(step)} from here on, so energy in "
             f'"{column.header}" cannot be turned into power. Split the table, or give it as power.'
         )
-    known = values[~np.isnan(values)]
+    known = values[read]
     rises = np.diff(known)
     rising = len(rises) >= 3 and rises.min() >= 0 and (rises > 0).mean() > 0.2
     if rising and not column.unit.per_interval and (np.ptp(times) >= DAY or known[0] > 50 * rises.max()):

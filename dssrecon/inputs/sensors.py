@@ -7,7 +7,7 @@ import numpy as np
 
 from dssrecon.arrays import Floats, Ints
 from dssrecon.errors import InputError, listing
-from dssrecon.inputs.clock import NEVER, Clock, clock_of, real_times
+from dssrecon.inputs.clock import NEVER, clock_of, clock_through, real_times
 from dssrecon.inputs.data import Channel, Sensors, Table, Timeline
 from dssrecon.inputs.headers import BUS_WORDS, METER_WORDS, TIME_WORDS, Layout
 from dssrecon.inputs.labels import read_buses, read_phases
@@ -23,7 +23,7 @@ from dssrecon.inputs.readings import (
 from dssrecon.inputs.settings import settings_for
 from dssrecon.inputs.sheet import Sheet, read_sheet
 from dssrecon.inputs.stamps import DAY, HOUR, SECOND, Stamps, as_index, as_times, read_stamps
-from dssrecon.inputs.steps import JITTER, average, is_usual, spacings, step_of
+from dssrecon.inputs.steps import JITTER, average, is_usual, step_of
 
 MAX_VALUES = 250_000_000  # meters x quantities x snapshots
 
@@ -90,12 +90,13 @@ def _by_meter_and_time(meters: Ints, times: Ints) -> Ints:
 
 def _elapsed(sheet: Sheet, stamps: Stamps, meters: Ints, timeline: Timeline) -> Ints:
     """Each stamp as real time since the timeline's start."""
+    elapsed, local = np.round(timeline.elapsed_s * SECOND).astype(np.int64), as_times(timeline.local)
     if stamps.offset is not None:
         instants = stamps.wall - stamps.offset
     elif stamps.zone is not None:
-        instants = real_times(sheet, stamps, clock_of(stamps.zone), meters)
+        instants = real_times(sheet, stamps, clock_of(stamps.zone, stamps.wall), meters)
     else:
-        return real_times(sheet, stamps, _wall_clock(timeline), meters)
+        return real_times(sheet, stamps, clock_through(elapsed, local - elapsed), meters)
     if timeline.time.tz is not None:
         return instants - int(as_times(timeline.time[:1])[0])
     if sheet.settings.zone is None:
@@ -103,32 +104,9 @@ def _elapsed(sheet: Sheet, stamps: Stamps, meters: Ints, timeline: Timeline) -> 
             f"{sheet.where(0)}: these stamps have an offset or a zone and the head's have none, so they cannot "
             "be lined up. Give the feeder's zone, as in --timezone Europe/Lisbon."
         )
-    first, last = clock_of(sheet.settings.zone)(as_times(timeline.local))
-    origins = (first - _since_start(timeline))[first != NEVER]
-    sure = (first == last)[first != NEVER]
-    return instants - int(origins[sure.argmax()])
-
-
-def _since_start(timeline: Timeline) -> Ints:
-    return np.round(timeline.elapsed_s * SECOND).astype(np.int64)
-
-
-def _wall_clock(timeline: Timeline) -> Clock:
-    """The clock that the timeline keeps, with whatever changes it shows."""
-    elapsed = _since_start(timeline)
-    ahead = as_times(timeline.local) - elapsed
-    changes = np.flatnonzero(np.diff(ahead)) + 1
-    edges = [NEVER + 1, *elapsed[changes].tolist(), -(NEVER + 1)]
-
-    def instants(wall: Ints) -> tuple[Ints, Ints]:
-        first, last = np.full_like(wall, NEVER), np.full_like(wall, NEVER)
-        for lead, start, end in zip(ahead[np.r_[0, changes]], edges[:-1], edges[1:], strict=True):
-            times = wall - lead
-            shown = (times >= start) & (times < end)
-            first, last = np.where(shown & (first == NEVER), times, first), np.where(shown, times, last)
-        return first, last
-
-    return instants
+    first, last = clock_of(sheet.settings.zone, local).instants(local)
+    sure = int(((first == last) & (first != NEVER)).argmax())
+    return instants - int(first[sure] - elapsed[sure])
 
 
 def _resample(
@@ -141,10 +119,8 @@ def _resample(
         read = ~np.isnan(column)
         if not read.any():
             continue
-        # Empty cells are gaps, unless a quantity is regularly read less often than its neighbours.
-        own = step_of(times)
-        if not read.all() and read.sum() > 3 and np.ptp(spacings(times[read])) == 0:
-            own = step_of(times[read])
+        # A quantity may be read less often than its neighbours, but a few readings do not show that.
+        own = step_of(times[read] if read.sum() > 3 else times)
         column = as_power(sheet, name, column[read], rows[read], times[read], own)
         length = _length(sheet, name, own, int(read.sum()), step)
         placed[name] = _place(times[read] - length * at_end, length, column, step, len(timeline))

@@ -18,6 +18,7 @@ from dssrecon.inputs.settings import Settings
 
 _ALL_LISTED = 100  # faults of one kind; past that, they share a cause and a few will do
 _LAST_ROWS = 30  # searched for notes below the table
+_TOTAL = re.compile(r"(?i)(grand |sub-?)?totals?:?")
 _SUMMARY = re.compile(
     r"(?i)\W*(grand |sub-?)?(totals?|totaal|totale|sum|summe|suma|soma|somme|gesamt|average|mean|avg|count"
     r"|m(in|ax)(imum)?)\b"
@@ -50,12 +51,17 @@ class Sheet:
 
     def refuse(self, rows: Bools | Ints, cause: Callable[[int], str]) -> None:
         """Note a fault in each of these rows."""
-        found = np.flatnonzero(rows) if rows.dtype == bool else np.sort(rows)
+        found = np.flatnonzero(rows) if rows.dtype == bool else np.sort(rows).astype(np.int64)
         self.faulty[found] = True
         shown = found if len(found) <= _ALL_LISTED else found[:10]
         self.faults.extend(f"{self.where(row)}: {cause(row)}" for row in shown.tolist())
         if len(shown) < len(found):
             self.faults.append(f"{self.where_all(found[len(shown) :])}: the same kind of fault.")
+
+    def only(self, rows: Ints) -> "Sheet":
+        """These rows, with no faults as yet."""
+        columns = {name: replace(column, cells=column.cells.take(rows)) for name, column in self.columns.items()}
+        return replace(self, columns=columns, rows=self.rows[rows], faults=Faults(), faulty=self.faulty[rows])
 
     def require(self, *needs: Sequence[str]) -> None:
         """Stop unless there is a column of each group of names."""
@@ -138,16 +144,18 @@ def _suspects(grid: Grid, witness: int) -> Ints:
 
 
 def _are_units(cells: Sequence[str]) -> bool:
-    headers = [take_apart(f"({cell.strip('()[]')})") for cell in cells]
-    numbers = any(re.match(r"[-+]?[.,]?\d", cell) for cell in cells)
-    return not numbers and any(header.units or header.zone for header in headers)
+    texts = [cell.strip("()[]") for cell in cells]
+    headers = [take_apart(f"({text})") for text in texts]
+    numbers = any(re.match(r"[-+]?[.,]?\d", text) for text in texts)
+    return not numbers and (any(header.units or header.zone for header in headers) or "-" in texts)
 
 
 def _is_summary(cells: Sequence[str], witness: int, bus: int | None) -> bool:
     if cells[witness]:
         return bool(_SUMMARY.match(cells[witness]))
+    # A customer with no kind may be called Max, and then it is a fault. Bus numbers get summed too.
     placed = bus is not None and cells[bus] and not _SUMMARY.match(cells[bus])
-    return not placed and any(_SUMMARY.match(cell) for cell in cells)
+    return any(_TOTAL.fullmatch(cell) if placed else _SUMMARY.match(cell) for cell in cells)
 
 
 def _is_note(cells: Sequence[str], witness: int, bus: int | None, witness_above: str) -> bool:

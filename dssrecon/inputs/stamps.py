@@ -24,7 +24,7 @@ _CLOCK = r"(?P<hour>\d{1,2})[:.h](?P<minute>[0-5]\d)(?:[:.](?P<second>[0-5]\d(?:
 _OFFSET = r"(?P<utc>z|utc|gmt)?(?:(?P<sign>[-+])(?P<hours>0?\d|1[0-4])(?::?(?P<minutes>[0-5]\d))?)?"
 _STAMP = rf"^(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?{_DATE}(?:[t ,_]+{_CLOCK})? ?{_OFFSET}$"
 _ORDERS = {"day-first": "cba", "month-first": "cab", "year-first": "abc"}  # where year, month and day stand
-_YEARS = np.array(["1900", "2200"], dtype="datetime64[us]").astype(np.int64)
+_YEARS = np.array(["1901", "2200"], dtype="datetime64[us]").astype(np.int64)
 
 
 @dataclass(frozen=True)
@@ -33,6 +33,9 @@ class Stamps:
     offset: Ints | None = None  # from UTC, if the stamps carry one
     zone: tzinfo | None = None  # that the table states for its stamps
     at_end: bool = False
+
+    def only(self, rows: Ints) -> "Stamps":
+        return replace(self, wall=self.wall[rows], offset=None if self.offset is None else self.offset[rows])
 
 
 @dataclass(frozen=True)
@@ -61,25 +64,53 @@ def read_stamps(sheet: Sheet) -> Stamps:
         index = pd.DatetimeIndex(column.cells.values.to_pandas())
         wall = as_times(index.tz_localize(None))
         offset = (wall - as_times(index)).astype(float) if index.tz else np.full(len(wall), np.nan)
-        parsed, zone = _Parsed(wall, offset, ~index.isna()), index.tz or zone
+        parsed, zone = _Parsed(wall, offset, np.asarray(index.notna())), index.tz or zone
     else:
         text, codes = distinct(_with_date(sheet, name))
         parsed = _parse(text, sheet, lambda at: int((codes == at).argmax()), name)
         parsed = _Parsed(parsed.wall[codes], parsed.offset[codes], parsed.sound[codes], parsed.has_24)
     sound = parsed.sound & (parsed.wall >= _YEARS[0]) & (parsed.wall < _YEARS[1])
     sheet.refuse(~sound, lambda row: _unreadable(sheet, name, row))
-    aware = ~np.isnan(parsed.offset)
-    if (aware & sound).any() and (~aware & sound).any():
-        few, has = (aware, "has an") if aware.sum() * 2 < sound.sum() else (~aware, "has no")
-        sheet.refuse(few & sound, lambda row: f"{sheet.cell(name, row)} {has} offset, unlike the other stamps.")
-    stated = sheet.settings.stamps or ("end" if name == "time_end" else None)
-    if stated is None and parsed.has_24:
-        stated = "end"
-        sheet.warnings.append(
-            f"{sheet.name}: stamps run to 24:00, so each was taken as the end of its interval. "
-            "Results are stamped with the start. --stamps settles it."
+    parsed = _with_late_midnights(parsed)
+    return Stamps(parsed.wall, _offsets(sheet, name, parsed.offset, sound), zone, _at_end(sheet, name, parsed))
+
+
+def _with_late_midnights(parsed: _Parsed) -> _Parsed:
+    """Some exports close each day with 00:00 under that day's own date, where others write 24:00."""
+    starts = np.flatnonzero(np.diff(parsed.wall, prepend=-1))
+    runs = parsed.wall[starts]
+    midnights = np.flatnonzero(runs % DAY == 0)
+    if not len(midnights) or midnights[0] == 0 or (np.diff(runs) > 0).mean() < 0.7:
+        return parsed
+    back = runs[midnights - 1] - runs[midnights]
+    if not ((back >= 23 * HOUR) & (back < DAY)).all():
+        return parsed
+    return replace(parsed, wall=parsed.wall + DAY * (parsed.wall % DAY == 0), has_24=True)
+
+
+def _offsets(sheet: Sheet, name: str, offset: Floats, sound: Bools) -> Ints | None:
+    aware = ~np.isnan(offset) & sound
+    if not aware.any():
+        return None
+    if (sound & ~aware).any():
+        few, has = (aware, "has an") if aware.sum() * 2 < sound.sum() else (sound & ~aware, "has no")
+        sheet.refuse(few, lambda row: f"{sheet.cell(name, row)} {has} offset, unlike the other stamps.")
+    if len(pd.unique(offset[aware])) > 3:
+        sheet.faults.append(
+            f"{sheet.where(0)}: {sheet.cell(name, 0)} looks like a range of time. Give one stamp for each row."
         )
-    return Stamps(parsed.wall, parsed.offset.astype(np.int64) if aware.all() else None, zone, stated == "end")
+    return np.where(aware, offset, 0).astype(np.int64)
+
+
+def _at_end(sheet: Sheet, name: str, parsed: _Parsed) -> bool:
+    if sheet.settings.stamps is not None:
+        return sheet.settings.stamps == "end"
+    if parsed.has_24 and name != "time_end":
+        sheet.warnings.append(
+            f"{sheet.name}: the days end with a stamp at midnight (24:00), so each stamp was taken as the end of "
+            "its interval. Results are stamped with the start. --stamps settles it."
+        )
+    return parsed.has_24 or name == "time_end"
 
 
 def _unreadable(sheet: Sheet, name: str, row: int) -> str:

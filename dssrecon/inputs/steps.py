@@ -57,7 +57,7 @@ def average(starts: Ints, lengths: Ints | int, values: Floats, step: int, count:
     slots, share = slots[used], weights[used] / step
     covered = np.bincount(slots, share, count)
     total = np.bincount(slots, share * values[used], count)
-    return np.divide(total, covered, out=np.full(count, np.nan), where=covered >= 0.5 - 1e-9)
+    return np.where(covered >= 0.5 - 1e-9, total / np.maximum(covered, 0.1), np.nan)
 
 
 def spoken(step: int) -> str:

@@ -8,7 +8,7 @@ import numpy as np
 
 from dssrecon.arrays import Ints
 from dssrecon.errors import InputError
-from dssrecon.inputs.clock import clock_of, offsets_in, real_times, zone_by_pattern
+from dssrecon.inputs.clock import Clock, clock_of, clock_through, real_times, zone_by_pattern
 from dssrecon.inputs.data import Timeline
 from dssrecon.inputs.sheet import Sheet
 from dssrecon.inputs.stamps import DAY, HOUR, SECOND, Stamps, as_index
@@ -23,16 +23,10 @@ class Record:
     """When each row was read, and which clocks the feeder and the stamps keep."""
 
     times: Ints  # real time: UTC wherever a zone is known
-    offsets: Ints  # of the feeder's wall clock, for each row
-    zone: tzinfo | None  # of the feeder
-    written_in: tzinfo | None  # of naive stamps that are not local time
-    aware: bool
-
-    def offsets_at(self, times: Ints) -> Ints:
-        if self.zone is not None:
-            return offsets_in(self.zone, times)
-        order = np.argsort(self.times, kind="stable")
-        return self.offsets[order[np.maximum(np.searchsorted(self.times[order], times, "right") - 1, 0)]]
+    clock: Clock  # the feeder's
+    zone: tzinfo | None = None  # the feeder's, if it is known
+    written_in: tzinfo | None = None  # of naive stamps that are not local time
+    aware: bool = False
 
 
 def resampling_step(text: str | None) -> int | None:
@@ -49,17 +43,18 @@ def record_of(sheet: Sheet, stamps: Stamps) -> Record:
     zone = sheet.settings.zone
     if stamps.offset is not None:
         times = stamps.wall - stamps.offset
-    elif stated := stamps.zone or zone or _inferred_zone(sheet, stamps):
-        times = real_times(sheet, stamps, clock_of(stated))
-        if stamps.zone is None:
-            return Record(times, stamps.wall - times, stated, None, aware=False)
+    elif stamps.zone is not None:
+        times = real_times(sheet, stamps, clock_of(stamps.zone, stamps.wall))
     else:
-        return Record(stamps.wall, np.zeros_like(stamps.wall), None, None, aware=False)
-    offsets = stamps.wall - times
+        clock = clock_of(zone or _inferred_zone(sheet, stamps) or UTC, stamps.wall)
+        return Record(real_times(sheet, stamps, clock), clock)
+    order = np.argsort(times, kind="stable")
+    offsets = (stamps.wall - times)[order]
     if zone is None:
-        _check_local(sheet, stamps, offsets[np.argsort(times, kind="stable")])
-    aware = stamps.offset is not None
-    return Record(times, offsets, zone or stamps.zone, None if aware else stamps.zone, aware)
+        _check_local(sheet, stamps, offsets)
+    zone, aware = zone or stamps.zone, stamps.offset is not None
+    clock = clock_of(zone, times) if zone else clock_through(times[order], offsets)
+    return Record(times, clock, zone, None if aware else stamps.zone, aware)
 
 
 def _inferred_zone(sheet: Sheet, stamps: Stamps) -> tzinfo | None:
@@ -137,10 +132,10 @@ def on_the_step(sheet: Sheet, times: Ints, rows: Ints, step: int) -> Ints:
 
 def timeline_of(record: Record, start: int, step: int, count: int) -> Timeline:
     times = start + step * np.arange(count)
-    offsets = record.offsets_at(times)
+    offsets = record.clock.offsets_at(times)
     time = local = as_index(times + offsets)
     if record.written_in is not None:
-        time = as_index(times + offsets_in(record.written_in, times))
+        time = as_index(times + clock_of(record.written_in, times).offsets_at(times))
     elif record.aware:
         fixed = timezone(timedelta(microseconds=int(offsets[0]))) if np.ptp(offsets) == 0 else UTC
         time = as_index(times).tz_localize(UTC).tz_convert(record.zone or fixed)

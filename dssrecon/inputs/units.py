@@ -4,8 +4,8 @@ import re
 from dataclasses import dataclass, field
 
 _PREFIX = {"": 1e-3, "k": 1.0, "m": 1e3}  # M is mega in any letter case: no feeder is metered in mW
-_UNIT = re.compile(r"([km]?)(w|watts?|vars?|va|v|volts?)(h?)( ?(?:/|per) ?(?:interval|year|yr|a))?")
-_KIND = {"watt": "w", "watts": "w", "vars": "var", "volt": "v", "volts": "v"}
+_UNIT = re.compile(r"([km]?)(wp?|watts?|vars?|va|v|volts?)(h?)( ?(?:/|per) ?(?:interval|year|yr|a))?")
+_KIND = {"wp": "w", "watt": "w", "watts": "w", "vars": "var", "volt": "v", "volts": "v"}
 
 
 @dataclass(frozen=True)
