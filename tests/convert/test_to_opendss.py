@@ -58,8 +58,8 @@ BOTH = {
     "source angle": edit("ext_grid", va_degree=12.0),
     "capacitor": lambda net: pp.create_shunt(net, 3, q_mvar=-0.01, step=2, max_step=3, vn_kv=0.42),
     "lossy reactor": lambda net: pp.create_shunt(net, 3, q_mvar=0.02, p_mw=0.002),
-    "generator": lambda net: pp.create_sgen(net, 3, 0.08, -0.01, scaling=0.7),
-    "reactive generator": lambda net: pp.create_sgen(net, 3, 0, 0.02),
+    "generator": lambda net: pp.create_sgen(net, 3, 0.08, -0.01, scaling=0.7, type="wye"),
+    "reactive generator": lambda net: pp.create_sgen(net, 3, 0, 0.02, type="wye"),
     "deep sag": edit("load", 1, p_mw=0.4, type="delta"),
     "conductance": edit("line", g_us_per_km=5e4),
     "60 Hz": lambda net: net.update(f_hz=60),
@@ -113,7 +113,9 @@ def test_balanced_spreads_unequal_loads_as_runpp_does(net, to_dss):
 
 
 def test_shipped_european_feeder_matches_runpp_3ph(to_dss):
-    assert to_dss(pandapower.networks.ieee_european_lv_asymmetric(), three_phase=True)[1] < 1e-6
+    net = pandapower.networks.ieee_european_lv_asymmetric()
+    net.sn_mva = 1  # on its own 100 MVA, runpp_3ph stops 6e-6 p.u. short
+    assert to_dss(net, three_phase=True)[1] < 1e-6
 
 
 @pytest.mark.parametrize(

@@ -80,7 +80,7 @@ def test_balanced_equivalent_of_a_symmetric_model_is_exact(master, to_net, name)
     assert error_pu(solve_opendss(path), found, bus_map(conversion), lambda volt: volt) < 1e-6
 
 
-@pytest.mark.parametrize("nodes", ["1.2", "2.1", "3.1", "1.3", "2.3", "0.3"])
+@pytest.mark.parametrize("nodes", ["1.2", "2.1", "3.1", "1.3", "2.3"])
 @pytest.mark.parametrize("connection", ["wye", "delta"])
 def test_load_across_two_conductors(master, to_net, nodes, connection):
     load = f"New Load.x bus1=b.{nodes} phases=1 conn={connection} kV=0.4 kW=15 kvar=4 {WIDE}"

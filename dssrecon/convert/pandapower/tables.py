@@ -14,6 +14,8 @@ from dssrecon.convert.notes import Notes
 from dssrecon.network.model import Net
 from dssrecon.network.pandapower.quiet import quiet
 
+# Under this impedance on the net's base, rounding keeps Newton-Raphson from reaching its tolerance.
+LEAST_PU = 1e-7
 # What pandapower's own create functions would fill in, where that is not empty, zero or false.
 _DEFAULTS: dict[str, Any] = {
     "scaling": 1.0,
@@ -54,6 +56,9 @@ class Tables:
         self.elements[part.key].append(f"{table}.{index}")
         return index
 
+    def has_shunt(self, bus: str) -> bool:
+        return any(row["bus"] == self.bus[bus] for row in self._rows.get("shunt", ()))
+
     def open_switch(self, kind: str, element: int, bus: str) -> None:
         self._rows["switch"].append({"bus": self.bus[bus], "element": element, "et": kind, "closed": False})
 
@@ -75,10 +80,18 @@ def _empty_net() -> Net:
 
 
 def _base_mva(grid: Grid) -> float:
-    """A power of ten above what the grid carries. The solvers' tolerances are relative to it."""
+    """1, or if that would leave an impedance too small to solve, a power of ten near what the grid carries.
+
+    The solvers' tolerances are relative to it, so it is raised no further than it must be.
+    """
+    sizes_pu = [abs(line.z1_ohm) / grid.buses[line.buses[0]].kv ** 2 for line in grid.lines if line.conducts]
+    sizes_pu += [abs(transformer.z_pu) * 1e3 / transformer.kva for transformer in grid.transformers]
+    sizes_pu += [pu for source in grid.sources if (pu := abs(source.z1_ohm) / source.kv**2) > LEAST_PU / 100]
+    if min(sizes_pu, default=1.0) >= LEAST_PU:
+        return 1.0
     load_kva = sum(abs(sum(injection.kva)) for injection in grid.injections)
-    kva = max(1e3, load_kva, *(transformer.kva for transformer in grid.transformers))
-    return float(10 ** math.ceil(math.log10(kva / 1e3)))
+    kva = max(3e3, load_kva, *(transformer.kva for transformer in grid.transformers))
+    return float(10 ** math.ceil(math.log10(kva / 3e3)))
 
 
 def _frame(rows: list[dict[str, Any]], empty: pd.DataFrame) -> pd.DataFrame:

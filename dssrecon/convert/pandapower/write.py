@@ -5,9 +5,8 @@ import math
 from dssrecon.convert.grid import Grid, Injection, Line, Source, Transformer, Written, ZeroSequence, Zip
 from dssrecon.convert.pandapower.injections import ZIP_COLUMNS
 from dssrecon.convert.pandapower.read import VOLTAGE_FACTOR
-from dssrecon.convert.pandapower.tables import Tables
+from dssrecon.convert.pandapower.tables import LEAST_PU, Tables
 from dssrecon.convert.pandapower.write_branches import (
-    LEAST_PU,
     check_earthing,
     fold_earthing,
     write_line,
@@ -50,10 +49,13 @@ def _source(tables: Tables, source: Source) -> None:
     """An external grid has no positive-sequence impedance, so any is a branch from a bus of its own."""
     bus, z1, z2, z0 = source.bus, source.z1_ohm, source.z2_ohm, source.z0_ohm
     same_base = math.isclose(source.kv, tables.kv[bus], rel_tol=1e-9)
-    behind = abs(z1) > LEAST_PU * source.kv**2 / tables.base_mva or not same_base
+    least_ohm = LEAST_PU * source.kv**2 / tables.base_mva
+    # In runpp_3ph, a shunt on an external grid's bus overwrites the grid's own admittance.
+    behind = abs(z1) > least_ohm or not same_base or (not tables.balanced and tables.has_shunt(bus))
     if behind:
         bus = tables.add_bus(f"{source.key} internal", f"{source.name} (internal)", source.kv)
         z2, z0 = z2 - z1, 0j
+        z1 = z1 if abs(z1) > least_ohm else 1.01j * least_ohm
     cells = {"bus": tables.bus[bus], "vm_pu": source.pu, "va_degree": source.angle_degree}
     if not tables.balanced:
         stiff_ohm = 1j * source.kv**2 / _STIFF_MVA

@@ -6,11 +6,9 @@ from typing import Any
 
 from dssrecon.convert.grid import Grid, Line, Part, Series, Transformer, ZeroSequence
 from dssrecon.convert.pandapower.read import LOOP_FACTOR
-from dssrecon.convert.pandapower.tables import Tables
+from dssrecon.convert.pandapower.tables import LEAST_PU, Tables
 from dssrecon.network.graph import Graph
 
-# Under this impedance on the net's base, rounding keeps Newton-Raphson from reaching its tolerance.
-LEAST_PU = 1e-7
 _RAISED = "An impedance too small for pandapower to solve is raised to 1e-7 p.u. on the net's sn_mva"
 # The DC flow that runpp starts from divides by the reactance.
 _LEAST_X_SHARE = 1e-7
