@@ -197,7 +197,8 @@ def draw_contracts(homes: list[str], rng: np.random.Generator) -> pd.DataFrame:
 
 def add_customers(net: Net, contracts: pd.DataFrame) -> None:
     index = dict(zip(net.bus.name, net.bus.index, strict=True))
-    for (name, bus, kind), kw in contracts.groupby(["element", "bus", "kind"]).capacity_kw.sum().items():  # type: ignore[misc]
+    elements = contracts.groupby(["element", "bus", "kind"], as_index=False).agg({"capacity_kw": "sum"})
+    for name, bus, kind, kw in elements.itertuples(index=False):
         mw = round(kw / 1e3, 6)
         if kind == "load":
             mvar = round(mw * np.tan(np.arccos(0.95)), 6)

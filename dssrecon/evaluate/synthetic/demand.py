@@ -14,7 +14,7 @@ from dssrecon.inputs.data import Kind
 from dssrecon.network.feeder import Feeder
 
 WEEK = pd.date_range("2023-10-01", periods=672, freq="15min")
-POWER_FACTOR = 0.95
+_POWER_FACTOR = 0.95
 _CLASS_PERCENTILE = 75
 _ASSET_SPREAD = (0.95, 1.05)
 _PV_CAP = 0.95
@@ -81,7 +81,7 @@ def draw_demand(elements: Sequence[Customer], rng: np.random.Generator) -> Compl
         if kind == "pv":
             s_kva[:, columns] = -np.minimum(p_kw, _PV_CAP * capacity_kw)
         else:
-            angle = np.arccos([one.power_factor or POWER_FACTOR for one in chosen])
+            angle = np.arccos([one.power_factor or _POWER_FACTOR for one in chosen])
             s_kva[:, columns] = p_kw * (1 + 1j * np.tan(angle))
     return s_kva
 

@@ -27,7 +27,7 @@ class PlainOpenDss:
         # None of its commands is run: it only tells which sources feed the head, and which loads give way.
         empty = Circuit((), (), 0j, balanced)
         overlay = build_overlay(feeder, empty, model.buses, read_elements(engine), engine.Circuit.AllElementNames())
-        self._loads = [f"load.{overlay.boundary.partition('.')[2]}_{number}" for number in range(len(ports))]
+        self._loads = [f"load.{overlay.prefix}_{number}" for number in range(len(ports))]
         for command in (
             *(f"Edit {quoted(name)} Enabled=No" for name in overlay.disabled),
             *(_load(name, port, feeder, model) for name, port in zip(self._loads, ports, strict=True)),

@@ -47,6 +47,9 @@ class PlainPandapower:
             for column in TERMINALS.get(table, ())
             if net[table].at[int(index), column] == self.bus[head.bus]
         ]
+        if not head.branches and away.min() > 0:
+            impedance = net.line.index[net.line.from_bus.isin(grids.bus[self.grids])]
+            self.meter = [Terminal("line", index, "to") for index in impedance]
         self.sign = 1 if head.sending else -1  # of the head's power, seen from a terminal
         self._base_volt = np.array([bus.base_volt for bus in feeder.buses])
         self._warm = False

@@ -43,4 +43,4 @@ def shape(name: str, middle: pd.DatetimeIndex) -> Floats:
         height = np.cos(np.pi * np.clip((hour - _NOON_H) / _DAYLIGHT_H, -0.5, 0.5)).round(12)
         return np.asarray(height ** _SUN_SHARPNESS[name])
     weekday, weekend = (np.interp(hour, np.arange(24) + 0.5, day, period=24) for day in _LOAD[name])
-    return np.where(middle.dayofweek < 5, weekday, weekend)
+    return np.asarray(np.where(middle.dayofweek < 5, weekday, weekend))

@@ -1,6 +1,6 @@
 """A synthetic week on a feeder: the true state, and the little of it that a meter would show."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -33,6 +33,7 @@ class Site:
     ports: tuple[Port, ...]
     balanced: bool
     source_pu: float
+    warnings: tuple[str, ...]
 
 
 @dataclass(frozen=True)
@@ -49,18 +50,20 @@ def open_site(case: Case) -> Site:
     """The case's head and sensors are not read."""
     faults = Faults()
     network = profiles = None
+    warnings: list[str] = []
     with faults.gather():
         network = open_network(case.network, case.head_at)
     with faults.gather():
         profiles = read_profiles(case.profiles, case)
     with faults.gather():
-        customers = find_customers(case, network.feeder if network else None, profiles, [])
+        customers = find_customers(case, network.feeder if network else None, profiles, warnings)
     if faults or not (network and profiles):
         raise InputError(faults)
     feeder = network.feeder
     circuit = hang_customers(case, feeder, customers, profiles)[2]
-    elements = [replace(e, power_factor=e.power_factor or case.power_factor) for e in find_elements(feeder, customers)]
-    return Site(network, tuple(elements), circuit.ports, circuit.balanced, case.source_pu or feeder.source_pu)
+    elements = find_elements(feeder, customers)
+    source_pu = case.source_pu or feeder.source_pu
+    return Site(network, tuple(elements), circuit.ports, circuit.balanced, source_pu, (*feeder.warnings, *warnings))
 
 
 def simulate(site: Site, seed: int, *, drift_percent: float = 0.0) -> Week:

@@ -1,0 +1,60 @@
+"""dssrecon score"""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from dssrecon.case import INPUTS, OPTION_GROUPS
+from dssrecon.cli.common import PATH, CaseCommand, case_options, finish, given, json_option
+from dssrecon.option import declared_options
+
+if TYPE_CHECKING:
+    from dssrecon.evaluate.score import Errors, Score
+
+_WANTED = {
+    *("timezone", "sensors_columns", "sensors_units", "line_to_line"),
+    *("stamps", "date_order", "decimal", "encoding", "sheet"),
+}
+_WITHOUT = {*INPUTS, *(name for group in OPTION_GROUPS for name in declared_options(group))} - _WANTED
+_MOST_POINTS = 20
+
+
+@click.command("score", cls=CaseCommand)
+@click.argument("run", type=PATH)
+@click.argument("measured", type=PATH)
+@json_option
+@case_options(without=_WITHOUT)
+def command(run: Path, measured: Path, as_json: bool, **options: Any) -> None:
+    """Compare a run with voltages that you have measured.
+
+    MEASURED is a table in the sensors format: time, bus, phase and vm_volt.
+    """
+    from dssrecon.evaluate.score import score
+
+    result = score(run, measured, **given(options))
+    finish(result.summary, _lines(result), result.warnings, as_json=as_json)
+
+
+def _lines(result: "Score") -> Iterator[str]:
+    points = result.points
+    yield f"{result.overall.readings:,} readings at {len(points):,} points. Errors are reconstructed minus measured."
+    yield f"All points  {_errors(result.overall)}"
+    if result.held_out and points.was_input.any():
+        yield f"Held out    {_errors(result.held_out)}"
+    yield ""
+    shown = points.head(_MOST_POINTS).drop(columns=["rmse_pu", "band_width_volt"]).dropna(axis="columns")
+    yield shown.to_string(index=False, float_format="{:.3f}".format)
+    if len(points) > _MOST_POINTS:
+        yield f"These are the worst {_MOST_POINTS}. --json lists all."
+
+
+def _errors(errors: "Errors") -> str:
+    text = (
+        f"RMSE {errors.rmse_volt:.3f} V ({errors.rmse_pu:.5f} p.u.), MAE {errors.mae_volt:.3f} V, "
+        f"largest {errors.max_volt:.3f} V, bias {errors.bias_volt:+.3f} V"
+    )
+    if errors.coverage is None:
+        return text
+    return f"{text}\n{'':12}{100 * errors.coverage:.1f} % inside the 90 % band, {errors.band_width_volt:.2f} V wide"

@@ -1,0 +1,79 @@
+"""The estimators under test. Each is given a `Case` and the snapshots wanted, and never the truth."""
+
+from contextlib import closing
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dssrecon.arrays import Complexes, Floats, Ints
+from dssrecon.case import Case
+from dssrecon.errors import UnsupportedError
+from dssrecon.evaluate.synthetic.plain import solve_plain
+from dssrecon.methods import open_method
+from dssrecon.problem import prepare
+from dssrecon.stage_two import OK, blocks, chosen_backend, statuses
+
+WLS_VARIANTS = ("wls_slack_v", "wls_all_v", "wls_matched")
+
+
+@dataclass(frozen=True)
+class Reconstruction:
+    """By snapshot asked for. One that did not converge is NaN throughout."""
+
+    vm_pu: Floats  # snapshots x `Problem.points`
+    head_kva: Complexes
+    transfer_kw: Floats  # through the couplers, summed without sign
+    deviation_kw: Floats  # of that from the priors, summed likewise
+    backend: str
+    warnings: tuple[str, ...]
+
+
+def reconstruct(case: Case, rows: Ints) -> Reconstruction:
+    """With the case's method and backend, as `run` does it."""
+    parts = []
+    with closing(prepare(case)) as problem:
+        method = open_method(problem)
+        with chosen_backend(problem, method) as choice:
+            for block in blocks(problem, rows):
+                estimate = method.estimate(block)
+                solution = choice.backend.solve(estimate.s_kva, estimate.source_pu)
+                part = (
+                    np.abs(solution.v_volt) / problem.base_volt,
+                    solution.head_kva.sum(axis=1),
+                    np.abs(solution.port_kva.real).sum(axis=1),
+                    np.abs((solution.port_kva - estimate.s_kva).real).sum(axis=1),
+                )
+                failed = statuses(solution, estimate.s_kva, estimate.met) != OK
+                for values in part:
+                    values[failed] *= np.nan
+                parts.append(part)
+        warnings = (*problem.warnings, *choice.backend.warnings, *choice.warnings, *method.warnings)
+    vm_pu, head_kva, transfer_kw, deviation_kw = map(np.concatenate, zip(*parts, strict=True))
+    return Reconstruction(vm_pu, head_kva, transfer_kw, deviation_kw, choice.name, warnings)
+
+
+def inject_directly(case: Case, rows: Ints) -> Floats:
+    """The voltages when Stage 1's priors sit on the physical buses."""
+    with closing(prepare(replace(case, method="paper"))) as problem:
+        estimate = open_method(problem).estimate(rows)
+        return solve_plain(problem.network, problem.circuit.ports, estimate.s_kva, estimate.source_pu).vm_pu
+
+
+def fit_wls(case: Case, rows: Ints) -> tuple[dict[str, Floats], tuple[str, ...]]:
+    """The voltages of each of `WLS_VARIANTS`, and warnings. All are NaN if pandapower cannot hold the network."""
+    from dssrecon.evaluate.benchmark.wls import WlsBaselines
+
+    with closing(prepare(replace(case, method="paper"))) as problem:
+        try:
+            baselines = WlsBaselines(problem)
+        except UnsupportedError as error:
+            nothing = np.full((len(rows), len(problem.points)), np.nan)
+            return dict.fromkeys(WLS_VARIANTS, nothing), (f"The WLS baselines were not run. {error}",)
+        static_kva = baselines.static_kva(rows)
+        matched_kva = baselines.by_bus(open_method(problem).estimate(rows).s_kva)
+        found = (
+            baselines.fit(rows, static_kva),
+            baselines.fit(rows, static_kva, all_voltages=True),
+            baselines.fit(rows, matched_kva),
+        )
+    return dict(zip(WLS_VARIANTS, found, strict=True)), baselines.warnings

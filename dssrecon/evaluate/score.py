@@ -1,0 +1,149 @@
+"""A run's error against voltages that were measured."""
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dssrecon.errors import InputError, did_you_mean, listing
+from dssrecon.evaluate.pairs import pair_readings
+from dssrecon.inputs.data import Head, Table, Timeline
+from dssrecon.inputs.head import read_head
+from dssrecon.inputs.options import TableOptions
+from dssrecon.inputs.sensors import read_sensors
+from dssrecon.option import declared_options
+from dssrecon.results.provenance import file_sha256
+from dssrecon.results.run import Run
+
+
+@dataclass(frozen=True)
+class Errors:
+    """Of reconstructed minus measured voltage."""
+
+    readings: int
+    rmse_volt: float
+    mae_volt: float
+    max_volt: float
+    bias_volt: float
+    rmse_pu: float
+    coverage: float | None  # the share of readings inside the 90 % band, if the run has one
+    band_width_volt: float | None
+
+
+@dataclass(frozen=True, eq=False)
+class Score:
+    """What `score` found."""
+
+    overall: Errors
+    held_out: Errors | None  # at the points that were not inputs of the run, if there are any
+    points: pd.DataFrame  # bus, phase, was_input and the fields of `Errors`; the worst first
+    unmatched: tuple[str, ...]  # why each other point was not scored
+    warnings: tuple[str, ...]
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        """As JSON."""
+        return asdict(self.overall) | {
+            "held_out": self.held_out and asdict(self.held_out),
+            "points": self.points.to_dict("records"),
+            "unmatched": list(self.unmatched),
+        }
+
+
+def score(run: Run | str | PathLike[str], measured: Table, **options: Any) -> Score:
+    """Compare a run with the `vm_volt` of a table in the sensors format.
+
+    `options` are a case's options for reading tables. The time zone is the run's unless it is given.
+    Raises `InputError` if no reading can be compared.
+    """
+    run = run if isinstance(run, Run) else Run(run)
+    reading = _table_options({"timezone": run.info["parameters"]["timezone"]} | options)
+    head = _own_head(run)
+    sensors = read_sensors(measured, reading, head.timeline if head else _timeline(run))
+    channels = [channel for channel in sensors.channels if channel.quantity == "vm_volt"]
+    name = Path(measured).name if isinstance(measured, str | PathLike) else "measured"
+    layout = json.loads((run.folder / "feeder.json").read_text(encoding="utf-8"))
+    pairs, unmatched, notes = pair_readings(run, layout, channels)
+    if pairs.empty:
+        wanted = f"{name}: no vm_volt reading falls on a point and snapshot that the run solved."
+        raise InputError([*sensors.warnings, *unmatched, *notes, wanted])
+
+    pairs["was_input"] = _were_inputs(pairs, run, layout, head)
+    points = pd.DataFrame(
+        {"bus": rows.bus.iloc[0], "phase": rows.phase.iloc[0], "was_input": rows.was_input.any()}
+        | asdict(_errors(rows))
+        for _, rows in pairs.groupby(["bus", "phase"])
+    ).sort_values("rmse_volt", ascending=False, ignore_index=True)
+    held_out = pairs[~pairs.was_input]
+    warnings = (*sensors.warnings, *notes, *_warnings(points, unmatched, run))
+    return Score(_errors(pairs), _errors(held_out) if len(held_out) else None, points, tuple(unmatched), warnings)
+
+
+def _errors(pairs: pd.DataFrame) -> Errors:
+    error = (pairs.vm_volt - pairs.measured_volt).to_numpy()
+    banded = "vm_low_volt" in pairs
+    return Errors(
+        readings=len(error),
+        rmse_volt=float(np.sqrt(np.mean(error**2))),
+        mae_volt=float(np.abs(error).mean()),
+        max_volt=float(np.abs(error).max()),
+        bias_volt=float(error.mean()),
+        rmse_pu=float(np.sqrt(np.mean((error * pairs.vm_pu / pairs.vm_volt) ** 2))),
+        coverage=float(pairs.measured_volt.between(pairs.vm_low_volt, pairs.vm_high_volt).mean()) if banded else None,
+        band_width_volt=float((pairs.vm_high_volt - pairs.vm_low_volt).mean()) if banded else None,
+    )
+
+
+def _table_options(given: Mapping[str, Any]) -> TableOptions:
+    declared = declared_options(TableOptions)
+    if unknown := [name for name in given if name not in declared]:
+        raise InputError(f'"{name}" is not an option for tables.{did_you_mean(name, declared)}' for name in unknown)
+    accepted: dict[str, Any] = {name: declared[name].accept(value) for name, value in given.items()}
+    return TableOptions(**accepted)
+
+
+def _own_head(run: Run) -> Head | None:
+    """The run's head table, if it is still there unchanged. Only it knows which clock its stamps kept."""
+    source = run.info["inputs"]["head"]
+    path = Path(source["path"] or "")
+    if not path.is_file() or file_sha256(path) != source["sha256"]:
+        return None
+    known = declared_options(TableOptions)
+    return read_head(path, _table_options({k: v for k, v in run.info["parameters"].items() if k in known}))
+
+
+def _timeline(run: Run) -> Timeline:
+    time, step_s = pd.DatetimeIndex(run.snapshots().time), run.summary["step_s"]
+    return Timeline(time, time.tz_localize(None), step_s * np.arange(len(time), dtype=float), step_s)
+
+
+def _were_inputs(pairs: pd.DataFrame, run: Run, layout: Mapping[str, Any], head: Head | None) -> "pd.Series[bool]":
+    """Any quantity that a meter gave the run there counts. The paper's method uses none."""
+    used = []
+    if run.info["parameters"]["method"] != "paper":
+        used = [(sensor["bus"], sensor["phase"]) for sensor in layout["sensors"]]
+        if head and (head.vm_volt is not None or head.phase_vm_volt is not None):
+            used.append((layout["head"]["bus"], 0))
+    whole = [bus for bus, phase in used if not phase or run.info["model"] == "balanced"]
+    exact = pd.MultiIndex.from_frame(pairs[["bus", "phase"]]).isin(used) if used else False
+    return pairs.bus.isin(whole) | (pairs.bus.isin([bus for bus, _ in used]) & (pairs.phase == 0)) | exact
+
+
+def _warnings(points: pd.DataFrame, unmatched: Sequence[str], run: Run) -> list[str]:
+    warnings = []
+    if len(inputs := points[points.was_input]):
+        warnings.append(
+            f"{len(inputs)} of the {len(points)} points were also inputs of the run, so their errors flatter it: "
+            f"bus {listing(dict.fromkeys(inputs.bus))}."
+        )
+    if unmatched:
+        warnings.append(f"{len(unmatched)} measured points were not matched, and are not scored.")
+        warnings += unmatched[:10]
+    if run.info["model"] == "balanced" and points.phase.any():
+        warnings.append("The run is balanced, so each measured phase is compared with its bus's one voltage.")
+    return warnings
