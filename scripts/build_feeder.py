@@ -17,7 +17,7 @@ import pandapower as pp
 import pandas as pd
 
 from dssrecon.case import Case
-from dssrecon.convert.files import convert
+from dssrecon.conversion.files import convert
 from dssrecon.evaluate.synthetic.week import DEFAULT_SEED, open_site, read_meter, simulate
 from dssrecon.network.model import Net
 

@@ -21,7 +21,7 @@ import pandapower
 import pandapower.networks
 
 from dssrecon.arrays import Complexes
-from dssrecon.convert.files import Conversion, convert
+from dssrecon.conversion.files import Conversion, convert
 from dssrecon.errors import UnsupportedError
 from dssrecon.network.model import Net
 

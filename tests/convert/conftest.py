@@ -3,8 +3,8 @@ import copy
 import pandapower
 import pytest
 
-from dssrecon.convert.files import convert
-from dssrecon.convert.to_pandapower import to_pandapower
+from dssrecon.conversion.files import convert
+from dssrecon.conversion.to_pandapower import to_pandapower
 from dssrecon.network.opendss.script import read_script
 from scripts.compare_converters import bus_map, error_pu, feeder_text, solve_opendss, solve_pandapower
 

@@ -7,8 +7,8 @@ import pandapower.networks
 import pandas as pd
 import pytest
 
-from dssrecon.convert.files import convert
-from dssrecon.convert.to_opendss import to_opendss
+from dssrecon.conversion.files import convert
+from dssrecon.conversion.to_opendss import to_opendss
 from dssrecon.errors import InputError, UnsupportedError
 from scripts.compare_converters import bus_map, error_pu, shipped_nets, solve_opendss, solve_pandapower, there_and_back
 

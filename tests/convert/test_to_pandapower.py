@@ -2,8 +2,8 @@
 
 import pytest
 
-from dssrecon.convert.files import convert
-from dssrecon.convert.to_pandapower import to_pandapower
+from dssrecon.conversion.files import convert
+from dssrecon.conversion.to_pandapower import to_pandapower
 from dssrecon.errors import UnsupportedError
 from dssrecon.network.opendss.script import read_script
 from scripts.compare_converters import VARIANTS, bus_map, error_pu, solve_opendss

@@ -25,12 +25,12 @@ class OpenDssNetwork:
     def for_opendss(self, *, balanced: bool) -> Model[Script]:
         if not balanced:
             return self._own()
-        from dssrecon.convert.to_opendss import balanced_opendss
+        from dssrecon.conversion.to_opendss import balanced_opendss
 
         return self._own().through(balanced_opendss(self.script, without=self._fed(), load_scaling=False))
 
     def for_pandapower(self, *, balanced: bool) -> Model[Net]:
-        from dssrecon.convert.to_pandapower import to_pandapower
+        from dssrecon.conversion.to_pandapower import to_pandapower
 
         converted = to_pandapower(self.script, balanced=balanced, without=self._fed(), load_scaling=False)
         return self._own().through(converted)

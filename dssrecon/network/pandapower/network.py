@@ -33,7 +33,7 @@ class PandapowerNetwork:
     format: Literal["pandapower"] = "pandapower"
 
     def for_opendss(self, *, balanced: bool) -> Model[Script]:
-        from dssrecon.convert.to_opendss import to_opendss
+        from dssrecon.conversion.to_opendss import to_opendss
 
         fed = {self.own.buses[bus.name] for bus in self.feeder.buses if bus.fed}
         return self.own.through(to_opendss(self.own.native, balanced=balanced, without=fed))

@@ -7,12 +7,12 @@ from pathlib import Path
 
 import pandas as pd
 
-from dssrecon.convert.grid import Grid, Written
-from dssrecon.convert.opendss.deviation import with_deviation
-from dssrecon.convert.opendss.read import read_opendss
-from dssrecon.convert.opendss.write import write_opendss
-from dssrecon.convert.pandapower.read import read_pandapower
-from dssrecon.convert.pandapower.write import write_pandapower
+from dssrecon.conversion.grid import Grid, Written
+from dssrecon.conversion.opendss.deviation import with_deviation
+from dssrecon.conversion.opendss.read import read_opendss
+from dssrecon.conversion.opendss.write import write_opendss
+from dssrecon.conversion.pandapower.read import read_pandapower
+from dssrecon.conversion.pandapower.write import write_pandapower
 from dssrecon.errors import InputError
 from dssrecon.network.model import Net
 from dssrecon.network.opendss.script import read_script

@@ -2,8 +2,8 @@
 
 from dataclasses import replace
 
-from dssrecon.convert.grid import Grid
-from dssrecon.convert.opendss.write import write_opendss
+from dssrecon.conversion.grid import Grid
+from dssrecon.conversion.opendss.write import write_opendss
 from dssrecon.network.opendss.bases import ROOT_3
 from dssrecon.network.opendss.elements import Node, as_complex, node_order, read_elements
 from dssrecon.network.opendss.engine import Engine, open_engine

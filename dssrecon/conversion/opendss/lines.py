@@ -8,8 +8,16 @@ from statistics import fmean
 import numpy as np
 
 from dssrecon.arrays import Complexes
-from dssrecon.convert.grid import Line, Shunt, Source
-from dssrecon.convert.opendss.circuit import SYMMETRY_TOLERANCE, Circuit, denoised, eliminate, in_sequences, nodal
+from dssrecon.conversion.grid import Line, Shunt, Source
+from dssrecon.conversion.opendss.circuit import (
+    SYMMETRY_TOLERANCE,
+    Circuit,
+    denoised,
+    eliminate,
+    in_sequences,
+    inverse,
+    nodal,
+)
 from dssrecon.network.opendss import branches
 from dssrecon.network.opendss.bases import ROOT_3
 from dssrecon.network.opendss.elements import Element
@@ -31,7 +39,7 @@ def read_line(circuit: Circuit, element: Element) -> Line | None:
     if not phases:
         return None
     y_series = -element.y_siemens[:size, size:]
-    z_ohm = np.linalg.inv(y_series)[np.ix_(phases + neutrals, phases + neutrals)]
+    z_ohm = inverse(y_series)[np.ix_(phases + neutrals, phases + neutrals)]
     z_ohm = eliminate(z_ohm, len(phases)) if neutrals else z_ohm
     y_shunt = 2 * (element.y_siemens[:size, :size] - y_series)[np.ix_(phases, phases)]
     phasors = np.array([circuit.phasor(element.nodes[k]) for k in phases])
@@ -133,7 +141,7 @@ def _source(circuit: Circuit, group: list[Element]) -> Source:
         settings.append((sources.BasekV(), sources.PU(), sources.AngleDeg()))
     kv, _, angle_degree = settings[0]
     pu = fmean(own_kv / kv * own_pu for own_kv, own_pu, _ in settings)
-    matrices = [np.linalg.inv(element.y_siemens[: element.phases, : element.phases]) for element in group]
+    matrices = [inverse(element.y_siemens[: element.phases, : element.phases]) for element in group]
     if first.phases == 3:
         z0, z1, z2 = map(complex, in_sequences(matrices[0])[0])
         if [number for _, number in first.terminal(0)] != [1, 2, 3] or circuit.value(first, "sequence").lower()[

@@ -4,10 +4,10 @@ import json
 import math
 from collections.abc import Collection, Iterator
 
-from dssrecon.convert.grid import Bus, Grid, Line, Shunt, Source
-from dssrecon.convert.pandapower.injections import read_injections
-from dssrecon.convert.pandapower.reading import Reading, Row, start_reading
-from dssrecon.convert.pandapower.transformers import read_transformer
+from dssrecon.conversion.grid import Bus, Grid, Line, Shunt, Source
+from dssrecon.conversion.pandapower.injections import read_injections
+from dssrecon.conversion.pandapower.reading import Reading, Row, start_reading
+from dssrecon.conversion.pandapower.transformers import read_transformer
 from dssrecon.network.model import Net
 
 # The usual figures for a four-core cable that returns through its neutral.

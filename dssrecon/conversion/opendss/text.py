@@ -5,8 +5,8 @@ import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable
 
-from dssrecon.convert.grid import Grid, Part
-from dssrecon.convert.notes import Notes
+from dssrecon.conversion.grid import Grid, Part
+from dssrecon.conversion.notes import Notes
 
 _LONGEST_NAME = 60
 

@@ -2,9 +2,9 @@
 
 import math
 
-from dssrecon.convert.grid import Grid, Injection, Line, Source, Written, Zip, seen_from_closed_ends
-from dssrecon.convert.opendss.text import Names, Text, number, pair
-from dssrecon.convert.opendss.write_branches import write_series, write_shunt, write_transformers
+from dssrecon.conversion.grid import Grid, Injection, Line, Source, Written, Zip, seen_from_closed_ends
+from dssrecon.conversion.opendss.text import Names, Text, number, pair
+from dssrecon.conversion.opendss.write_branches import write_series, write_shunt, write_transformers
 
 # OpenDSS has no ideal source or line. This impedance drops under 1e-7 p.u. at any power that its level sees.
 _IDEAL_OHM_PER_KV = 1e-8 * (0.6 + 0.8j)

@@ -9,8 +9,8 @@ from typing import Any
 
 import pandas as pd
 
-from dssrecon.convert.grid import Grid, Part
-from dssrecon.convert.notes import Notes
+from dssrecon.conversion.grid import Grid, Part
+from dssrecon.conversion.notes import Notes
 from dssrecon.network.model import Net
 from dssrecon.network.pandapower.quiet import quiet
 
@@ -99,7 +99,7 @@ def _frame(rows: list[dict[str, Any]], empty: pd.DataFrame) -> pd.DataFrame:
     columns = {}
     for column in dict.fromkeys([*empty.columns, *(column for row in rows for column in row)]):
         dtype = empty[column].dtype if column in empty else None
-        default = _DEFAULTS.get(column, False if pd.api.types.is_bool_dtype(dtype) else None)
+        default = _DEFAULTS.get(column, False if dtype is not None and pd.api.types.is_bool_dtype(dtype) else None)
         values = [row.get(column, default) for row in rows]
         if dtype is None:
             dtype = object if any(isinstance(value, str) for value in values) else float

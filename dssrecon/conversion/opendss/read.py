@@ -3,12 +3,12 @@
 from collections import defaultdict
 from collections.abc import Collection
 
-from dssrecon.convert.grid import Bus, Grid
-from dssrecon.convert.notes import Notes
-from dssrecon.convert.opendss.circuit import Circuit, no_load_volt
-from dssrecon.convert.opendss.injections import read_injections
-from dssrecon.convert.opendss.lines import read_line, read_shunt, read_sources
-from dssrecon.convert.opendss.transformers import read_transformers, split_banks
+from dssrecon.conversion.grid import Bus, Grid
+from dssrecon.conversion.notes import Notes
+from dssrecon.conversion.opendss.circuit import Circuit, no_load_volt
+from dssrecon.conversion.opendss.injections import read_injections
+from dssrecon.conversion.opendss.lines import read_line, read_shunt, read_sources
+from dssrecon.conversion.opendss.transformers import read_transformers, split_banks
 from dssrecon.network.graph import Graph
 from dssrecon.network.opendss.bases import ROOT_3, voltage_bases, windings
 from dssrecon.network.opendss.elements import INJECTORS, Element, read_elements

@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from dssrecon.convert.notes import Notes
+from dssrecon.conversion.notes import Notes
 from dssrecon.errors import InputError
 from dssrecon.network.graph import Graph
 from dssrecon.network.model import Net

@@ -9,8 +9,8 @@ from typing import Literal
 import numpy as np
 
 from dssrecon.arrays import Complexes
-from dssrecon.convert.grid import Injection, Zip
-from dssrecon.convert.opendss.circuit import Circuit, denoised
+from dssrecon.conversion.grid import Injection, Zip
+from dssrecon.conversion.opendss.circuit import Circuit, denoised
 from dssrecon.network.opendss.bases import ROOT_3
 from dssrecon.network.opendss.elements import INJECTORS, Element, Node, as_complex
 from dssrecon.network.opendss.injections import is_delta, node_pairs

@@ -2,11 +2,11 @@
 
 import math
 
-from dssrecon.convert.grid import Grid, Injection, Line, Source, Transformer, Written, ZeroSequence, Zip
-from dssrecon.convert.pandapower.injections import ZIP_COLUMNS
-from dssrecon.convert.pandapower.read import VOLTAGE_FACTOR
-from dssrecon.convert.pandapower.tables import LEAST_PU, Tables
-from dssrecon.convert.pandapower.write_branches import (
+from dssrecon.conversion.grid import Grid, Injection, Line, Source, Transformer, Written, ZeroSequence, Zip
+from dssrecon.conversion.pandapower.injections import ZIP_COLUMNS
+from dssrecon.conversion.pandapower.read import VOLTAGE_FACTOR
+from dssrecon.conversion.pandapower.tables import LEAST_PU, Tables
+from dssrecon.conversion.pandapower.write_branches import (
     check_earthing,
     fold_earthing,
     write_line,

@@ -4,8 +4,8 @@ import cmath
 import math
 from dataclasses import replace
 
-from dssrecon.convert.grid import Transformer, ZeroSequence
-from dssrecon.convert.pandapower.reading import Reading, Row
+from dssrecon.conversion.grid import Transformer, ZeroSequence
+from dssrecon.conversion.pandapower.reading import Reading, Row
 
 _SIDES = {"hv": 0, "lv": 1}
 _ZERO_COLUMNS = ("vk0_percent", "vkr0_percent", "mag0_percent", "mag0_rx", "si0_hv_partial")

@@ -2,8 +2,8 @@
 
 from collections import defaultdict, deque
 
-from dssrecon.convert.grid import Grid, Part, Series, Transformer
-from dssrecon.convert.opendss.text import Text, number, pair
+from dssrecon.conversion.grid import Grid, Part, Series, Transformer
+from dssrecon.conversion.opendss.text import Text, number, pair
 
 # Rolling the phases of the first winding adds 0, 120 or 240 degrees to the lag of the second.
 _ROLLS = ("", ".2.3.1", ".3.1.2")

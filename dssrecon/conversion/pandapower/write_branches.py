@@ -4,9 +4,9 @@ import math
 from dataclasses import replace
 from typing import Any
 
-from dssrecon.convert.grid import Grid, Line, Part, Series, Transformer, ZeroSequence
-from dssrecon.convert.pandapower.read import LOOP_FACTOR
-from dssrecon.convert.pandapower.tables import LEAST_PU, Tables
+from dssrecon.conversion.grid import Grid, Line, Part, Series, Transformer, ZeroSequence
+from dssrecon.conversion.pandapower.read import LOOP_FACTOR
+from dssrecon.conversion.pandapower.tables import LEAST_PU, Tables
 from dssrecon.network.graph import Graph
 
 _RAISED = "An impedance too small for pandapower to solve is raised to 1e-7 p.u. on the net's sn_mva"

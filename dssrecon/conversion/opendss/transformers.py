@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from dssrecon.arrays import Complexes
-from dssrecon.convert.grid import Transformer, ZeroSequence
-from dssrecon.convert.opendss.circuit import SYMMETRY_TOLERANCE, Circuit, denoised, eliminate, in_sequences, nodal
+from dssrecon.conversion.grid import Transformer, ZeroSequence
+from dssrecon.conversion.opendss.circuit import SYMMETRY_TOLERANCE, Circuit, denoised, eliminate, in_sequences, nodal
 from dssrecon.network.opendss.bases import ROOT_3, windings
 from dssrecon.network.opendss.elements import Element, Node
 
@@ -38,9 +38,9 @@ def split_banks(elements: list[Element]) -> tuple[list[list[Element]], list[Elem
 def read_transformers(circuit: Circuit, banks: list[list[Element]], passive: list[Element]) -> tuple[Transformer, ...]:
     earthings = defaultdict(list)
     for element in passive:
-        if element.name in circuit.enabled and len(set(element.buses)) == 1:
-            if not any(map(circuit.phasor, element.nodes)):
-                earthings[element.buses[0]].append(circuit.enabled[element.name])
+        is_shunt = element.name in circuit.enabled and len(set(element.buses)) == 1
+        if is_shunt and not any(map(circuit.phasor, element.nodes)):
+            earthings[element.buses[0]].append(circuit.enabled[element.name])
     found: list[Transformer] = []
     for bank in banks:
         first, working = bank[0], list(filter(circuit.conducts, bank))

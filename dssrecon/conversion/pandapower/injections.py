@@ -8,8 +8,8 @@ from dataclasses import replace
 from statistics import fmean
 from typing import Literal
 
-from dssrecon.convert.grid import Injection, Zip
-from dssrecon.convert.pandapower.reading import Reading, Row
+from dssrecon.conversion.grid import Injection, Zip
+from dssrecon.conversion.pandapower.reading import Reading, Row
 from dssrecon.network.pandapower.quiet import quiet
 
 _KINDS: dict[str, Literal["load", "generator", "storage"]] = {

@@ -2,8 +2,8 @@
 
 from collections.abc import Collection
 
-from dssrecon.convert.opendss.read import read_opendss
-from dssrecon.convert.pandapower.write import write_pandapower
+from dssrecon.conversion.opendss.read import read_opendss
+from dssrecon.conversion.pandapower.write import write_pandapower
 from dssrecon.network.model import Model, Net
 from dssrecon.network.opendss.script import Script
 

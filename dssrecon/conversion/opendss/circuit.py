@@ -10,7 +10,7 @@ import numpy as np
 from scipy.sparse.linalg import splu
 
 from dssrecon.arrays import Complexes
-from dssrecon.convert.notes import Notes
+from dssrecon.conversion.notes import Notes
 from dssrecon.network.opendss.elements import INJECTORS, Element, Node, node_order, source_currents_amp
 from dssrecon.network.opendss.engine import Engine
 from dssrecon.network.opendss.stamps import admittance
@@ -110,6 +110,10 @@ def nodal(elements: list[Element], nodes: list[Node]) -> Complexes:
         picks = np.array([[own == node for node in nodes] for own in element.nodes], dtype=float)
         total += picks.T @ element.y_siemens @ picks
     return total
+
+
+def inverse(matrix: Complexes) -> Complexes:
+    return np.asarray(np.linalg.inv(matrix), dtype=complex)
 
 
 def eliminate(y_siemens: Complexes, kept: int) -> Complexes:

@@ -2,9 +2,9 @@
 
 from collections.abc import Collection
 
-from dssrecon.convert.grid import Grid
-from dssrecon.convert.opendss.read import read_opendss
-from dssrecon.convert.opendss.write import write_opendss
+from dssrecon.conversion.grid import Grid
+from dssrecon.conversion.opendss.read import read_opendss
+from dssrecon.conversion.opendss.write import write_opendss
 from dssrecon.network.model import Model, Net
 from dssrecon.network.opendss.script import Script, script_from_text
 
@@ -15,7 +15,7 @@ def to_opendss(net: Net, *, balanced: bool, without: Collection[str] = (), load_
     The loads and generators on the buses in `without` are left out. `load_scaling` has no effect, as a net
     has no multiplier over all its loads. Raises `UnsupportedError`.
     """
-    from dssrecon.convert.pandapower.read import read_pandapower
+    from dssrecon.conversion.pandapower.read import read_pandapower
 
     return _as_model(read_pandapower(net, balanced=balanced, without=without))
 
