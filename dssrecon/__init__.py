@@ -10,7 +10,11 @@ if TYPE_CHECKING:
     from dssrecon.case import Case as Case
     from dssrecon.checking import Check as Check
     from dssrecon.checking import check as check
+    from dssrecon.conversion.files import Conversion as Conversion
+    from dssrecon.conversion.files import convert as convert
     from dssrecon.errors import InputError as InputError
+    from dssrecon.evaluate.verify import Verification as Verification
+    from dssrecon.evaluate.verify import verify as verify
     from dssrecon.reconstruct import demo as demo
     from dssrecon.reconstruct import run as run
     from dssrecon.results.run import Run as Run
@@ -18,11 +22,15 @@ if TYPE_CHECKING:
 _MODULES = {
     "Case": "case",
     "Check": "checking",
+    "Conversion": "conversion.files",
     "InputError": "errors",
     "Run": "results.run",
+    "Verification": "evaluate.verify",
     "check": "checking",
+    "convert": "conversion.files",
     "demo": "reconstruct",
     "run": "reconstruct",
+    "verify": "evaluate.verify",
 }
 __all__ = list(_MODULES)
 
