@@ -15,20 +15,32 @@ if TYPE_CHECKING:
     from dssrecon.errors import InputError as InputError
     from dssrecon.evaluate.verify import Verification as Verification
     from dssrecon.evaluate.verify import verify as verify
+    from dssrecon.fleet.batch import Fleet as Fleet
+    from dssrecon.fleet.batch import batch as batch
+    from dssrecon.plugin.attach import Attachment as Attachment
+    from dssrecon.plugin.attach import attach as attach
+    from dssrecon.plugin.export import Export as Export
+    from dssrecon.plugin.export import export as export
     from dssrecon.reconstruct import demo as demo
     from dssrecon.reconstruct import run as run
     from dssrecon.results.run import Run as Run
 
 _MODULES = {
+    "Attachment": "plugin.attach",
     "Case": "case",
     "Check": "checking",
     "Conversion": "conversion.files",
+    "Export": "plugin.export",
+    "Fleet": "fleet.batch",
     "InputError": "errors",
     "Run": "results.run",
     "Verification": "evaluate.verify",
+    "attach": "plugin.attach",
+    "batch": "fleet.batch",
     "check": "checking",
     "convert": "conversion.files",
     "demo": "reconstruct",
+    "export": "plugin.export",
     "run": "reconstruct",
     "verify": "evaluate.verify",
 }
