@@ -1,5 +1,7 @@
 """A small synthetic feeder, and ways to drive the product as a user does."""
 
+import re
+
 import numpy as np
 import pandas as pd
 from click.testing import CliRunner
@@ -47,6 +49,8 @@ def write_case(folder, master=MASTER, contracts=CONTRACTS, head=None, extra=""):
     (folder / "Master.dss").write_text(master, encoding="utf-8")
     (head_frame() if head is None else head).to_csv(folder / "head.csv", index=False)
     lines = ['network = "Master.dss"', 'head = "head.csv"']
+    if not re.search(r"^\s*report\s*=", extra, re.MULTILINE):
+        lines.append("report = false")  # for speed
     if contracts is not None:
         (folder / "contracts.csv").write_text(contracts, encoding="utf-8")
         lines.append('contracts = "contracts.csv"')
