@@ -87,7 +87,9 @@ class OutsideLoads:
     """Loads and generators that the head does not feed, a row for each single-phase share.
 
     With v = |voltage| / `rated_volt`, one draws P v^p_exponent + jQ v^q_exponent between `v_min_pu` and
-    `v_max_pu`. Above, it is the impedance that it had at the limit. Below, the native solver takes over.
+    `v_max_pu`. Above, it is an impedance. Below, its current falls in a straight line to that of its rated
+    impedance at `v_low_pu`. Both laws start from the power S v^edge_exponent at the limit. Wherever an
+    exponent is NaN, the native solver takes over.
     """
 
     volt: Matrix
@@ -97,13 +99,21 @@ class OutsideLoads:
     q_exponent: Floats
     v_min_pu: Floats
     v_max_pu: Floats
+    v_low_pu: Floats | float = 0.0
+    edge_exponent: Floats | float = 0.0
 
     def drawn_kva(self, volt: Floats) -> Complexes:
-        """At these voltage magnitudes. NaN under `v_min_pu`."""
-        v_pu = np.where(volt >= self.v_min_pu * self.rated_volt, volt / self.rated_volt, np.nan)
-        held_pu = np.minimum(v_pu, self.v_max_pu)
-        p_kw, q_kvar = self.s_kva.real * held_pu**self.p_exponent, self.s_kva.imag * held_pu**self.q_exponent
-        return np.asarray((p_kw + 1j * q_kvar) * (v_pu / held_pu) ** 2)
+        """At these voltage magnitudes."""
+        v_pu, low_pu, edge = volt / self.rated_volt, self.v_low_pu, self.edge_exponent
+        drawn = self.s_kva.real * v_pu**self.p_exponent + 1j * self.s_kva.imag * v_pu**self.q_exponent
+        above, below = v_pu > self.v_max_pu, v_pu < self.v_min_pu
+        if not (above.any() or below.any()):
+            return np.asarray(drawn)
+        with np.errstate(all="ignore"):
+            slope = (self.v_min_pu ** (edge - 1) - low_pu) / (self.v_min_pu - low_pu)
+            under_pu = np.where(v_pu > low_pu, low_pu + slope * (v_pu - low_pu), v_pu)
+            i_pu = np.where(above, self.v_max_pu ** (edge - 2) * v_pu, under_pu)
+        return np.where(above | below, self.s_kva * v_pu * i_pu, drawn)
 
 
 @dataclass(frozen=True)

@@ -4,17 +4,18 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
 from dssrecon.backends.nodal import OutsideLoads
-from dssrecon.errors import UnsupportedError
 from dssrecon.network.opendss.elements import Element, Node, as_complex
 from dssrecon.network.opendss.engine import Engine
 from dssrecon.network.opendss.injections import is_delta, node_pairs
 from dssrecon.network.opendss.stamps import selection
 
-# The exponents of P and Q in voltage, by the engine's model number.
-_LOAD_EXPONENTS = {1: (0, 0), 2: (2, 2), 3: (0, 2), 5: (1, 1), 6: (0, 0), 7: (0, 2)}
-_GENERATOR_EXPONENTS = {1: (0, 0), 2: (2, 2)}
+# By the engine's model number, the exponents in voltage of P, of Q, and of both at the edges of the range.
+_LOAD_EXPONENTS = {1: (0, 0, 0), 2: (2, 2, 2), 3: (0, 2, 0), 5: (1, 1, 1), 6: (0, 0, np.nan), 7: (0, 2, np.nan)}
+_GENERATOR_EXPONENTS = {1: (0, 0, 0), 2: (2, 2, 2)}
+_CVR_MODEL = 4
 
 
 def read_outside(engine: Engine, elements: Sequence[Element], place: Mapping[Node, int]) -> OutsideLoads | None:
@@ -24,6 +25,8 @@ def read_outside(engine: Engine, elements: Sequence[Element], place: Mapping[Nod
     volt = as_complex(engine.YMatrix.getV())[1:]
     pairs, laws, drawn_kva = [], [], []
     for element in elements:
+        if element.kind not in ("load", "generator", "pvsystem", "storage"):
+            return left_to_the_engine(len(place))
         delta = is_delta(engine, element)
         own = node_pairs(element, delta=delta)
         pairs += own
@@ -36,9 +39,14 @@ def read_outside(engine: Engine, elements: Sequence[Element], place: Mapping[Nod
     factors = unit.drawn_kva(np.abs(across @ volt))
     p_factor, q_factor = (np.maximum(np.bincount(owner, part), 1e-12) for part in (factors.real, factors.imag))
     nominal_kva = np.real(drawn_kva) / p_factor + 1j * np.imag(drawn_kva) / q_factor
-    if not np.isfinite(nominal_kva).all():
-        raise UnsupportedError("A load outside the head's zone is far under its voltage range.")
+    if not np.isfinite(nominal_kva + unit.p_exponent.sum()).all():
+        return left_to_the_engine(len(place))
     return replace(unit, s_kva=nominal_kva[owner])
+
+
+def left_to_the_engine(nodes: int) -> OutsideLoads:
+    """A load of no known power, so that every snapshot goes to the native solver."""
+    return OutsideLoads(sparse.csr_array((1, nodes), dtype=complex), np.full(1, np.nan, complex), *np.ones((5, 1)))
 
 
 def _law(engine: Engine, element: Element, *, delta: bool) -> tuple[float, ...]:
@@ -47,19 +55,10 @@ def _law(engine: Engine, element: Element, *, delta: bool) -> tuple[float, ...]:
     def number(name: str) -> float:
         return float(engine.Properties.Value(name))
 
-    if element.kind not in ("load", "generator", "pvsystem", "storage"):
-        raise UnsupportedError(f"{element.name}, outside the head's zone, needs the OpenDSS engine.")
-    model = int(number("model"))
-    exponents: tuple[float, float] | None = (_LOAD_EXPONENTS if element.kind == "load" else _GENERATOR_EXPONENTS).get(
-        model
-    )
-    if element.kind == "load" and model == 4:
-        exponents = number("cvrwatts"), number("cvrvars")
-    if exponents is None:
-        raise UnsupportedError(
-            f"{element.name}, outside the head's zone, has model {model}, which needs the OpenDSS engine."
-        )
+    model, is_load = int(number("model")), element.kind == "load"
+    p, q, edge = (_LOAD_EXPONENTS if is_load else _GENERATOR_EXPONENTS).get(model, (np.nan,) * 3)
+    if is_load and model == _CVR_MODEL:
+        p, q, edge = number("cvrwatts"), number("cvrvars"), 0
     rated_volt = number("kv") * 1e3 / (1 if delta or element.phases == 1 else 3**0.5)
-    if model == 2:
-        return rated_volt, *exponents, 0.0, np.inf
-    return rated_volt, *exponents, number("vminpu"), number("vmaxpu")
+    low_pu = number("vlowpu") if is_load else 0.0
+    return rated_volt, p, q, max(number("vminpu"), low_pu), number("vmaxpu"), low_pu, edge

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 from dssrecon.backends.base import TOLERANCE_PU
+from dssrecon.backends.opendss.floating import floating_nodes
 from dssrecon.circuit import Circuit, Port
 from dssrecon.network.feeder import Feeder
 from dssrecon.network.opendss.elements import INJECTORS, Element, Node
@@ -57,6 +58,10 @@ def build_overlay(
         if element.kind in INJECTORS and (element.buses[0] in fed or element.buses[0] not in live)
     )
     commands = [f"Edit {quoted(name)} Enabled=No" for name in disabled]
+    in_use = {(buses[bus.name], number) for bus in feeder.buses for number in (*bus.phases, bus.neutral)}
+    gone = set(disabled)
+    for index, (dead, number) in enumerate(floating_nodes([e for e in elements if e.name not in gone], in_use), 1):
+        commands.append(_line(f"line.{prefix}_0{index}", _terminal(dead, [number]), _terminal(dead, [0]), 1, 1 + 1j))
 
     sources = _head_sources(elements, buses[feeder.source_bus], live)
     boundary, reference = f"line.{prefix}_boundary", f"{prefix}_reference"

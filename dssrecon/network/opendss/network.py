@@ -10,6 +10,7 @@ from dssrecon.network.model import Model, Net
 from dssrecon.network.opendss.describe import describe
 from dssrecon.network.opendss.engine import open_engine
 from dssrecon.network.opendss.script import Script, read_script
+from dssrecon.network.opendss.syntax import fold
 
 
 @dataclass(frozen=True)
@@ -36,11 +37,11 @@ class OpenDssNetwork:
         return self._own().through(converted)
 
     def _own(self) -> Model[Script]:
-        buses = {bus.name: bus.name.lower() for bus in self.feeder.buses}
-        return Model(self.script, buses, {branch.name: (branch.name.lower(),) for branch in self.feeder.branches})
+        buses = {bus.name: fold(bus.name) for bus in self.feeder.buses}
+        return Model(self.script, buses, {branch.name: (fold(branch.name),) for branch in self.feeder.branches})
 
     def _fed(self) -> set[str]:
-        return {bus.name.lower() for bus in self.feeder.buses if bus.fed}
+        return {fold(bus.name) for bus in self.feeder.buses if bus.fed}
 
 
 def open_opendss(master: Path, head_at: str | None) -> OpenDssNetwork:
