@@ -37,7 +37,7 @@ def read_delimited(data: bytes, name: str, layout: Layout, settings: Settings) -
     body = data[start:] if data.endswith(b"\n") else data[start:] + b"\n"
     lines = body.count(b"\n")
     check_size(name, lines, len(headers))
-    if body.isspace() or not headers:
+    if not body or body.isspace() or not headers:
         return Grid(name, headers, [], np.arange(0), separator)
     try:
         columns, rows, ragged = _split(body, separator, len(headers))
@@ -99,7 +99,8 @@ def _split(body: bytes, separator: str, width: int) -> tuple[list[Cells], Ints, 
 
     mark = separator.encode()
     if mark + b' "' in body:
-        body = body.replace(mark + b' "', mark + b'"')
+        # Spaces before an opening quote. Each quoted cell is matched whole, so that its own text is left alone.
+        body = re.sub(rb'(?<![^%b\n]) *("[^"]*(?:""[^"]*)*")' % mark, rb"\1", body)
     names = [str(at) for at in range(width)]
     table = pyarrow.csv.read_csv(
         pa.BufferReader(body),

@@ -103,7 +103,9 @@ def _lengths(times: Ints, step: int, resample: int, at_end: bool) -> Ints:
     # A meter that went over to the target step for a while has no gaps there.
     slower = (spacings(times) == resample) & (step_changes_at(times, step) is not None)
     lengths = np.minimum(np.where((gaps < 1.5 * step) | slower, gaps, step), resample)
-    return np.insert(lengths, 0 if at_end else len(lengths), step)
+    # The reading at the open end has no neighbour, and keeps the pace of the one beside it.
+    edge = resample if len(gaps) and slower[0 if at_end else -1] else step
+    return np.insert(lengths, 0 if at_end else len(lengths), edge)
 
 
 def _spread(times: Ints, lengths: Ints | int, values: Floats, step: int, count: int) -> Floats:
