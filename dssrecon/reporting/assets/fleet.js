@@ -1,0 +1,4 @@
+// The fleet's index.
+"use strict";
+
+start(({ columns, links }) => drawTable(byId("feeders"), columns, { pageRows: 50, links }));
