@@ -37,10 +37,10 @@ def read_outside(engine: Engine, elements: Sequence[Element], place: Mapping[Nod
 
     owner = np.repeat(np.arange(len(elements)), [element.phases for element in elements])
     factors = unit.drawn_kva(np.abs(across @ volt))
+    if not np.isfinite(factors + unit.p_exponent).all():
+        return left_to_the_engine(len(place))
     p_factor, q_factor = (np.maximum(np.bincount(owner, part), 1e-12) for part in (factors.real, factors.imag))
     nominal_kva = np.real(drawn_kva) / p_factor + 1j * np.imag(drawn_kva) / q_factor
-    if not np.isfinite(nominal_kva + unit.p_exponent.sum()).all():
-        return left_to_the_engine(len(place))
     return replace(unit, s_kva=nominal_kva[owner])
 
 

@@ -96,7 +96,7 @@ class ReadoutBuilder:
             # Two windings on one bus, as in a centre tap, count as the first of them.
             ends = [self._model.buses.get(bus) for bus in branch.buses]
             for node in nodes:
-                if node[0] in ends:
+                if node[0] in ends and (node[1] == 1 or not self._balanced):  # one phase stands for three
                     terminal = ends.index(node[0])
                     wanted.append((group, node))
                     rows.append((index, terminal, branch.rated_amp[terminal]))
