@@ -12,13 +12,13 @@ from dssrecon.backends.opendss.stepper import node_volt
 from dssrecon.errors import InputError
 from dssrecon.network.opendss.elements import Node, as_complex, build_matrix, node_order
 from dssrecon.network.opendss.engine import Engine
-from dssrecon.plugin.pins import own_values, read_pins, run_differing, setting
+from dssrecon.plugin.pins import SWITCHING, own_values, read_pins, run_differing, setting
 
 # These hold machine or spectrum states that leaving the mode discards.
 _STATEFUL_MODES = ("dynamic", "harmonic", "faultstudy", "mf")
-# In the order to set them, after the mode: the year resets the clock.
+# In the order to set them, after the mode and the year, which reset the clock.
 _SOLUTION_SETTINGS = (
-    *("Year", "Number", "StepSize", "IntervalHrs", "Hour", "Seconds", "Frequency"),
+    *("Number", "StepSize", "IntervalHrs", "Hour", "Seconds", "Frequency"),
     *("LoadMult", "GenMult", "Algorithm", "Convergence", "MaxIterations"),
 )
 # Setting the mode puts each of these back to the value that was last chosen for it.
@@ -32,6 +32,13 @@ def borrowed(engine: Engine) -> Iterator[ExitStack]:
     """Puts the circuit in the mode of a run. Further undoing goes on the stack that it gives."""
     if not engine.Basic.NumCircuits():
         raise InputError("The engine has no circuit open. Compile the case's master file first.")
+    try:
+        engine.Circuit.AllElementNames(), engine.Circuit.AllBusNames()
+    except UnicodeDecodeError as error:
+        raise InputError(
+            "The open circuit has names that are not UTF-8, which OpenDSSDirect.py cannot read. "
+            "Save the model's files as UTF-8, and compile it again."
+        ) from error
     solution = engine.Solution
     if (mode := solution.ModeID()).lower().startswith(_STATEFUL_MODES):
         raise InputError(f"The circuit is in {mode} mode, which could not be given back. Set Mode=Snapshot first.")
@@ -44,6 +51,9 @@ def borrowed(engine: Engine) -> Iterator[ExitStack]:
         values = {name: getattr(solution, name)() for name in (*_MODE_DEFAULTS, *_SOLUTION_SETTINGS)}
         undo.callback(_give_values, engine, values)
         undo.callback(run_differing, engine, read_pins(engine))
+        undo.callback(_give_states, engine, _states(engine))
+        # As text, since the API's setter leaves the loads' growth factor as it is.
+        undo.callback(engine.Text.Command, f"Set Year={solution.Year()}")
         engine.Text.Command("Set Mode=Snapshot")
         defaults = " ".join(f"{name}={setting(engine, name)}" for name in _MODE_DEFAULTS)
         undo.callback(_run, engine, [f"Set {defaults}", f"Set Mode={mode}", f"Var {_MARK}=no"])
@@ -90,6 +100,18 @@ def add_overlay(engine: Engine, overlay: Overlay, undo: ExitStack) -> None:
             undo.callback(engine.Text.Command, f"Edit {name} Enabled=No")
 
 
+def _states(engine: Engine) -> dict[str, str]:
+    """Of the fuses, relays and switches, which setting the mode puts back to normal."""
+    names = (name for name in engine.Circuit.AllElementNames() if name.lower().partition(".")[0] in SWITCHING)
+    return {name: own_values(engine, name, "State", "Normal") for name in names}
+
+
+def _give_states(engine: Engine, states: dict[str, str]) -> None:
+    for name, state in states.items():
+        if own_values(engine, name, "State", "Normal") != state:
+            engine.Text.Command(f"Edit {quoted(name)} {state}")
+
+
 def _bases(engine: Engine) -> Iterator[str]:
     for bus in engine.Circuit.AllBusNames():
         engine.Circuit.SetActiveBus(bus)
@@ -103,6 +125,8 @@ def _reconnect(engine: Engine, source: str, bus1: str, bus2: str) -> None:
 
 
 def _voltages(engine: Engine) -> dict[Node, complex]:
+    if not engine.Circuit.NumNodes():
+        return {}
     with suppress(DSSException):  # a circuit that was never solved has none
         return dict(zip(node_order(engine), as_complex(engine.Circuit.YNodeVArray()).tolist(), strict=False))
     return {}

@@ -13,12 +13,14 @@ from threadpoolctl import threadpool_limits
 
 from dssrecon.backends.auto import AGREEMENT_PU
 from dssrecon.backends.opendss.overlay import SETTINGS, Overlay, build_overlay, quoted
-from dssrecon.case import CaseLike, as_case, options_of
+from dssrecon.case import INPUTS, CaseLike, as_case, options_of
+from dssrecon.errors import InputError
 from dssrecon.network.model import Model
 from dssrecon.network.opendss.elements import read_elements
 from dssrecon.network.opendss.engine import Engine, open_engine
 from dssrecon.network.opendss.script import Script
 from dssrecon.plugin.check import voltage_difference_pu
+from dssrecon.plugin.original import in_own_bytes, with_own_frequency
 from dssrecon.plugin.script import SHAPES, overlay_text
 from dssrecon.plugin.series import Series, solve_series
 from dssrecon.problem import Problem, prepare
@@ -62,13 +64,16 @@ def export(case: CaseLike, out: str | PathLike[str], *, force: bool = False, pro
         closing(prepare(case)) as problem,
         staged_folder(out, MARKER, _FILES, force=force) as folder,
     ):
+        _spare_inputs(problem, target)
         model = problem.network.for_opendss(balanced=problem.circuit.balanced)
         series = solve_series(problem, progress=progress)
-        overlay = _write_overlay(problem, model, series, folder)
+        overlay, text = _write_overlay(problem, model, series, folder)
         _write_times(problem, series, folder)
         if converted := problem.network.format != "opendss" or problem.circuit.balanced:
             _write_master(model, folder)
         summary = _summary(problem, series, _try_overlay(problem, model, overlay, series, folder))
+        if not converted:  # after the trial, whose engine has every name in UTF-8
+            (folder / OVERLAY).write_bytes(in_own_bytes(text, model.native))
         warnings = tuple(dict.fromkeys([*series.warnings, *model.warnings, *_warnings(summary)]))
         info = {
             "producer": PRODUCER,
@@ -84,7 +89,21 @@ def export(case: CaseLike, out: str | PathLike[str], *, force: bool = False, pro
     return Export(target, master, target / OVERLAY, summary, warnings)
 
 
-def _write_overlay(problem: Problem, model: Model[Script], series: Series, folder: Path) -> Overlay:
+def _spare_inputs(problem: Problem, target: Path) -> None:
+    """Raises `InputError` if replacing an earlier export would destroy a file that the case reads."""
+    replaced = [target / name for name in (MARKER, *_FILES) if (target / name).exists()]
+    files = [(path, "part of the network") for path in problem.network.files]
+    files += [(getattr(problem.case, name), f"the case's {name}") for name in INPUTS]
+    for source, role in files:
+        if isinstance(source, str | PathLike):
+            path = Path(source).resolve()
+            if any(own.samefile(place) for own in replaced for place in (path, *path.parents)):
+                raise InputError(
+                    f"{source} is {role}, and the export would replace it. Name another folder with --out."
+                )
+
+
+def _write_overlay(problem: Problem, model: Model[Script], series: Series, folder: Path) -> tuple[Overlay, str]:
     with open_engine(model.native) as engine:
         for command in SETTINGS:
             engine.Text.Command(command)
@@ -93,7 +112,7 @@ def _write_overlay(problem: Problem, model: Model[Script], series: Series, folde
         overlay = build_overlay(problem.feeder, problem.circuit, model.buses, elements, taken)
         text = overlay_text(engine, problem, elements, overlay, series, folder)
     (folder / OVERLAY).write_text(text, encoding="utf-8")
-    return overlay
+    return overlay, text
 
 
 def _write_times(problem: Problem, series: Series, folder: Path) -> None:
@@ -114,7 +133,7 @@ def _write_master(model: Model[Script], folder: Path) -> None:
 
 def _try_overlay(problem: Problem, model: Model[Script], overlay: Overlay, series: Series, folder: Path) -> float:
     """Run the files as they were written, and compare a few snapshots with Stage 2."""
-    with open_engine(model.native) as engine:
+    with open_engine(with_own_frequency(model.native)) as engine:
         engine.Text.Command(f"Redirect {quoted(str(folder / OVERLAY))}")
         step_h = problem.head.timeline.step_s / 3600
         return voltage_difference_pu(engine, problem, model, overlay, series, lambda row: _solve(engine, row * step_h))

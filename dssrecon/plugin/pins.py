@@ -14,13 +14,14 @@ from dssrecon.network.opendss.engine import Engine
 
 Pins: TypeAlias = Mapping[tuple[str, str], str]  # (element, aspect) -> command, in the order to run them
 
-_SWITCHING = ("swtcontrol", "fuse", "relay", "recloser")
+SWITCHING = ("swtcontrol", "fuse", "relay", "recloser")
 _REACTIVE = ("line", "transformer", "autotrans", "reactor", "capacitor")
 _BASE_FREQUENCY = "base frequency"
+_FREQUENCY = ("", "frequency")
 
 
 def read_pins(engine: Engine) -> Pins:
-    pins = {("", "frequency"): f"Set BaseFrequency={setting(engine, 'BaseFrequency')}"}
+    pins = {_FREQUENCY: f"Set BaseFrequency={setting(engine, 'BaseFrequency')}"}
     names = [name.lower() for name in engine.Circuit.AllElementNames()]
     known = set(names)
     for name in names:
@@ -31,8 +32,8 @@ def read_pins(engine: Engine) -> Pins:
 def run_differing(engine: Engine, pins: Pins) -> None:
     """Pin what is not in place already, on the elements that the circuit has."""
     present = read_pins(engine)
-    for key, command in pins.items():
-        if present.get(key, command) != command:
+    if commands := [command for key, command in pins.items() if present.get(key, command) != command]:
+        for command in (*commands, *_refresh(pins)):
             engine.Text.Command(command)
 
 
@@ -47,6 +48,13 @@ def as_script(pins: Pins) -> Iterator[str]:
     for (name, aspect), command in pins.items():
         if aspect != _BASE_FREQUENCY or command.split()[-1] != usual[name.partition(".")[0]]:
             yield command
+    yield from _refresh(pins)
+
+
+def _refresh(pins: Pins) -> list[str]:
+    """An element keeps its admittance when only its BaseFreq is edited. A change of frequency renews them all."""
+    hz = pins[_FREQUENCY].partition("=")[2]
+    return [f"Set Frequency={float(hz) + 1:g}", f"Set Frequency={hz}"]
 
 
 def setting(engine: Engine, name: str) -> str:
@@ -78,7 +86,7 @@ def _pins_of(engine: Engine, name: str, known: set[str]) -> Iterator[tuple[str, 
     elif kind == "capcontrol" and (bank := f"capacitor.{engine.Properties.Value('Capacitor').lower()}") in known:
         yield bank, "steps", f"Edit {quoted(bank)} {own_values(engine, bank, 'States')}"
         yield from _conductors(engine, bank)
-    elif kind in _SWITCHING and (switched := engine.Properties.Value("SwitchedObj").lower()) in known:
+    elif kind in SWITCHING and (switched := engine.Properties.Value("SwitchedObj").lower()) in known:
         yield from _conductors(engine, switched)
 
 

@@ -38,7 +38,8 @@ def solve_series(problem: Problem, *, progress: bool) -> Series:
     ):
         for rows in blocks(problem, problem.metered):
             estimate = method.estimate(rows)
-            status[rows] = statuses(choice.backend.solve(estimate.s_kva, estimate.source_pu), estimate.s_kva)
+            solution = choice.backend.solve(estimate.s_kva, estimate.source_pu)
+            status[rows] = statuses(solution, estimate.s_kva, estimate.met)
             ok = status[rows] == OK
             s_kva[rows[ok]], source_pu[rows[ok]] = estimate.s_kva[ok], estimate.source_pu[ok]
             advance(len(rows))

@@ -4,8 +4,7 @@ import pandas as pd
 import pytest
 
 import dssrecon
-from dssrecon.plugin.attach import attach
-from dssrecon.plugin.export import export
+from dssrecon import attach, export
 from tests.plugin import bare
 from tests.plugin.models import FED_CONTRACTS, HEAD_AT, LATE_FREQUENCY, LEFTOVERS, difference_pu, troubled_head
 from tests.support import MASTER, head_frame, write_case
@@ -86,6 +85,16 @@ def test_the_global_engine_with_its_frequency_set_too_late(tmp_path):
     assert_same_from_now_on(opendssdirect, bare.compiled(tmp_path / "Master.dss"))
     opendssdirect.Text.Command("Clear")
     opendssdirect.Text.Command("Set DefaultBaseFrequency=60")
+
+
+@pytest.mark.parametrize("ending", ["", "MakeBusList"])
+def test_a_circuit_that_was_never_solved(tmp_path, ending):
+    case = write_case(tmp_path, MASTER.partition("Set VoltageBases")[0] + ending)
+    engine, twin = (bare.compiled(tmp_path / "Master.dss") for _ in range(2))
+    with attach(case, engine) as attached:
+        assert stepped_difference_pu(dssrecon.run(case), engine, attached, [8]) < 1e-6
+    twin.Text.Command("MakeBusList")
+    assert_same_from_now_on(engine, twin)
 
 
 def test_the_circuit_comes_back_after_an_exception(case, engine):
@@ -194,6 +203,12 @@ def test_a_balanced_case_attaches_to_its_converted_master(tmp_path):
     engine = bare.compiled(export(case, tmp_path / "out").master)
     with attach(case, engine) as attached:
         assert stepped_difference_pu(dssrecon.run(case), engine, attached, [6]) < 1e-6
+
+
+def test_names_that_the_callers_engine_cannot_read_are_refused(tmp_path, case):
+    (tmp_path / "Master.dss").write_text(MASTER.replace("HomeA", "Café"), encoding="cp1252")
+    with pytest.raises(dssrecon.InputError, match="not UTF-8"), attach(case, bare.compiled(tmp_path / "Master.dss")):
+        pass
 
 
 def test_misuse_is_named(case, engine):

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import dssrecon
-from dssrecon.plugin.export import export
+from dssrecon import export
 from tests.plugin import bare
 from tests.plugin.models import FED_CONTRACTS, HEAD_AT, LATE_FREQUENCY, LEFTOVERS, difference_pu, troubled_head
 from tests.support import MASTER, cli, head_frame, write_case
@@ -27,10 +27,11 @@ def overlay_difference_pu(case, out, **options):
     return difference_pu(dssrecon.run(case), *bare.solves(overlaid(result, **options), result.summary["snapshots"]))
 
 
+@pytest.mark.parametrize("balanced", [True, False])
 @pytest.mark.parametrize("method", METHODS)
-def test_the_459_bus_feeder(tmp_path, method):
+def test_the_459_bus_feeder(tmp_path, method, balanced):
     head = pd.read_csv(dssrecon.Case.from_file(FEEDER_459).head)
-    case = dssrecon.Case.from_file(FEEDER_459, method=method, head=head[:48], report=False)
+    case = dssrecon.Case.from_file(FEEDER_459, method=method, head=head[:48], balanced=balanced, report=False)
     assert overlay_difference_pu(case, tmp_path / "out") < 1e-6
 
 
@@ -59,6 +60,16 @@ def test_a_frequency_set_too_late_is_mended(tmp_path):
     _, as_published = bare.solves(bare.compiled(tmp_path / "Master.dss"), 1)
     assert not as_published.any()
     assert overlay_difference_pu(case, tmp_path / "out") < 1e-6
+
+
+def test_what_a_late_frequency_spoils_for_good_is_reported(tmp_path):
+    # The engine turns this capacitance into a susceptance as it reads it, at 60 Hz.
+    early = "New Line.Long Bus1=Grid Bus2=Far Phases=1 RMatrix=[9] XMatrix=[9] CMatrix=[9000]\nNew Transformer"
+    result = export(write_case(tmp_path, LATE_FREQUENCY.replace("New Transformer", early)), tmp_path / "out")
+    found_pu = difference_pu(dssrecon.run(tmp_path / "case.toml"), *bare.solves(overlaid(result), 24))
+    assert found_pu > 1e-5
+    assert result.summary["max_difference_pu"] == pytest.approx(found_pu, rel=0.01)
+    assert not result.ok
 
 
 def test_a_frequency_left_by_an_earlier_circuit_does_not_matter(tmp_path):
@@ -124,11 +135,19 @@ def test_only_commands_and_properties_that_epri_documents(tmp_path):
 @pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
 def test_names_with_accents(tmp_path, encoding):
     case = write_case(tmp_path, contracts=None)
-    master = MASTER.replace("=C ", "=Praça ").replace("=C.", "=Praça.").replace("HomeA", "Café")
+    master = MASTER.replace("=C ", "=PRAÇA ").replace("=C.", "=PRAÇA.").replace("HomeA", "CAFÉ")
+    master = master.replace("HomeB", "Praça").replace("HomeC", "Praça2")
     (tmp_path / "Master.dss").write_text(master, encoding=encoding)
     engine = overlaid(export(case, tmp_path / "out"))
     engine.Text.Command("Solve")
     assert -engine.Circuit.TotalPower()[0] == pytest.approx(dssrecon.run(case).snapshots().p_head_kw[0], rel=0.01)
+
+
+def test_one_name_in_two_encodings_is_refused(tmp_path):
+    case = write_case(tmp_path, MASTER.replace("HomeA", "Café") + "Redirect more.dss\n")
+    (tmp_path / "more.dss").write_text("Edit Load.Café kW=2", encoding="cp1252")
+    with pytest.raises(dssrecon.InputError, match=r"two encodings.*Café"):
+        export(case, tmp_path / "out")
 
 
 def converted_difference_pu(case, out):
