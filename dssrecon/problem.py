@@ -29,6 +29,7 @@ from dssrecon.network.model import Network
 from dssrecon.network.open import open_network
 from dssrecon.plausibility import check_readings
 from dssrecon.priors import normalise_load_profile, normalise_pv_profile
+from dssrecon.repeats import repeated_runs
 
 
 @dataclass(frozen=True)
@@ -146,7 +147,7 @@ def prepare(case: Case) -> Problem:
         customers += unregistered
         warnings += found
     loads, pv, circuit = hang_customers(case, feeder, customers, profiles)
-    every = (*feeder.warnings, *head.warnings, *_head_warnings(head, case), *profiles.warnings, *warnings)
+    every = (*feeder.warnings, *head.warnings, *_lacking_q(head, case), *_stuck(head), *profiles.warnings, *warnings)
     return Problem(case, network, head, loads, pv, tuple(channels), profiles, circuit, every)
 
 
@@ -220,7 +221,7 @@ def _read_head(case: Case) -> Head:
     return head
 
 
-def _head_warnings(head: Head, case: Case) -> list[str]:
+def _lacking_q(head: Head, case: Case) -> list[str]:
     metered = np.isfinite(head.p_kw)
     lacking = int((metered if head.q_kvar is None else metered & np.isnan(head.q_kvar)).sum())
     if not lacking:
@@ -229,6 +230,17 @@ def _head_warnings(head: Head, case: Case) -> list[str]:
     return [
         f"The head has no reactive power (Q){when}, so loads run on the assumed power factor of "
         f"{case.power_factor:g}, and PV is harder to tell from load."
+    ]
+
+
+def _stuck(head: Head) -> list[str]:
+    runs = repeated_runs(head.p_kw, head.timeline.step_s)
+    if not runs:
+        return []
+    first = runs[0][0]
+    return [
+        f"The head meter seems stuck in {sum(map(len, runs))} snapshots, first at {head.p_kw[first]:g} kW from "
+        f"{head.timeline.time[first]}. They are solved as read. If they are not real, empty those cells."
     ]
 
 

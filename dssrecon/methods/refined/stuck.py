@@ -9,13 +9,11 @@ from dssrecon.arrays import Ints
 from dssrecon.methods.refined.readings import Reading, SetAside
 from dssrecon.night import usual_load_kw
 from dssrecon.problem import Problem
+from dssrecon.repeats import repeated_runs
 
 _POSSIBLE_PU = (0.5, 1.4)
-_LEAST_STUCK_S = 3 * 3600
-_LEAST_STUCK_READINGS = 4
 # A series that never moves has nothing to be judged against, and a steady load is not so rare.
 _LEAST_FROZEN_S = {"vm_volt": 6 * 3600, "p_kw": 48 * 3600, "q_kvar": 48 * 3600}
-_FALSE_ALARM_CHANCE = 1e-3
 _MOVING_SHARE = 0.05
 
 
@@ -43,22 +41,10 @@ def without_bad_values(problem: Problem, reading: Reading) -> tuple[Reading, lis
 
 def _stuck_runs(problem: Problem, reading: Reading) -> Iterator[Ints]:
     """Runs of one value that are too long for chance, while the feeder's load moves."""
-    (rows,) = np.nonzero(np.isfinite(reading.values))
-    starts = np.flatnonzero(np.diff(reading.values[rows], prepend=np.nan))
-    lengths = np.diff(starts, append=len(rows))
-    step_s = problem.head.timeline.step_s
-    if len(starts) > 1:
-        # A coarse meter repeats itself often. The longest run is left out, so that it cannot excuse itself.
-        repeats = max(1 - (len(starts) - 1) / (len(rows) - lengths.max() + 1), 0.01)
-        by_chance = np.log(_FALSE_ALARM_CHANCE / len(rows)) / np.log(repeats)
-        least = max(by_chance, _LEAST_STUCK_S / step_s, _LEAST_STUCK_READINGS)
-    elif reading.at_head:  # a regulated busbar, or a set point given in place of a reading
-        return
-    else:
-        least = max(_LEAST_FROZEN_S[reading.quantity] / step_s, _LEAST_STUCK_READINGS)
+    # A head's voltage that never moves is a regulated busbar, or a set point given in place of a reading.
+    frozen_s = np.inf if reading.at_head else _LEAST_FROZEN_S[reading.quantity]
     moving_kw = _MOVING_SHARE * usual_load_kw(problem.head.p_kw)
-    for start, length in zip(starts[lengths >= least], lengths[lengths >= least], strict=True):
-        run = rows[start : start + length]
+    for run in repeated_runs(reading.values, problem.head.timeline.step_s, frozen_s=frozen_s):
         p_kw = problem.head.p_kw[run]
         # No power at all is an empty home.
         if reading.values[run[0]] and np.fmax.reduce(p_kw) - np.fmin.reduce(p_kw) > moving_kw:
