@@ -7,13 +7,13 @@ from typing import TypeVar
 import numpy as np
 
 from dssrecon.arrays import Bools, Floats, Ints
-from dssrecon.errors import did_you_mean
+from dssrecon.errors import InputError, did_you_mean
 from dssrecon.inputs.data import Contract, Contracts, Kind, Table
 from dssrecon.inputs.headers import BUS_WORDS, Layout, class_name, plain
 from dssrecon.inputs.labels import read_buses, read_names, read_phases
 from dssrecon.inputs.numbers import read_numbers
 from dssrecon.inputs.options import TableOptions
-from dssrecon.inputs.settings import settings_for
+from dssrecon.inputs.settings import pairs, settings_for
 from dssrecon.inputs.sheet import Sheet, read_sheet
 
 T = TypeVar("T")
@@ -43,7 +43,7 @@ def read_contracts(table: Table, options: TableOptions) -> Contracts:
     """The sound rows, and the faults of the others. Raises only if the table as a whole is unusable."""
     sheet = read_sheet(table, _LAYOUT, settings_for("contracts", options))
     sheet.require(["bus"], ["kind"], ["capacity_kw", "capacity_kva"])
-    buses, kinds = _by_row(*read_buses(sheet)), _kinds(sheet)
+    buses, kinds = _by_row(*read_buses(sheet)), _kinds(sheet, _words_for_kinds(options))
     phases = _by_row(*read_phases(sheet, "phases"))
     ids = _by_row(*read_names(sheet, "id"))
     classes = _by_row(*read_names(sheet, "class", missing_is_empty=True))
@@ -52,7 +52,7 @@ def read_contracts(table: Table, options: TableOptions) -> Contracts:
         Contract(
             where=sheet.where(row),
             bus=buses[row],
-            kind=_KINDS[kinds[row]],
+            kind=kinds[row],
             capacity_kw=float(capacity_kw[row]),
             id=ids[row] or None,
             phases=phases[row] or None,
@@ -62,10 +62,11 @@ def read_contracts(table: Table, options: TableOptions) -> Contracts:
         )
         for row in np.flatnonzero(~sheet.faulty).tolist()
     ]
-    if len(rows) >= 8 and set(phases) - {()} == {(1,), (3,)}:
+    written = set(read_names(sheet, "phases", missing_is_empty=True)[0]) - {""}
+    if written and written <= {"1", "3"} and len(rows) >= (4 if len(written) == 2 else 8):
         sheet.warnings.append(
-            f"{sheet.name}: phases holds only 1 and 3, which were read as phase 1 and phase 3. If they count "
-            "the phases, write 123 for three, and the phase itself for one."
+            f"{sheet.name}: phases holds only {' and '.join(sorted(written))}, read as the phase that each customer "
+            "is on. If they count the phases, write 123 for three, and the phase itself for one."
         )
     return Contracts(_without_copies(sheet, rows), tuple(sheet.faults), tuple(sheet.warnings))
 
@@ -74,14 +75,24 @@ def _by_row(values: list[T], codes: Ints) -> list[T]:
     return [values[code] for code in codes.tolist()]
 
 
-def _kinds(sheet: Sheet) -> list[str]:
+def _words_for_kinds(options: TableOptions) -> dict[str, Kind]:
+    own = pairs(options.contracts_kinds)
+    if bad := [f"{word}={kind}".lstrip("=") for word, kind in own if not word or kind.lower() not in _KINDS]:
+        raise InputError(f'--contracts-kinds: "{given}" should be WORD=load or WORD=pv.' for given in bad)
+    return {**_KINDS, **{plain(word).rstrip("."): _KINDS[kind.lower()] for word, kind in own}}
+
+
+def _kinds(sheet: Sheet, known: Mapping[str, Kind]) -> list[Kind]:
+    """Those of faulty rows mean nothing."""
     cells, codes = read_names(sheet, "kind")
     kinds = _by_row([plain(cell).rstrip(".") for cell in cells], codes)
-    sheet.refuse(
-        np.array([kind not in _KINDS for kind in kinds]),
-        lambda row: f"{sheet.cell('kind', row)} should be load or pv.{did_you_mean(kinds[row], ('load', 'pv'))}",
-    )
-    return kinds
+
+    def cause(row: int) -> str:
+        hint = did_you_mean(kinds[row], ("load", "pv")) or " --contracts-kinds WORD=load names a word of your own."
+        return f"{sheet.cell('kind', row)} should be load or pv.{hint if kinds[row] else ''}"
+
+    sheet.refuse(np.array([kind not in known for kind in kinds]), cause)
+    return [known.get(kind, "load") for kind in kinds]
 
 
 def _numbers(sheet: Sheet) -> tuple[Floats, Floats, Floats]:

@@ -49,7 +49,8 @@ def read_delimited(data: bytes, name: str, layout: Layout, settings: Settings) -
         hint = " A number with a comma in it needs quotes, or semicolons between cells." * (separator == ",")
         faults.append(f"{name}, row {listing(long)}: more cells than the header's {len(headers)}.{hint}")
     short = tuple(row + above for row, cells in ragged.items() if len(cells) < len(headers))
-    return Grid(name, headers, columns, rows, separator, warnings, tuple(faults), short)
+    title = data[:start].rstrip(b"\n").rpartition(b"\n")[0].decode(errors="ignore")
+    return Grid(name, headers, columns, rows, separator, warnings, tuple(faults), short, title)
 
 
 def _as_utf8(data: bytes, name: str, settings: Settings) -> tuple[bytes, tuple[str, ...]]:

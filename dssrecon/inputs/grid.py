@@ -17,6 +17,7 @@ from dssrecon.errors import InputError
 MAX_BYTES = 1_000_000_000
 MAX_ROWS = 20_000_000
 MAX_COLUMNS = 1_000
+MAX_CELLS = 200_000_000  # a small Parquet file can unpack to any size
 
 Arrow: TypeAlias = Any  # a pyarrow.Array; the package has no types
 _PADDING = " \t\r\n\0\xa0\u202f\u2009\u3000\u200b\ufeff"
@@ -44,6 +45,17 @@ class Cells:
             return not pc.max(pc.binary_length(self.values)).as_py()
         return bool(self.values.null_count == len(self.values))
 
+    def has_numbers(self) -> bool:
+        """Judged by its top."""
+        return bool(matches(Cells(self.values.slice(0, 200)).text(), r"^[-+]?\d[\d.,e+-]*$").any())
+
+    def words(self, most: int = 12) -> list[str]:
+        """What a column of a few different texts holds; nothing for any other."""
+        if not self.is_text or len(self.values.slice(0, 200).unique()) > most:
+            return []
+        found = self.values.unique()
+        return [word for word in found.to_pylist() if word] if len(found) <= most else []
+
     def take(self, rows: Ints) -> "Cells":
         return Cells(self.values.take(rows), None if self.typed is None else self.typed[rows])
 
@@ -58,6 +70,7 @@ class Grid:
     warnings: tuple[str, ...] = ()
     faults: tuple[str, ...] = ()
     short: tuple[int, ...] = ()  # numbers of the rows with fewer cells than the header
+    title: str = ""  # the text above the header
 
 
 def matches(text: Arrow, pattern: str) -> Bools:
@@ -75,6 +88,8 @@ def check_size(name: str, rows: int, columns: int) -> None:
         raise InputError(f"{name}: has more than the limit of {MAX_ROWS:,} rows. Split it by period.")
     if columns > MAX_COLUMNS:
         raise InputError(f"{name}: has {columns:,} columns, over the limit of {MAX_COLUMNS:,}.")
+    if rows * columns > MAX_CELLS:
+        raise InputError(f"{name}: has more than the limit of {MAX_CELLS:,} cells. Split it by period.")
 
 
 def from_arrow(values: Arrow) -> Cells:

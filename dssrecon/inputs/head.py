@@ -7,21 +7,30 @@ import numpy as np
 from dssrecon.arrays import Floats, Ints
 from dssrecon.errors import InputError
 from dssrecon.inputs.data import Head, Table, Timeline
+from dssrecon.inputs.energy import as_power, is_cumulative
 from dssrecon.inputs.headers import METER_WORDS, TIME_WORDS, Layout
 from dssrecon.inputs.options import TableOptions
 from dssrecon.inputs.readings import (
-    as_power,
+    by_phase,
     check_registers,
     merged,
     net_powers,
     read_readings,
+    to_neutral,
     without_repeats,
 )
 from dssrecon.inputs.settings import settings_for
 from dssrecon.inputs.sheet import Sheet, read_sheet
 from dssrecon.inputs.stamps import DAY, SECOND, Stamps, read_stamps
 from dssrecon.inputs.steps import average, spacings, spoken, step_changes_at, step_of
-from dssrecon.inputs.timeline import check_span, on_the_step, record_of, resampling_step, timeline_of
+from dssrecon.inputs.timeline import (
+    check_span,
+    hint_at_end_stamps,
+    on_the_step,
+    record_of,
+    resampling_step,
+    timeline_of,
+)
 
 _LAYOUT = Layout(
     words=TIME_WORDS | METER_WORDS | {f"q{n}_kvar": (f"q{n}", f"quadrant{n}") for n in "1234"},
@@ -38,7 +47,7 @@ def read_head(table: Table, options: TableOptions) -> Head:
     sheet.require(list(TIME_WORDS), ["p_kw", "p_import_kw", "p_kw_1", "p_kw_2", "p_kw_3"])
     stamps = read_stamps(sheet)
     stamped = np.flatnonzero(~sheet.faulty)
-    values = read_readings(sheet, (name for name in _LAYOUT.names if name not in TIME_WORDS))
+    values = read_readings(sheet, [name for name in _LAYOUT.names if name not in TIME_WORDS])
     check_registers(sheet, values)
     if sheet.faulty.any() and len(stamped):
         with sheet.faults.gather():  # the faults of the timeline too, so that all are reported at once
@@ -52,9 +61,9 @@ def read_head(table: Table, options: TableOptions) -> Head:
     if p_kw is None or np.isnan(p_kw).all():
         raise InputError([*sheet.faults, f"{sheet.name}: has no complete reading of active power."])
     sheet.faults.raise_if_any()
-    vm_volt, phase_vm_volt = values.get("vm_volt"), _phases(values, "vm_volt")
+    vm_volt, phase_vm_volt = values.get("vm_volt"), by_phase(values, "vm_volt")
     if sheet.settings.line_to_line:
-        vm_volt, phase_vm_volt = _to_neutral(vm_volt, phase_vm_volt)
+        vm_volt, phase_vm_volt = to_neutral(vm_volt, phase_vm_volt)
     warnings = tuple(dict.fromkeys(sheet.warnings))
     return Head(timeline, p_kw, q_kvar, phase_p_kw, phase_q_kvar, vm_volt, phase_vm_volt, warnings)
 
@@ -78,9 +87,15 @@ def _on_timeline(
         times = on_the_step(sheet, times, rows, step)
     times, starts = np.unique(times, return_index=True)
     values = without_repeats(sheet, _without_dropouts(sheet, values), rows, starts, _advice_on_repeats(stamps))
-    values = {name: as_power(sheet, name, column, rows[starts], times, found) for name, column in values.items()}
+    values = {
+        name: as_power(sheet, name, column, rows[starts], times, found, at_end=stamps.at_end)
+        for name, column in values.items()
+    }
     sheet.faults.raise_if_any()
-    _hint_at_end_stamps(sheet, stamps, step)
+    if len(times) > 1 and any(is_cumulative(sheet, name) for name in values if name[0] == "p"):
+        inner = slice(1, None) if stamps.at_end else slice(-1)  # running totals bound one interval fewer
+        times, values = times[inner], {name: column[inner] for name, column in values.items()}
+    hint_at_end_stamps(sheet, stamps, step)
     lengths = step if resample is None else _lengths(times, step, resample, stamps.at_end)
     times = times - lengths * stamps.at_end
     start, step = int(times[0]), resample or step
@@ -93,7 +108,10 @@ def _on_timeline(
 
 def _advice_on_repeats(stamps: Stamps) -> str:
     if (stamps.wall % DAY).any():
-        return "Keep one of them; if the clocks went back, give --timezone."
+        return (
+            "Keep one of them. If the clocks went back, give --timezone; if they are of several meters, leave out "
+            "the others with --head-missing HEADER=VALUE."
+        )
     return "No stamp has a time of day: name its column with --head-columns time=HEADER."
 
 
@@ -120,35 +138,27 @@ def _without_dropouts(sheet: Sheet, values: Mapping[str, Floats]) -> Mapping[str
     """A logger that loses its meter writes zero everywhere. With no voltage, zero power is no reading."""
     volts = [column for name, column in values.items() if name.startswith("vm")]
     powers = [column for name, column in values.items() if not name.startswith("vm")]
-    if not volts or not powers:
+    if not powers:
         return values
-    dropped = np.isnan(volts).all(axis=0) & (np.array(powers) == 0).all(axis=0)
+    idle = (np.array(powers) == 0).all(axis=0)
+    if not volts:
+        if idle.sum() * len(powers) > 1 and not idle.all():
+            name = next(iter(values))
+            sheet.warnings.append(
+                f"{sheet.where_all(idle)}: all powers are exactly zero, and were used so. If the logger writes "
+                f"zero for no reading, give --head-missing {name}=0."
+            )
+        return values
+    dropped = np.isnan(volts).all(axis=0) & idle
     if not dropped.any():
         return values
     sheet.warnings.append(f"{sheet.where_all(dropped)}: no voltage and all powers zero, so taken as a gap.")
     return {name: np.where(dropped, np.nan, column) for name, column in values.items()}
 
 
-def _hint_at_end_stamps(sheet: Sheet, stamps: Stamps, step: int) -> None:
-    unstated = not stamps.at_end and sheet.settings.stamps is None
-    if unstated and stamps.wall.min() % DAY == step and stamps.wall.max() % DAY == 0:
-        sheet.warnings.append(
-            f"{sheet.name}: the stamps run from one step after midnight to midnight, as if each marked the end "
-            "of its interval. They were taken as starts; --stamps end says otherwise."
-        )
-
-
-def _phases(values: Mapping[str, Floats], name: str) -> Floats | None:
-    found = [values.get(f"{name}_{n}") for n in "123"]
-    some = next((column for column in found if column is not None), None)
-    if some is None:
-        return None
-    return np.column_stack([np.full_like(some, np.nan) if column is None else column for column in found])
-
-
 def _power(sheet: Sheet, values: Mapping[str, Floats], name: str) -> tuple[Floats | None, Floats | None]:
     """The total and the phases. The total is their sum wherever all three were read."""
-    total, phases = values.get(name), _phases(values, name)
+    total, phases = values.get(name), by_phase(values, name)
     if phases is None:
         return total, None
     if total is not None:
@@ -159,16 +169,3 @@ def _power(sheet: Sheet, values: Mapping[str, Floats], name: str) -> tuple[Float
             f"Give all three phases (zeros for one that is not there), or {name}."
         )
     return phases.sum(axis=1), phases
-
-
-def _to_neutral(one: Floats | None, three: Floats | None) -> tuple[Floats | None, Floats | None]:
-    """Phase voltages from V12, V23 and V31, with the neutral at the centre of their triangle."""
-    one = None if one is None else one / np.sqrt(3)
-    if three is None:
-        return one, None
-    read = ~np.isnan(three).all(axis=0)
-    if not read.all():
-        return three[:, read].mean(axis=1) / np.sqrt(3) if one is None else one, None
-    squares = three**2
-    ninefold = 2 * squares.sum(axis=1, keepdims=True) - 3 * np.roll(squares, -1, axis=1)
-    return one, np.sqrt(np.where(ninefold > 0, ninefold, np.nan)) / 3

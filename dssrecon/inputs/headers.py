@@ -14,6 +14,9 @@ MAX_TITLE_ROWS = 100
 _BRACKETS = re.compile(r"[(\[{]([^)\]}]*)[)\]}]")
 _TEXT = re.compile(r"\W*[^\W\d]")
 _PHASES = {word: str(n) for n in (1, 2, 3) for word in (str(n), f"l{n}", f"l{n}n", "abc"[n - 1])}
+_SPLIT_ENERGY = re.compile(r"(?<![a-z])([km]?(?:w|var))[ \xb7\u22c5*._-]h(?![a-z])")  # kW·h
+# Meters call their registers A+ and A-, or +P and -P, and R or Q for reactive power.
+_SIGNED = re.compile(r"^(?:([pqar]|[km]?(?:w|var)h?)([+\u2212-])|([+\u2212-])([pqar]))(?=$|[ _(\[])")
 _FILLERS = frozenset({"avg", "average", "mean", "total", "net", "rms", "in", "phase", "local", "ln"})
 
 
@@ -70,21 +73,30 @@ def class_name(text: str) -> str:
 
 @lru_cache(maxsize=4096)
 def take_apart(text: str) -> Header:
-    text = plain(text)
+    text = _SIGNED.sub(_as_register, _SPLIT_ENERGY.sub(r"\1h", plain(text)))
     zone = re.search(r"(?<![a-z])(?:utc|gmt)(?: ?[+-][\d:]+)?(?![a-z])", text)
     text = text.replace(zone[0], "") if zone else text
     notes = [note.strip() for note in _BRACKETS.findall(text)]
+    notes += re.findall(r"(?<![a-z])[km]?(?:w|var)/h(?![a-z])", text)  # may mean either power or energy
     words = re.findall(r"[^\W_]+", _BRACKETS.sub(" ", text))
     words = [part for word in words for part in _unglue(word)]
     words += [note for note in notes if note in _PHASES and note != "a"]  # (A) is amperes
+    glued = [word for word in words if word.endswith(("wh", "varh")) and not unit_named(word)]  # PeakWh: Wh or kWh?
     return Header(
         words=tuple(word for word in words if not unit_named(word)),
         units=tuple(dict.fromkeys(filter(None, map(unit_named, words + notes)))),
         zone=zone[0] if zone else None,
-        unknown=tuple(
-            note for note in notes if note.strip("-") and not (unit_named(note) or note in {*_FILLERS, *words})
+        unknown=(
+            *(note for note in notes if note.strip("-") and not (unit_named(note) or note in {*_FILLERS, *words})),
+            *glued,
         ),
     )
+
+
+def _as_register(found: re.Match[str]) -> str:
+    symbol, sign = found[1] or found[4], found[2] or found[3]
+    quantity = "q" if symbol in "qr" or "var" in symbol else "p"
+    return f"{quantity} {'import' if sign == '+' else 'export'} {symbol if unit_named(symbol) else ''}"
 
 
 def _unglue(word: str) -> Sequence[str]:

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
@@ -10,6 +11,7 @@ import pyarrow.compute as pc
 
 from dssrecon.arrays import Bools, Floats
 from dssrecon.inputs.grid import Arrow, matches
+from dssrecon.inputs.settings import METERS
 from dssrecon.inputs.sheet import Sheet
 from dssrecon.inputs.units import Unit, unit_named
 
@@ -72,6 +74,8 @@ def _read_written(sheet: Sheet, texts: Mapping[str, Arrow]) -> dict[str, Floats]
     }
     mark = sheet.settings.decimal or (max(votes, key=lambda mark: votes[mark]) if any(votes.values()) else None)
     mark = mark or _undecided(sheet, texts, typed)
+    table = sheet.settings.table
+    advice = f" If it means no reading, name it with --{table}-missing." if table in METERS else ""
     values = {}
     for name, text in texts.items():
         good = sound[mark][name] & ~typed[name]
@@ -83,7 +87,7 @@ def _read_written(sheet: Sheet, texts: Mapping[str, Arrow]) -> dict[str, Floats]
         bad = np.isnan(values[name])
         bad[bad] = ~matches(text.filter(bad), MISSING)
         other = bad & sound[_OTHER[mark]][name]
-        _refuse(sheet, name, bad & ~other, "is not a number.")
+        _refuse(sheet, name, bad & ~other, f"is not a number.{advice}")
         _refuse(sheet, name, other, f"is not a number with a decimal {mark}, as this table has (--decimal).")
     return values
 
@@ -107,7 +111,7 @@ def _tidy_cell(cell: str, unit: Unit | None) -> str:
         return cell
     cell = unicodedata.normalize("NFKC", cell).replace("\u2212", "-").replace("\u2019", "'").removeprefix("'")
     suffixed = re.fullmatch(r"(.*\d) ?([A-Za-z]+)", cell)
-    return suffixed[1] if suffixed and unit and unit_named(suffixed[2]) == unit else cell
+    return suffixed[1] if suffixed and unit and unit_named(suffixed[2]) == replace(unit, cumulative=False) else cell
 
 
 def _undecided(sheet: Sheet, texts: Mapping[str, Arrow], typed: Mapping[str, Bools]) -> str:

@@ -6,6 +6,8 @@ from dssrecon.option import option
 
 _EACH = " TABLE=VALUE sets it for one table."
 
+_MISSING = "VALUE: a cell that means no reading, as in -1. HEADER=VALUE: a row that has none, as in Status=F."
+
 
 @dataclass(frozen=True, kw_only=True)
 class TableOptions:
@@ -20,6 +22,9 @@ class TableOptions:
     head_units: tuple[str, ...] = option((), "UNIT or NAME=UNIT, as in W, p_kw=kWh or time=UTC.")
     contracts_units: tuple[str, ...] = option((), "UNIT or NAME=UNIT, as in W or annual_kwh=MWh.")
     sensors_units: tuple[str, ...] = option((), "UNIT or NAME=UNIT, as in Wh or time=UTC.")
+    head_missing: tuple[str, ...] = option((), _MISSING)
+    sensors_missing: tuple[str, ...] = option((), _MISSING)
+    contracts_kinds: tuple[str, ...] = option((), "WORD=load or WORD=pv: your word for a kind of contract.")
     reverse_sign: tuple[str, ...] = option(
         (), "head or sensors: its P and Q have the opposite sign. head=p or head=q reverses one."
     )

@@ -1,14 +1,13 @@
 """What the head meter and the customers' meters have in common: registers, signs and repeated rows."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 
 from dssrecon.arrays import Floats, Ints
+from dssrecon.inputs.missing import without_codes, without_marked
 from dssrecon.inputs.numbers import read_numbers
 from dssrecon.inputs.sheet import Sheet
-from dssrecon.inputs.stamps import DAY, HOUR
-from dssrecon.inputs.steps import spoken, step_changes_at
 
 # Each net power, and the sets of registers that give it, with their signs.
 REGISTERS = {
@@ -21,10 +20,11 @@ REGISTERS = {
 _SIGNS = {name: sign for sets in REGISTERS.values() for signs in sets for name, sign in signs.items()}
 
 
-def read_readings(sheet: Sheet, names: Iterable[str]) -> dict[str, Floats]:
+def read_readings(sheet: Sheet, names: Collection[str]) -> dict[str, Floats]:
     """The columns that hold a reading; registers as magnitudes, and no voltage of zero."""
     values = {}
-    for name, column in read_numbers(sheet, names).items():
+    for name, written in read_numbers(without_marked(sheet, names), names).items():
+        column = without_codes(sheet, name, written)
         header = f'{sheet.name}: column "{sheet.columns[name].header}"'
         if name.startswith("vm") and (dead := column <= 0).any():
             sheet.warnings.append(f"{sheet.where_all(dead)}: a voltage of zero or less was taken as no reading.")
@@ -35,7 +35,21 @@ def read_readings(sheet: Sheet, names: Iterable[str]) -> dict[str, Floats]:
             values[name] = _magnitudes(sheet, name, column)
         else:
             values[name] = column
+    _check_direction(sheet, values)
     return values
+
+
+def _check_direction(sheet: Sheet, values: Mapping[str, Floats]) -> None:
+    """Some exports give the size of the power in one column, and its direction in another."""
+    power = values.get("p_kw")
+    if power is None or (power < 0).any():
+        return
+    for column in sheet.spare:
+        if {word.lower() for word in column.cells.words()} == {"import", "export"}:
+            sheet.faults.append(
+                f'{sheet.name}: column "{column.header}" says import or export, but the power is never negative. '
+                "Give export a minus sign, or a column p_export_kw beside p_import_kw."
+            )
 
 
 def _magnitudes(sheet: Sheet, name: str, column: Floats) -> Floats:
@@ -45,37 +59,6 @@ def _magnitudes(sheet: Sheet, name: str, column: Floats) -> Floats:
     else:
         sheet.refuse(column < 0, lambda row: f"{sheet.cell(name, row)} is negative, which a register cannot be.")
     return np.abs(column)
-
-
-def is_energy(sheet: Sheet, name: str) -> bool:
-    unit = sheet.columns[name].unit
-    return unit is not None and unit.energy
-
-
-def as_power(sheet: Sheet, name: str, values: Floats, rows: Ints, times: Ints, step: int | None) -> Floats:
-    """One meter's readings, in order of time, as mean power if they are energy per interval."""
-    column = sheet.columns[name]
-    if column.unit is None or not column.unit.energy or np.isnan(values).all():
-        return values
-    where = f'{sheet.where(rows[0])}: column "{column.header}" holds energy'
-    if step is None:
-        sheet.faults.append(f"{where}, and one reading does not show over how long. Give it as power.")
-        return values
-    read = ~np.isnan(values)
-    if (at := step_changes_at(times[read], step)) is not None:
-        sheet.faults.append(
-            f"{sheet.where(rows[read][at])}: the step is no longer {spoken(step)} from here on, so energy in "
-            f'"{column.header}" cannot be turned into power. Split the table, or give it as power.'
-        )
-    known = values[read]
-    rises = np.diff(known)
-    rising = len(rises) >= 3 and rises.min() >= 0 and (rises > 0).mean() > 0.2
-    if rising and not column.unit.per_interval and (np.ptp(times) >= DAY or known[0] > 50 * rises.max()):
-        sheet.faults.append(
-            f"{where} that only ever rises, as a running total does. Give the energy of each interval. "
-            f'If it is that already, state the unit as in --{sheet.settings.table}-units "kWh/interval".'
-        )
-    return values * (HOUR / step)
 
 
 def net_powers(sheet: Sheet, values: Mapping[str, Floats]) -> dict[str, Floats]:
@@ -131,3 +114,25 @@ def without_repeats(
     sheet.refuse(rows[clash & again], lambda row: f"repeats the time of row {twin[row]} with other readings. {hint}")
     sheet.warnings.append(f"{sheet.where_all(rows[again])}: repeated, and counted once.")
     return single
+
+
+def to_neutral(one: Floats | None, three: Floats | None) -> tuple[Floats | None, Floats | None]:
+    """Phase voltages from V12, V23 and V31, with the neutral at the centre of their triangle."""
+    one = None if one is None else one / np.sqrt(3)
+    if three is None:
+        return one, None
+    read = ~np.isnan(three).all(axis=0)
+    if not read.all():
+        return three[:, read].mean(axis=1) / np.sqrt(3) if one is None else one, None
+    squares = three**2
+    ninefold = 2 * squares.sum(axis=1, keepdims=True) - 3 * np.roll(squares, -1, axis=1)
+    return one, np.sqrt(np.where(ninefold > 0, ninefold, np.nan)) / 3
+
+
+def by_phase(values: Mapping[str, Floats], name: str) -> Floats | None:
+    """The three phases side by side, if any was read."""
+    found = [values.get(f"{name}_{n}") for n in "123"]
+    some = next((column for column in found if column is not None), None)
+    if some is None:
+        return None
+    return np.column_stack([np.full_like(some, np.nan) if column is None else column for column in found])

@@ -9,41 +9,67 @@ from dssrecon.arrays import Floats, Ints
 from dssrecon.errors import InputError, listing
 from dssrecon.inputs.clock import NEVER, clock_of, clock_through, real_times
 from dssrecon.inputs.data import Channel, Sensors, Table, Timeline
+from dssrecon.inputs.energy import as_power, is_energy
 from dssrecon.inputs.headers import BUS_WORDS, METER_WORDS, TIME_WORDS, Layout
 from dssrecon.inputs.labels import read_buses, read_phases
 from dssrecon.inputs.options import TableOptions
 from dssrecon.inputs.readings import (
-    as_power,
+    by_phase,
     check_registers,
-    is_energy,
     net_powers,
     read_readings,
+    to_neutral,
     without_repeats,
 )
 from dssrecon.inputs.settings import settings_for
 from dssrecon.inputs.sheet import Sheet, read_sheet
 from dssrecon.inputs.stamps import DAY, HOUR, SECOND, Stamps, as_index, as_times, read_stamps
 from dssrecon.inputs.steps import JITTER, average, is_usual, step_of
+from dssrecon.inputs.timeline import hint_at_end_stamps
 
 MAX_VALUES = 250_000_000  # meters x quantities x snapshots
 
 _LAYOUT = Layout(
     words=TIME_WORDS | METER_WORDS | {"bus": BUS_WORDS, "phase": ("phase", "phases")},
     witnesses=("date", "time", "time_end"),
+    per_phase=("p_kw", "q_kvar", "vm_volt"),
 )
+_READINGS = [name for name in _LAYOUT.names if name not in (*TIME_WORDS, "bus", "phase")]
 _QUANTITIES: tuple[Literal["vm_volt", "p_kw", "q_kvar"], ...] = ("vm_volt", "p_kw", "q_kvar")
 _REPEATED = "Give one reading for each time, bus and phase: add up the powers of meters that share them."
 
 
-def read_sensors(table: Table, options: TableOptions, timeline: Timeline) -> Sensors:
-    """A channel for each bus, phase and quantity that has a reading on the timeline."""
+def read_sensors(table: Table, options: TableOptions, timeline: Timeline | None) -> Sensors:
+    """A channel for each bus, phase and quantity that has a reading on the timeline.
+
+    With no timeline, as when the head is faulty, it only raises the faults of the table's own cells.
+    """
     sheet = read_sheet(table, _LAYOUT, settings_for("sensors", options))
-    sheet.require(list(TIME_WORDS), ["bus"], ["vm_volt", *METER_WORDS])
+    sheet.require(list(TIME_WORDS), ["bus"], ["vm_volt", *_READINGS])
     stamps = read_stamps(sheet)
     places, meters = _meters(sheet)
-    values = read_readings(sheet, METER_WORDS)
+    placed = ~sheet.faulty
+    values = read_readings(sheet, _READINGS)
     check_registers(sheet, values)
-    sheet.faults.raise_if_any()
+    _check_phase_columns(sheet, values, places, meters)
+    if timeline is None or not sheet.faults:
+        sheet.faults.raise_if_any()
+        return Sensors() if timeline is None else _on_timeline(sheet, stamps, places, meters, values, timeline)
+    if len(rows := np.flatnonzero(placed)):
+        with sheet.faults.gather():  # the faults of the series too, so that all are reported at once
+            rest = {name: column[rows] for name, column in values.items()}
+            _on_timeline(sheet.only(rows), stamps.only(rows), places, meters[rows], rest, timeline)
+    raise InputError(sheet.faults)
+
+
+def _on_timeline(
+    sheet: Sheet,
+    stamps: Stamps,
+    places: list[tuple[str, int]],
+    meters: Ints,
+    values: Mapping[str, Floats],
+    timeline: Timeline,
+) -> Sensors:
     if len(places) * len(values) * len(timeline) > MAX_VALUES:
         raise InputError(
             f"{sheet.name}: {len(places):,} meters over {len(timeline):,} snapshots are over the limit of "
@@ -51,20 +77,57 @@ def read_sensors(table: Table, options: TableOptions, timeline: Timeline) -> Sen
         )
     times = _elapsed(sheet, stamps, meters, timeline)
     rows = _by_meter_and_time(meters, times)
-    starts = np.flatnonzero(np.r_[True, (np.diff(meters[rows]) != 0) | (np.diff(times[rows]) != 0)])
+    meters, times = meters[rows], times[rows]
+    starts = np.flatnonzero(np.r_[True, (np.diff(meters) != 0) | (np.diff(times) != 0)])
     values = without_repeats(sheet, values, rows, starts, _REPEATED)
-    rows = rows[starts]
-    edges = np.searchsorted(meters[rows], np.arange(len(places) + 1))
+    if len(starts) < len(rows):
+        rows, meters, times = rows[starts], meters[starts], times[starts]
+    edges = np.searchsorted(meters, np.arange(len(places) + 1))
     channels, outside = [], []
     for (bus, phase), part in zip(places, map(slice, edges[:-1], edges[1:]), strict=True):
+        if part.start == part.stop:  # all its rows are faulty
+            continue
         own = {name: column[part] for name, column in values.items()}
-        found = _resample(sheet, own, rows[part], times[rows[part]], stamps.at_end, timeline)
-        where = sheet.where(rows[part].min())
-        channels += [Channel(where, bus, phase, name, *found[name]) for name in _QUANTITIES if name in found]
+        found = _resample(sheet, own, rows[part], times[part], stamps.at_end, timeline)
+        channels += _channels(sheet.where(rows[part].min()), bus, phase, found)
         outside += [] if found else [bus]
     sheet.faults.raise_if_any()
+    hint_at_end_stamps(sheet, stamps, round(timeline.step_s * SECOND))
     _warn_of_unused(sheet, stamps, timeline, outside, any_used=bool(channels))
     return Sensors(tuple(channels), tuple(dict.fromkeys(sheet.warnings)))
+
+
+def _channels(where: str, bus: str, phase: int, found: Mapping[str, tuple[Floats, int]]) -> list[Channel]:
+    channels = []
+    for name in _QUANTITIES:
+        phases = [n for n in (1, 2, 3) if f"{name}_{n}" in found]
+        channels += [Channel(where, bus, n, name, *found[f"{name}_{n}"]) for n in phases]
+        if name in found and len(phases) < 3:  # beside all three, the total would count the meter twice
+            channels.append(Channel(where, bus, phase, name, *found[name]))
+    return channels
+
+
+def _check_phase_columns(
+    sheet: Sheet, values: Mapping[str, Floats], places: list[tuple[str, int]], meters: Ints
+) -> None:
+    """A single-phase meter reports under L1, whichever phase it is on."""
+    read = {n: [~np.isnan(column) for name, column in values.items() if name.endswith(n)] for n in "123"}
+    if not any(read.values()):
+        return
+    first, second, third = (np.any([np.zeros(len(meters), dtype=bool), *found], axis=0) for found in read.values())
+    phase = np.array([phase for _, phase in places])[meters]
+    sheet.refuse(
+        (phase > 0) & ((first & (phase != 1)) | (second & (phase != 2)) | (third & (phase != 3))),
+        lambda row: (
+            f"{sheet.cell('phase', row)} contradicts a reading in another phase's column. Put a single-phase "
+            "meter's readings under vm_volt, p_kw and q_kvar, or leave its phase empty."
+        ),
+    )
+    if lone := sorted(set(meters[first & (phase == 0)].tolist()) - set(meters[second | third].tolist())):
+        sheet.warnings.append(
+            f"{sheet.name}: bus {listing(places[meter][0] for meter in lone)} has readings of phase 1 alone. If that "
+            "is a single-phase meter's own L1, give its readings under vm_volt, with the true phase."
+        )
 
 
 def _meters(sheet: Sheet) -> tuple[list[tuple[str, int]], Ints]:
@@ -115,27 +178,39 @@ def _resample(
     """One meter's quantities that have a reading on the timeline, each with its span."""
     step = round(timeline.step_s * SECOND)
     placed, spans = {}, {}
+    starts = times - step * at_end
+    # The usual case: a row for each snapshot, which needs no search.
+    in_step = len(times) == len(timeline) > 3 and starts[0] == 0 and bool((np.diff(times) == step).all())
     for name, column in values.items():
         read = ~np.isnan(column)
+        if in_step and read.all() and not is_energy(sheet, name):
+            placed[name], spans[name] = column, 1
+            continue
         if not read.any():
             continue
         # A quantity may be read less often than its neighbours, but a few readings do not show that.
         own = step_of(times[read] if read.sum() > 3 else times)
-        column = as_power(sheet, name, column[read], rows[read], times[read], own)
+        column = as_power(sheet, name, column[read], rows[read], times[read], own, at_end=at_end)
         length = _length(sheet, name, own, int(read.sum()), step)
         placed[name] = _place(times[read] - length * at_end, length, column, step, len(timeline))
-        spans[name[0]] = max(1, round(length / step))
+        spans[name] = max(1, round(length / step))
     net = net_powers(sheet, placed)
-    if sheet.settings.line_to_line and "vm_volt" in net:
-        net["vm_volt"] = net["vm_volt"] / np.sqrt(3)
-    return {name: (column, spans[name[0]]) for name, column in net.items() if not np.isnan(column).all()}
+    if sheet.settings.line_to_line:
+        one, three = to_neutral(net.get("vm_volt"), by_phase(net, "vm_volt"))
+        net = {name: column for name, column in net.items() if not name.startswith("vm")}
+        net |= {} if one is None else {"vm_volt": one}
+        net |= {} if three is None else {f"vm_volt_{n + 1}": three[:, n] for n in range(3)}
+    longest = {name[0]: span for name, span in sorted(spans.items(), key=lambda item: item[1])}  # for a net of several
+    return {
+        name: (column, spans.get(name, longest[name[0]])) for name, column in net.items() if not np.isnan(column).all()
+    }
 
 
 def _length(sheet: Sheet, name: str, own: int | None, count: int, step: int) -> int:
     """How long one reading holds. Rare or irregular readings are spot values, not long averages."""
     if own is None:
         return step
-    longest = DAY if name != "vm_volt" and count > 2 else HOUR
+    longest = DAY if not name.startswith("vm") and count > 2 else HOUR
     if own <= step or is_energy(sheet, name) or (is_usual(own) and own <= longest):
         return own
     sheet.warnings.append(

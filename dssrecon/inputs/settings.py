@@ -10,7 +10,7 @@ from dssrecon.errors import Faults, InputError, did_you_mean
 from dssrecon.inputs.options import TableOptions
 
 TABLES = ("head", "contracts", "sensors", "profiles")
-_METERS = ("head", "sensors")
+METERS = ("head", "sensors")
 
 
 @dataclass(frozen=True)
@@ -18,6 +18,7 @@ class Settings:
     table: str
     columns: Mapping[str, str]  # our name -> the file's header
     units: tuple[tuple[str, str], ...]  # (our name, or "" for any column; unit)
+    missing: tuple[tuple[str, str], ...]  # (a header, or "" for any reading; the cell that marks no reading)
     zone: tzinfo | None
     reversed: str  # holds "p", "q", both or neither
     line_to_line: bool
@@ -34,7 +35,7 @@ def settings_for(table: str, options: TableOptions) -> Settings:
     def choice(name: str, allowed: Sequence[str] = ()) -> str | None:
         return _choice(table, name, getattr(options, name), allowed, faults)
 
-    columns = _pairs(getattr(options, f"{table}_columns"))
+    columns = pairs(getattr(options, f"{table}_columns"))
     faults.extend(f'--{table}-columns: "{header}" should be NAME=HEADER.' for name, header in columns if not name)
     zone = None
     if options.timezone is not None:
@@ -43,7 +44,8 @@ def settings_for(table: str, options: TableOptions) -> Settings:
     settings = Settings(
         table=table,
         columns={name.lower(): header for name, header in columns},
-        units=tuple((name.lower(), unit) for name, unit in _pairs(getattr(options, f"{table}_units", ()))),
+        units=tuple((name.lower(), unit) for name, unit in pairs(getattr(options, f"{table}_units", ()))),
+        missing=tuple(pairs(getattr(options, f"{table}_missing", ()))),
         zone=zone,
         reversed=_switch(table, "reverse-sign", options.reverse_sign, ("p", "q"), faults),
         line_to_line=bool(_switch(table, "line-to-line", options.line_to_line, ("vm",), faults)),
@@ -75,7 +77,7 @@ def zone_named(name: str, where: str) -> tzinfo:
     raise InputError(f'{where}: "{name}" is not a time zone.{hint}')
 
 
-def _pairs(given: str | Sequence[str]) -> list[tuple[str, str]]:
+def pairs(given: str | Sequence[str]) -> list[tuple[str, str]]:
     """(key, value) of each "key=value"; the key of a bare value is empty."""
     items = [given] if isinstance(given, str) else given
     split = [item.split("=", 1) if "=" in item else ("", item) for item in items]
@@ -85,7 +87,7 @@ def _pairs(given: str | Sequence[str]) -> list[tuple[str, str]]:
 def _choice(table: str, name: str, given: Sequence[str], allowed: Sequence[str], faults: Faults) -> str | None:
     """The value given for this table, or else the one given for all."""
     flag = "--" + name.replace("_", "-")
-    values = {key.lower(): value.lower() if allowed else value for key, value in _pairs(given)}
+    values = {key.lower(): value.lower() if allowed else value for key, value in pairs(given)}
     for key, value in values.items():
         if key and key not in TABLES:
             faults.append(f'{flag}: "{key}" is not a table. The tables are {", ".join(TABLES)}.')
@@ -97,9 +99,9 @@ def _choice(table: str, name: str, given: Sequence[str], allowed: Sequence[str],
 def _switch(table: str, flag: str, given: Sequence[str], parts: Sequence[str], faults: Faults) -> str:
     """The parts of this table that "head" (all of them) or "head=q" (one) switch on."""
     chosen = ""
-    for key, value in _pairs(given):
+    for key, value in pairs(given):
         target, part = (key.lower(), value.lower()) if key else (value.lower(), None)
-        if target not in _METERS or part not in (None, *parts):
+        if target not in METERS or part not in (None, *parts):
             some = f", or one quantity as in head={parts[-1]}" if len(parts) > 1 else ""
             faults.append(f'--{flag}: "{key and key + "="}{value}" should be head or sensors{some}.')
         elif target == table:

@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from dssrecon.arrays import Bools, Ints
 from dssrecon.errors import Faults, InputError, did_you_mean, listing
-from dssrecon.inputs.columns import Column, assign, quoted, unused, with_units
+from dssrecon.inputs.columns import Column, assign, quoted, spare_columns, unused, with_units
 from dssrecon.inputs.data import Table
 from dssrecon.inputs.files import open_grid
 from dssrecon.inputs.grid import Grid, matches
@@ -36,6 +36,8 @@ class Sheet:
     faults: Faults
     warnings: list[str]
     faulty: Bools  # rows that have a fault
+    spare: list[Column]  # the columns that are none of ours
+    title: str
 
     def where(self, row: int) -> str:
         return f"{self.name}, row {self.rows[row]}"
@@ -61,7 +63,9 @@ class Sheet:
     def only(self, rows: Ints) -> "Sheet":
         """These rows, with no faults as yet."""
         columns = {name: replace(column, cells=column.cells.take(rows)) for name, column in self.columns.items()}
-        return replace(self, columns=columns, rows=self.rows[rows], faults=Faults(), faulty=self.faulty[rows])
+        spare = [replace(column, cells=column.cells.take(rows)) for column in self.spare]
+        faulty = self.faulty[rows]
+        return replace(self, columns=columns, spare=spare, rows=self.rows[rows], faults=Faults(), faulty=faulty)
 
     def require(self, *needs: Sequence[str]) -> None:
         """Stop unless there is a column of each group of names."""
@@ -75,7 +79,19 @@ class Sheet:
                 f"Name the right one with --{self.settings.table}-columns {names[0]}=HEADER."
             )
         if missing:
-            raise InputError(self.faults)
+            raise InputError([*self.faults, *self._other_shape()])
+
+    def _other_shape(self) -> list[str]:
+        """Tables that no mapping can mend."""
+        if sum(bool(re.fullmatch(r"\d\d?:\d\d(:00)?", header)) for header in self.headers) > 2:
+            return [f"{self.name}: seems to have a column for each time of day. Give a row for each time instead."]
+        numeric = sum(column.cells.has_numbers() for column in self.spare)
+        if self.settings.table == "sensors" and "bus" not in self.columns and numeric > 1:
+            return [
+                f"{self.name}: if it has a column for each meter, give a row for each time and meter instead, "
+                "with the columns time, bus, phase and vm_volt. pandas.melt does that."
+            ]
+        return []
 
 
 def read_sheet(table: Table, layout: Layout, settings: Settings) -> Sheet:
@@ -84,6 +100,8 @@ def read_sheet(table: Table, layout: Layout, settings: Settings) -> Sheet:
     faults, warnings = Faults(grid.faults), list(grid.warnings)
     units: Sequence[str] = ()
     witness = next((positions[name] for name in layout.witnesses if name in positions), None)
+    if witness is not None and re.match(r"\d+[-/.:]\d", grid.headers[witness]):
+        raise InputError(f"{grid.name}: has no header. Add a row that names the columns above the data.")
     if witness is not None and len(grid.rows):
         grid, units = _data_rows(grid, witness, positions.get("bus"), warnings)
     if not len(grid.rows):
@@ -91,10 +109,23 @@ def read_sheet(table: Table, layout: Layout, settings: Settings) -> Sheet:
     if len(short := np.intersect1d(grid.short, grid.rows) if grid.short else grid.rows[:0]):
         where = _where_all(grid.name, short.astype(np.int64))
         warnings.append(f"{where}: fewer cells than the header has. The last ones were taken as empty.")
-    columns = with_units(grid, positions, units, settings, faults)
-    warnings += unused(grid, positions, layout, settings)
+    columns = with_units(grid, positions, units, settings, faults, warnings)
+    spare = spare_columns(grid, positions)
+    warnings += unused(grid.name, spare, layout, settings)
     faulty = np.zeros(len(grid.rows), dtype=bool)
-    return Sheet(grid.name, settings, grid.headers, columns, grid.rows, grid.separator, faults, warnings, faulty)
+    return Sheet(
+        grid.name,
+        settings,
+        grid.headers,
+        columns,
+        grid.rows,
+        grid.separator,
+        faults,
+        warnings,
+        faulty,
+        spare,
+        grid.title,
+    )
 
 
 def _where_all(name: str, numbers: Ints) -> str:
@@ -162,6 +193,6 @@ def _is_note(cells: Sequence[str], witness: int, bus: int | None, witness_above:
     """Below the table: a line of text alone, or one row of sums that has no label."""
     filled = [cell for cell in cells if cell]
     if len(filled) == 1 and not filled[0][0].isdigit():
-        return True
+        return bus is None or not re.fullmatch(r"\w[\w.-]*", cells[bus])  # a bus alone is a row left unfinished
     unplaced = not cells[witness] and (bus is None or not cells[bus])
     return unplaced and bool(witness_above) and all(re.match(r"-?\d", cell) for cell in filled)

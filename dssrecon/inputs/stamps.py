@@ -1,5 +1,6 @@
 """Dates and times as people write them. Times here are whole microseconds since 1970."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from datetime import tzinfo
@@ -23,6 +24,9 @@ _DATE = r"(?P<a>\d{1,4}|[a-z]{3,9})(?P<mark>[-/. ]) ?(?P<b>\d{1,2}|[a-z]{3,9})[-
 _CLOCK = r"(?P<hour>\d{1,2})[:.h](?P<minute>[0-5]\d)(?:[:.](?P<second>[0-5]\d(?:\.\d+)?))? ?(?P<half>[ap]m)?"
 _OFFSET = r"(?P<utc>z|utc|gmt)?(?:(?P<sign>[-+])(?P<hours>0?\d|1[0-4])(?::?(?P<minutes>[0-5]\d))?)?"
 _STAMP = rf"^(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?{_DATE}(?:[t ,_]+{_CLOCK})? ?{_OFFSET}$"
+_END = re.compile(r"(?i)(?<![a-z])(end|ending|ende|bis|fin|fim|fine|eind)(?![a-z])|(?-i:[a-z]End(?![a-z]))")
+_START = re.compile(r"(?i)start|begin|from|von|d[eé]but|in[ií][cz]io")
+_ZONE_NAME = re.compile(r"(?<![A-Za-z])(UTC|GMT|BST|[CEW]ES?T|MES?Z|A[CEW][SD]T|NZ[SD]T|[CEMP][SD]T)(?![A-Za-z])")
 _ORDERS = {"day-first": "cba", "month-first": "cab", "year-first": "abc"}  # where year, month and day stand
 _YEARS = np.array(["1901", "2200"], dtype="datetime64[us]").astype(np.int64)
 
@@ -57,9 +61,11 @@ def as_times(index: pd.DatetimeIndex) -> Ints:
 
 def read_stamps(sheet: Sheet) -> Stamps:
     """Every row's stamp. Those of faulty rows mean nothing."""
-    name = next(name for name in ("time", "time_end", "date") if name in sheet.columns)
+    choices = ("time_end", "time", "date") if sheet.settings.stamps == "end" else ("time", "time_end", "date")
+    name = next(name for name in choices if name in sheet.columns)
     column = sheet.columns[name]
-    zone = zone_named(column.zone, f"{sheet.name}, {column.header or name}") if column.zone else None
+    stated = column.zone or sheet.columns[_dated(sheet, name)].zone
+    zone = zone_named(stated, f"{sheet.name}, {column.header or name}") if stated else None
     if pa.types.is_timestamp(column.cells.values.type):
         index = pd.DatetimeIndex(column.cells.values.to_pandas())
         wall = as_times(index.tz_localize(None))
@@ -72,7 +78,20 @@ def read_stamps(sheet: Sheet) -> Stamps:
     sound = parsed.sound & (parsed.wall >= _YEARS[0]) & (parsed.wall < _YEARS[1])
     sheet.refuse(~sound, lambda row: _unreadable(sheet, name, row))
     parsed = _with_late_midnights(parsed)
-    return Stamps(parsed.wall, _offsets(sheet, name, parsed.offset, sound), zone, _at_end(sheet, name, parsed))
+    offsets = _offsets(sheet, name, parsed.offset, sound)
+    if offsets is None and zone is None:
+        _hint_at_zone(sheet, name)
+    return Stamps(parsed.wall, offsets, zone, _at_end(sheet, name, parsed))
+
+
+def _hint_at_zone(sheet: Sheet, name: str) -> None:
+    """A title's UTC may be that of the export's own date, and CET may or may not include summer time."""
+    headers = " ".join(sheet.columns[part].header for part in (name, _dated(sheet, name)))
+    if found := _ZONE_NAME.search(f"{headers} {sheet.title}"):
+        sheet.warnings.append(
+            f"{sheet.name}: mentions {found[0]}, but its stamps were taken as the feeder's local time. If they keep "
+            f"another offset, state it, as in --{sheet.settings.table}-units {name}=UTC or {name}=UTC+1."
+        )
 
 
 def _with_late_midnights(parsed: _Parsed) -> _Parsed:
@@ -105,12 +124,15 @@ def _offsets(sheet: Sheet, name: str, offset: Floats, sound: Bools) -> Ints | No
 def _at_end(sheet: Sheet, name: str, parsed: _Parsed) -> bool:
     if sheet.settings.stamps is not None:
         return sheet.settings.stamps == "end"
-    if parsed.has_24 and name != "time_end":
+    header = sheet.columns[name].header
+    if name == "time_end" or (_END.search(header) and not _START.search(header)):
+        return True
+    if parsed.has_24:
         sheet.warnings.append(
             f"{sheet.name}: the days end with a stamp at midnight (24:00), so each stamp was taken as the end of "
             "its interval. Results are stamped with the start. --stamps settles it."
         )
-    return parsed.has_24 or name == "time_end"
+    return parsed.has_24
 
 
 def _unreadable(sheet: Sheet, name: str, row: int) -> str:

@@ -130,6 +130,15 @@ def on_the_step(sheet: Sheet, times: Ints, rows: Ints, step: int) -> Ints:
     return even
 
 
+def hint_at_end_stamps(sheet: Sheet, stamps: Stamps, step: int) -> None:
+    unstated = not stamps.at_end and sheet.settings.stamps is None
+    if unstated and stamps.wall.min() % DAY == step and stamps.wall.max() % DAY == 0:
+        sheet.warnings.append(
+            f"{sheet.name}: the stamps run from one step after midnight to midnight, as if each marked the end "
+            f"of its interval. They were taken as starts; --stamps {sheet.settings.table}=end says otherwise."
+        )
+
+
 def timeline_of(record: Record, start: int, step: int, count: int) -> Timeline:
     times = start + step * np.arange(count)
     offsets = record.clock.offsets_at(times)

@@ -1,10 +1,13 @@
 """Units of power, energy and voltage."""
 
 import re
+import unicodedata
 from dataclasses import dataclass, field
 
 _PREFIX = {"": 1e-3, "k": 1.0, "m": 1e3}  # M is mega in any letter case: no feeder is metered in mW
-_UNIT = re.compile(r"([km]?)(wp?|watts?|vars?|va|v|volts?)(h?)( ?(?:/|per) ?(?:interval|year|yr|a))?")
+_UNIT = re.compile(
+    r"([km]?)(wp?|watts?|vars?|va|v|volts?)(h?)(?:( ?(?:/|per) ?(?:interval|year|yr|a))|([ ,_-]+cumulative))?"
+)
 _KIND = {"wp": "w", "watt": "w", "watts": "w", "vars": "var", "volt": "v", "volts": "v"}
 
 
@@ -14,17 +17,18 @@ class Unit:
     scale: float  # to kW, kvar, kVA, kWh, kvarh or V
     energy: bool = False
     per_interval: bool = field(default=False, compare=False)  # said outright, so not a running total
+    cumulative: bool = False  # a register's running total
 
 
 def unit_named(text: str) -> Unit | None:
-    found = _UNIT.fullmatch(text.strip().casefold())
+    found = _UNIT.fullmatch(unicodedata.normalize("NFKC", text).strip().casefold())
     if not found:
         return None
     kind = _KIND.get(found[2], found[2])
-    if (kind == "v" and (found[3] or found[1] == "m")) or (found[4] and not found[3]):
+    if (kind == "v" and (found[3] or found[1] == "m")) or ((found[4] or found[5]) and not found[3]):
         return None
     scale = _PREFIX[found[1]] * (1e3 if kind == "v" else 1.0)
-    return Unit(kind, scale, bool(found[3]), bool(found[4]))
+    return Unit(kind, scale, bool(found[3]), bool(found[4]), bool(found[5]))
 
 
 def unit_in_name(name: str) -> Unit | None:

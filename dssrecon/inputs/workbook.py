@@ -53,6 +53,7 @@ def _read(book: Any, name: str, layout: Layout, settings: Settings) -> Grid:
         columns=[from_objects(map(_to_the_second, column[1:])) for column in columns],
         rows=np.arange(1, len(rows)) + above + 1,
         separator="",
+        title=" ".join(cell_text(cell) for row in islice(book[title].values, above) for cell in row),
     )
 
 

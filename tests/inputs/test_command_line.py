@@ -1,11 +1,13 @@
 """Untidy tables through the command line: the same voltages as clean ones, or a refusal that says why."""
 
+import io
 import json
 
 import numpy as np
 import pandas as pd
 import pytest
 
+import dssrecon
 from tests.support import CONTRACTS, cli, head_frame, write_case
 
 HEAD = head_frame(start="2024-05-20")
@@ -54,6 +56,14 @@ HEADS = {
     "megawatts": [table(p=P / 1000, q=Q / 1000), "--head-units", "MW"],
     "mapped energy": [table(A=P * 1000, q_kvar=Q), "--head-columns", "p_kw=A", "--head-units", "p_kw=Wh"],
     "registers": [table(p_import_kw=P + 1, p_export_kw=1, q_inductive_kvar=Q + 2, q_capacitive_kvar=2)],
+    "running totals": [
+        text(pd.DataFrame({"time": [*TIME, TIME.max() + HOUR], "p_kwh": np.r_[7, P].cumsum(), "q_kvar": [*Q, 0]})),
+        *("--head-units", "kWh cumulative"),
+    ],
+    "another feeder's rows": [
+        text(pd.concat([HEAD.assign(Feeder="F1"), HEAD.assign(Feeder="F2", p_kw=P + 9)])),
+        *("--head-missing", "Feeder=F2"),
+    ],
     "reversed": [table(p_kw=-P, q_kvar=-Q), "--reverse-sign", "head"],
     "offsets": [text(date_format="%Y-%m-%dT%H:%M+02:00")],
     "utc": [text(HEAD.assign(time=TIME - 10 * HOUR), date_format="%Y-%m-%dT%H:%MZ"), "--timezone", "Australia/Sydney"],
@@ -94,8 +104,6 @@ FAULTS = {
     "utc": ({"head.csv": text(date_format="%Y-%m-%dT%H:%MZ")}, ["head.csv", "--timezone"]),
     "clashing rows": ({"head.csv": text() + "2024-05-20 03:00,1,1\n"}, ["row 26: repeats the time of row 5"]),
     "stray stamp": ({"head.csv": text() + "1970-01-01 00:00,1,1\n"}, ["row 26", "over a month"]),
-    "watts as kW": ({"head.csv": table(p_kw=P * 1000)}, ["unit error"]),
-    "root three": ({"head.csv": table(p_kw=P, vm_volt=402)}, ["root three", "--line-to-line"]),
     "all at once": (
         {"head.csv": text() + "2024-05-21 00:00,oops,1\n", "contracts.csv": CONTRACTS + "e,Busbr,load,1,\nf,A,x,1,\n"},
         ['head.csv, row 26: p_kw "oops"', "contracts.csv, row 7", '"Busbar"', 'contracts.csv, row 8: kind "x"'],
@@ -140,3 +148,84 @@ def test_check_reads_all_four_tables(tmp_path):
     assert (found["sensors"], found["loads"]["classes"]) == (1, {"farm": 1})
     assert found["loads"]["capacity_kw"] == pytest.approx(27.6)
     assert "1 kW" in result.stderr
+
+
+FRAMES = {
+    "head": HEAD.assign(vm_volt=234.5),
+    "contracts": pd.read_csv(io.StringIO(CONTRACTS)),
+    "sensors": pd.DataFrame({"time": TIME, "bus": "B", "phase": 2, "vm_volt": 232.25 - P / 20, "p_kw": P / 5}),
+    "profiles": pd.DataFrame({"hour": range(24), "residential": 0.25 + np.arange(24) % 7}),
+}
+
+
+def untidy(frame, path):
+    frame = frame.rename(columns=lambda name: f" {name.upper()} ")
+    body = text(frame, sep=";", decimal=",", date_format="%d.%m.%Y %H:%M").replace("\n", "\r\n\r\n")
+    path.write_bytes(("Relatório;1\r\n" * 14 + body + "Total;1\r\n").encode("cp1252"))
+
+
+def as_text_on_a_later_sheet(frame, path):
+    with pd.ExcelWriter(path) as book:
+        pd.DataFrame({"Notes": ["Exported on Monday"]}).to_excel(book, sheet_name="About", index=False)
+        frame.astype(str).to_excel(book, sheet_name="Data", index=False, startrow=2)
+
+
+WRITERS = {
+    "untidy.csv": untidy,
+    "tabs.txt": lambda frame, path: frame.to_csv(path, sep="\t", encoding="utf-16", index=False),
+    "typed.xlsx": lambda frame, path: frame.to_excel(path, index=False),
+    "text.xlsx": as_text_on_a_later_sheet,
+    "typed.parquet": lambda frame, path: frame.to_parquet(path),
+}
+
+
+@pytest.fixture(scope="module")
+def from_frames(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("frames")
+    dssrecon.run(dssrecon.Case(write_case(folder).with_name("Master.dss"), **FRAMES, report=False), folder / "out")
+    return volts(folder)
+
+
+@pytest.mark.parametrize("form", WRITERS)
+def test_all_four_tables_give_what_their_frames_give(tmp_path, from_frames, form):
+    options = []
+    for name, frame in FRAMES.items():
+        WRITERS[form](frame, tmp_path / f"{name}-{form}")
+        options += [f"--{name}", tmp_path / f"{name}-{form}"]
+    result = cli("run", write_case(tmp_path), *options, "--out", tmp_path / "out", "--no-report")
+    assert result.exit_code == 0, result.stderr
+    np.testing.assert_allclose(volts(tmp_path), from_frames, atol=1e-4)
+
+
+def test_unmatched_contracts_are_listed_or_skipped(tmp_path, clean):
+    files = {"contracts.csv": CONTRACTS + "e,Busbr,load,3,\nf,Grid,load,4,\n"}
+    refused = run(tmp_path, files)
+    assert refused.exit_code == 2
+    assert all(phrase in refused.stderr for phrase in ("row 7", '"Busbar"', "row 8", "--skip-unmatched"))
+    assert "lost 7 kW of load capacity" in run(tmp_path, files, "--skip-unmatched").stderr
+    np.testing.assert_allclose(volts(tmp_path), clean, atol=1e-4)
+
+
+SUBSTATION = {
+    "flags": ("", ["--head-units", "W", "--line-to-line", "head", "--resample", "15min"]),
+    "case file": ('head_units = "W"\nline_to_line = "head"\nresample = "15min"', []),
+}
+
+
+@pytest.mark.parametrize("way", SUBSTATION)
+def test_real_substation_export(tmp_path, shared, way):
+    path = shared / "meters" / "substation-30s.csv"
+    extra, options = SUBSTATION[way]
+    case = write_case(tmp_path, extra=extra)
+    result = cli("run", case, "--head", path, *options, "--out", tmp_path / "out", "--no-report")
+    assert result.exit_code == 0, result.stderr
+    raw = pd.read_csv(path, index_col=0, parse_dates=True).query("v1 > 0").resample("15min").mean()
+    busbar = pd.read_parquet(tmp_path / "out" / "voltages.parquet").query("bus == 'Busbar'").groupby("time").vm_volt
+    np.testing.assert_allclose(busbar.mean(), raw[["v1", "v2", "v3"]].mean(axis=1) / 3**0.5, atol=0.5)
+
+
+def test_real_substation_export_asks_for_each_option(tmp_path, shared):
+    command = ["check", write_case(tmp_path), "--head", shared / "meters" / "substation-30s.csv"]
+    assert "--head-units" in cli(*command).stderr
+    assert "unit error" in cli(*command, "--head-units", "kW").stderr
+    assert "--line-to-line head" in cli(*command, "--head-units", "W").stderr

@@ -60,6 +60,20 @@ def test_blue_is_the_third_phase():
 
 def test_phases_that_may_be_a_count_are_called_out():
     assert "If they count" in loads(phases=[1] * 7 + [3]).warnings[0]
+    assert "If they count" in loads(phases=[1] * 8).warnings[0]
+    assert loads(phases=["A"] * 7 + ["C"]).warnings == ()
+
+
+def test_an_unfinished_last_row_is_no_note(saved):
+    assert "row 3" in read(saved("bus,kind,capacity_kw\na,load,3\nb,,\n")).faults[0]
+
+
+def test_own_words_for_kinds(saved):
+    path = saved("bus,kind,capacity_kw\na,Verbraucher,3\nb,UPAC,2\n")
+    assert "--contracts-kinds" in read(path).faults[0]
+    assert [row.kind for row in read(path, contracts_kinds=("verbraucher=load", "UPAC=PV")).rows] == ["load", "pv"]
+    with pytest.raises(InputError, match="should be WORD=load"):
+        read(path, contracts_kinds=("UPAC=wind",))
 
 
 def test_faulty_rows_are_listed_beside_the_sound_ones(saved):

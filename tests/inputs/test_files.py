@@ -58,6 +58,8 @@ FORMS = {
     "words": " Timestamp ,Active Power (kW),REACTIVE  POWER [kVAr]\n" + ROWS,
     "short words": "Time,P kW,QkVAr\n" + ROWS,
     "row of units": "time,P,Q\n,[kW],[kvar]\n" + ROWS,
+    "separator and space in a quoted cell": CLEAN.replace("\n", ', "a, ""b"", c"\n'),
+    "column of units": "time,P,Q,Unit P,Unit Q\n" + ROWS.replace("\n", ",kW,kvar\n"),
     "unnamed index": ",p_kw,q_kvar\n" + ROWS,
 }
 
@@ -141,6 +143,7 @@ def test_excel_date_and_time_columns_up_to_24(tmp_path):
         ("", "is empty"),
         (HEADER, "no rows of data"),
         ("when,load\n1,2\n", r'no column time\..*"when", "load".*--head-columns'),
+        ("Date,00:30,01:00,01:30\n2024-05-20,1,2,3\n", "(?s:.*)a column for each time of day"),
         (CLEAN.replace("7.25", "7,25"), "row 3: more cells"),
         (CLEAN.replace("-7.25", '"-7.25'), "row 3: a quote is left open"),
         (CLEAN.replace("q_kvar", "P_KW"), "could each be p_kw"),
@@ -165,6 +168,11 @@ def test_excel_date_and_time_columns_up_to_24(tmp_path):
 def test_refusals_name_the_cause(saved, content, message):
     with pytest.raises(InputError, match=r"table\.csv.*" + message):
         check(saved(content))
+
+
+def test_a_row_of_data_is_not_taken_for_the_header(saved):
+    with pytest.raises(InputError, match="has no header"):
+        check(saved(ROWS), head_columns=("time=#1", "p_kw=#2"))
 
 
 def test_options_settle_doubts(saved):
@@ -210,6 +218,9 @@ def test_limits(saved, tmp_path, monkeypatch):
         check(tmp_path)
     with pytest.raises(InputError, match="limit of 1,000"):
         check(saved("time,p_kw" + ",x" * 1000 + "\n" + ROWS))
+    monkeypatch.setattr(grid, "MAX_CELLS", 8)
+    with pytest.raises(InputError, match="limit of 8 cells"):
+        check(FRAME)
     monkeypatch.setattr(grid, "MAX_ROWS", 2)
     with pytest.raises(InputError, match="limit of 2 rows"):
         check(saved(CLEAN))

@@ -52,6 +52,11 @@ def test_a_total_that_contradicts_the_phases_is_called_out():
         ({"p": 12000, "q": 3000}, {"head_units": ("W",)}, 12, 3),
         ({"p_kw": 0.012, "q_kvar": 3}, {"head_units": ("p_kw=MW",)}, 12, 3),
         ({"Wirk [Wh]": 3000, "Blind": 3}, {"head_columns": ("p_kw=wirk", "q_kvar=#2")}, 12, 3),
+        ({"P (kW·h)": 3, "Q kvar h": 0.75}, {}, 12, 3),
+        ({"Wert": 3, "Einheit": "kWh", "q_kvar": 3}, {"head_columns": ("p_kw=Wert",)}, 12, 3),
+        ({"P (kW)": 12, "Güte": "W", "q_kvar": 3}, {}, 12, 3),
+        ({"A+ (kWh)": 4, "A- (kWh)": 1, "+R (kvar)": 5, "-R (kvar)": 2}, {}, 12, 3),
+        ({"kW+": 13, "kW-": 1, "Q+ [kvar]": 3}, {}, 12, 3),
         ({"p_kw": -12, "q_kvar": -3}, {"reverse_sign": ("head",)}, 12, 3),
         ({"p_kw": 12, "q_kvar": -3}, {"reverse_sign": ("head=q", "sensors")}, 12, 3),
     ],
@@ -83,6 +88,10 @@ def test_missing_readings_are_gaps():
         ({"p_kw": [1], "q1_kvar": [1], "q2_kvar": [1], "q3_kvar": [1]}, "phases and not quadrants"),
         ({"p_import_kw": [1, -2], "p_export_kw": [0, 0]}, "row 2: .* is negative"),
         ({"p_kw": [NAN, NAN]}, "no complete reading"),
+        ({"p_kw": [1], "Unit": "kWh"}, 'another unit in "Unit".*--head-units'),
+        ({"P": [1, 900], "Unit": ["kW", "W"]}, "mixes kW, W"),
+        ({"p_kw": [1, 2], "Flow": ["Import", "Export"]}, "never negative"),
+        ({"P- (kW)": [1]}, "no column p_kw"),
         ({"p_kwh": [5]}, "one reading does not show"),
         ({"p_kwh": 52000 + np.arange(8.0)}, "running total"),
         ({"p_kwh": [4, NAN, NAN, NAN] * 12}, "step is no longer 15 min"),
@@ -91,6 +100,58 @@ def test_missing_readings_are_gaps():
 def test_refusals(columns, message):
     with pytest.raises(InputError, match=message):
         read(columns)
+
+
+@pytest.mark.parametrize("header", ["Consumption", "Énergie active", "PeakWh", "Last kW/h"])
+def test_a_mapped_column_that_may_be_energy_needs_its_unit(header):
+    with pytest.raises(InputError, match="--head-units p_kw="):
+        read({header: [3, 2]}, head_columns=(f"p_kw={header}",))
+    assert_allclose(read({header: [3, 2]}, head_columns=(f"p_kw={header}",), head_units=("kWh",)).p_kw, [12, 8])
+
+
+def test_a_unit_that_was_assumed_is_said():
+    assert "taken as kW. --head-units" in read({"Value": [3]}, head_columns=("p_kw=Value",)).warnings[0]
+
+
+USED = np.tile([3.0, 2, 5, 4], 48)
+TOTAL = 5000 + USED.cumsum()
+
+
+@pytest.mark.parametrize(
+    "total",
+    [np.where(np.arange(8) == 4, 0, TOTAL[:8]), np.tile(USED[:96].cumsum(), 2), 33 + (np.arange(192) > 180)],
+    ids=["with a dropout", "reset each day", "seldom moving"],
+)
+def test_running_totals_are_recognised(total):
+    with pytest.raises(InputError, match=r'running total.*"p_kw=Wh cumulative"'):
+        read({"P (Wh)": total})
+
+
+@pytest.mark.parametrize("stamps", ["start", "end"])
+def test_running_totals_give_the_power_between_their_stamps(stamps):
+    head = read({"p_kwh": TOTAL, "q_kvarh": TOTAL / 2}, head_units=("kWh cumulative",), stamps=(stamps,))
+    assert head.timeline.time[0] == pd.Timestamp("2024-05-20")
+    assert_allclose([head.p_kw, head.q_kvar], [4 * USED[1:], 2 * USED[1:]])
+
+
+@pytest.mark.parametrize(
+    ("total", "p_kw"),
+    [
+        ([50, 51, NAN, 55, 57], [4, NAN, NAN, 8]),
+        ([50, 51, 0, 0, 55, 57], [4, NAN, NAN, NAN, 8]),
+        ([50, 51, 1, 2, 4], [4, NAN, 4, 8]),
+    ],
+    ids=["gap", "dropout", "reset"],
+)
+def test_running_totals_invent_nothing(total, p_kw):
+    assert_allclose(read({"p": total}, head_units=("kWh cumulative",)).p_kw, p_kw)
+
+
+def test_a_still_register_beside_a_running_total():
+    columns = {"p_import_kwh": TOTAL[:8], "p_export_kwh": 33}
+    with pytest.raises(InputError, match="p_export_kw=kWh cumulative"):
+        read(columns, head_units=("p_import_kw=kWh cumulative",))
+    assert_allclose(read(columns, head_units=("kWh cumulative",)).p_kw, 4 * USED[1:8])
 
 
 def test_energy_that_only_rises_can_be_vouched_for():

@@ -8,13 +8,14 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from dssrecon.errors import InputError
 from dssrecon.inputs.contracts import read_contracts
 from dssrecon.inputs.head import read_head
+from dssrecon.inputs.missing import CODES
 from dssrecon.inputs.options import TableOptions
 from dssrecon.inputs.profiles import read_profiles
 from dssrecon.inputs.sensors import read_sensors
@@ -67,6 +68,7 @@ def test_any_dialect_gives_the_same_rows(path, buses, separator, encoding, quoti
 )
 def test_numbers_are_right_or_the_doubt_is_named(path, counts, decimals, marks, separator):
     values = np.array(counts) / 10**decimals
+    assume(not np.isin(np.abs(values).round(2), CODES).any())  # those stand for no reading
     spelt = [f"{value:,.{decimals}f}".translate({ord("."): marks[0], ord(","): marks[1:]}) for value in values]
     save(path, [["time", "p_kw"], *([f"2024-05-20 0{n}:00", text] for n, text in enumerate(spelt))], separator)
     assert_allclose(read_head(path, TableOptions(decimal=("point" if marks[0] == "." else "comma",))).p_kw, values)

@@ -100,3 +100,46 @@ def test_faulty_cells():
     with pytest.raises(InputError) as caught:
         read({"time": stamps(3), "bus": ["", "a", "a"], "phase": [1, 12, 1], "vm_volt": [230, 230, "high"]})
     assert [fault.split(":")[0][-5:] for fault in caught.value.faults] == ["row 1", "row 2", "row 3"]
+
+
+def test_faults_of_cells_and_of_series_come_at_once():
+    with pytest.raises(InputError, match=r"(?s)row 4: the bus is empty.*row 2: vm_volt.*row 3: repeats"):
+        read({"time": stamps(2)[[0, 1, 0, 1]], "bus": ["a", "a", "a", ""], "vm_volt": [230, "x", 231, 230]})
+
+
+def test_cells_are_checked_without_a_head():
+    table = pd.DataFrame({"time": stamps(2), "bus": "a", "vm_volt": [230, "x"]})
+    with pytest.raises(InputError, match="row 2"):
+        read_sensors(table, TableOptions(), None)
+    assert read_sensors(table[:1], TableOptions(), None).channels == ()
+
+
+def test_a_column_for_each_phase():
+    found = read({"time": stamps(8), "phase": "", "U L1": 230, "U L2": 231, "U L3": 232, "P (W)": 1500})
+    assert [(c.phase, c.quantity, c.values[7]) for c in found.channels] == [
+        *((n, "vm_volt", 229 + n) for n in (1, 2, 3)),
+        (0, "p_kw", 1.5),
+    ]
+    found = read({"time": stamps(8), "phase": "", "V1": 400, "V2": 400, "V3": 400}, line_to_line=("sensors",))
+    assert_allclose([channel.values for channel in found.channels], np.full((3, 8), 400 / 3**0.5))
+
+
+def test_a_single_phase_meter_under_l1_is_not_taken_on_trust():
+    with pytest.raises(InputError, match='row 1: phase "2" contradicts'):
+        read({"time": stamps(1), "phase": 2, "V1": 230})
+    assert "phase 1 alone" in read({"time": stamps(1), "phase": "", "V1": 230}).warnings[0]
+
+
+def test_a_column_for_each_meter_is_refused():
+    with pytest.raises(InputError, match="a row for each time and meter"):
+        read_sensors(pd.DataFrame({"time": stamps(2), "house 1": 230, "house 2": 231}), TableOptions(), None)
+
+
+def test_each_meter_has_its_own_running_total():
+    meters = [{"time": stamps(3, "1h"), "bus": bus, "p": [at, at + 2, at + 5]} for bus, at in (("a", 900), ("b", 70))]
+    found = read(*meters, sensors_units=("kWh cumulative",))
+    assert_allclose([channel.values for channel in found.channels], [[2] * 4 + [3] * 4] * 2)
+
+
+def test_stamps_that_may_be_ends_are_hinted_at():
+    assert "--stamps sensors=end" in read({"time": stamps(97)[1:], "vm_volt": 230}).warnings[0]

@@ -91,9 +91,28 @@ def test_end_stamps_without_24_are_only_hinted_at():
     time = pd.date_range("2024-05-20 00:15", periods=96, freq=QUARTER)
     head = read(time)
     assert head.timeline.time[0] == time[0]
-    assert "--stamps end" in head.warnings[0]
-    for head in (read(time, stamps=("end",)), read(time, header="Interval end")):
+    assert "--stamps head=end" in head.warnings[0]
+    for head in (read(time, stamps=("end",)), read(time, header="Interval end"), read(time, header="Time (end)")):
         assert (head.timeline.time[0], head.warnings) == (time[0] - QUARTER, ())
+
+
+@pytest.mark.parametrize("stamps", [(), ("end",)])
+def test_a_table_with_both_ends(stamps):
+    frame = pd.DataFrame({"Start": at("00:00", "00:15"), "End": at("00:15", "00:30"), "p_kw": 1})
+    assert read_head(frame, TableOptions(stamps=stamps)).timeline.time[0] == pd.Timestamp("2024-05-20")
+
+
+@pytest.mark.parametrize("text", ["Date (UTC),Time,p_kw\n2024-05-20,03:00,1", "time,Zone,p_kw\n2024-05-20 03:00,UTC,1"])
+def test_a_zone_in_another_column(saved, text):
+    assert read_head(saved(text), TableOptions(timezone="Australia/Sydney")).timeline.local[0].hour == 13
+
+
+@pytest.mark.parametrize("top", ["All times in UTC\ntime", "Time (CET)"])
+def test_a_zone_that_is_only_mentioned_is_called_out(saved, top):
+    path = saved(f"{top},p_kw\n2024-05-20 03:00,1")
+    assert "--head-units time=UTC" in read_head(path, TableOptions()).warnings[0]
+    head = read_head(path, TableOptions(head_units=("time=UTC+1",), timezone="Europe/Berlin"))
+    assert (head.timeline.local[0].hour, head.warnings) == (4, ())
 
 
 CHANGES = [
