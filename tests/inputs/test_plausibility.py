@@ -1,0 +1,53 @@
+"""Likely unit errors are called out, and the option that each message names settles it."""
+
+import re
+
+import pandas as pd
+import pytest
+
+from tests.support import CONTRACTS, cli, head_frame, write_case
+
+HEAD = head_frame()
+SENSOR = pd.DataFrame({"time": HEAD.time, "bus": "A", "phase": 1})
+SPIKE = HEAD.index == 5
+ANNUAL = "bus,kind,capacity_kw,annual_kwh\nD,load,40,{}\n"
+
+# The tables, the exit status, what is said, and what settles it.
+CASES = {
+    "watts": ({"head": HEAD.assign(p_kw=HEAD.p_kw * 1000)}, 2, "unit error", "--head-units p_kw=W"),
+    "vars": ({"head": HEAD.assign(q_kvar=6000)}, 2, "reactive power is usually", "--head-units var"),
+    "megawatts": ({"head": HEAD.assign(p_kw=HEAD.p_kw / 1000)}, 0, "never passes", "--head-units p_kw=MW"),
+    "own code": ({"head": HEAD.assign(p_kw=HEAD.p_kw.mask(SPIKE, 88888))}, 2, "05:00", "--head-missing 88888"),
+    "sign": ({"head": HEAD.assign(p_kw=-HEAD.p_kw)}, 0, "exports through", "--reverse-sign head"),
+    "line volts": ({"head": HEAD.assign(vm_volt=402)}, 2, "root three", "--line-to-line head"),
+    "kilovolts": ({"head": HEAD.assign(vm_volt=0.232)}, 2, "unit error", "--head-units kV"),
+    "stray volts": ({"head": HEAD.assign(vm_volt=232 - 231 * SPIKE)}, 0, "is 1 V", "--head-missing 1"),
+    "capacity": ({"contracts": "bus,kind,capacity_kw\nD,load,41400\n"}, 0, "never passes", "--contracts-units W"),
+    "annual Wh": ({"contracts": ANNUAL.format(9e7)}, 0, "more than the capacity", "--contracts-units Wh"),
+    "annual MWh": ({"contracts": ANNUAL.format(90)}, 0, "hours' use", "--contracts-units MWh"),
+    "sensor line volts": ({"sensors": SENSOR.assign(vm_volt=400)}, 2, "root three", "--line-to-line sensors"),
+    "sensor watts": ({"sensors": SENSOR.assign(p_kw=400)}, 2, "sensors.csv, row 2", "--sensors-units W"),
+    "few sensor watts": ({"sensors": SENSOR.assign(p_kw=60)}, 0, "6.9 kW of capacity there", "--sensors-units W"),
+    "sensor code": ({"sensors": SENSOR.assign(p_kw=1 + 887 * SPIKE)}, 0, "reaches 888", "--sensors-missing 888"),
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_call_outs(tmp_path, name):
+    tables, status, phrase, remedy = CASES[name]
+    case = write_case(tmp_path, head=tables.get("head"), contracts=tables.get("contracts", CONTRACTS))
+    command = ["check", case, "--method", "paper"]
+    if "sensors" in tables:
+        tables["sensors"].to_csv(tmp_path / "sensors.csv", index=False)
+        command += ["--sensors", tmp_path / "sensors.csv"]
+    result = cli(*command)
+    assert result.exit_code == status
+    assert phrase in result.stderr
+    assert remedy.split()[0] in re.findall(r"--[\w-]+", result.stderr)
+    settled = cli(*command, *remedy.split())
+    assert settled.exit_code == 0
+    assert phrase not in settled.stderr
+
+
+def test_a_sound_case_gets_no_call_out(tmp_path):
+    assert cli("check", write_case(tmp_path, head=HEAD.assign(vm_volt=234))).stderr == ""
