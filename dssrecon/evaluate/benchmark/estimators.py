@@ -29,10 +29,16 @@ class Reconstruction:
 
 
 def reconstruct(case: Case, rows: Ints) -> Reconstruction:
-    """With the case's method and backend, as `run` does it."""
+    """With the case's method and backend, as `run` does it. All is NaN if the method cannot use the network."""
     parts = []
     with closing(prepare(case)) as problem:
-        method = open_method(problem)
+        try:
+            method = open_method(problem)
+        except UnsupportedError as error:
+            nothing = np.full(len(rows), np.nan)
+            warning = f"The {case.method} method was not run. {error.faults[0]}"
+            vm_pu = np.full((len(rows), len(problem.points)), np.nan)
+            return Reconstruction(vm_pu, nothing * 1j, nothing, nothing, case.backend, (warning,))
         with chosen_backend(problem, method) as choice:
             for block in blocks(problem, rows):
                 estimate = method.estimate(block)

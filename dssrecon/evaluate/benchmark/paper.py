@@ -1,11 +1,11 @@
 """The figures that the paper reports for its own feeder, to be quoted beside ours."""
 
 METHODS = {
-    "circuit": {"rmse_pu": 0.003293, "max_pu": 0.0337, "mean_vmin_pu": 0.9253},
+    "circuit": {"rmse_pu": 0.003293, "mae_pu": 0.0014, "max_pu": 0.0337, "mean_vmin_pu": 0.9253},
     "direct": {"rmse_pu": 0.003189},
-    "wls_slack_v": {"rmse_pu": 0.014424, "max_pu": 0.1095, "mean_vmin_pu": 0.9013},
-    "wls_all_v": {"rmse_pu": 0.046106, "max_pu": 0.2045, "mean_vmin_pu": 1.0167},
-    "wls_matched": {"rmse_pu": 0.002534, "max_pu": 0.019941},
+    "wls_slack_v": {"rmse_pu": 0.014424, "mae_pu": 0.0064, "max_pu": 0.1095, "mean_vmin_pu": 0.9013},
+    "wls_all_v": {"rmse_pu": 0.046106, "mae_pu": 0.0326, "max_pu": 0.2045, "mean_vmin_pu": 1.0167},
+    "wls_matched": {"rmse_pu": 0.002534, "mae_pu": 0.001481, "max_pu": 0.019941},
 }
 SENSITIVITY_RMSE_PU = {("loss_factor", 0.0): 0.008531, ("pv_envelope", 0.40): 0.008120, ("q_weight", 1.0): 0.003686}
 # Each with its place in benchmark.json, and its format.
@@ -17,6 +17,7 @@ DIAGNOSTICS = (
     ("Circuit's snapshots under 0.90 p.u.", "methods.circuit.snapshots_under_0_90", "d", 156),
     ("True losses over load", "truth.loss_factor", ".3f", 0.050),
     ("Head P residual, mean, kW", "head_residual.circuit.mean_p_kw", ".3f", 0.614),
+    ("The same as % of the mean head power", "head_residual.circuit.mean_p_percent", ".2f", 0.45),
     ("Head P residual, largest, kW", "head_residual.circuit.max_abs_p_kw", ".3f", 15.394),
     ("Head P residual, share above zero", "head_residual.circuit.positive_p_share", ".3f", 0.3423),
     ("Head Q residual, mean, kvar", "head_residual.circuit.mean_q_kvar", ".3f", 1.107),

@@ -1,26 +1,39 @@
 """The paper's four figures."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
-from matplotlib.dates import DateFormatter
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
+from dssrecon.evaluate.benchmark import paper
 from dssrecon.evaluate.benchmark.summary import LOW_PU, Scorer
 from dssrecon.evaluate.benchmark.tables import LABELS, Summary
+from dssrecon.evaluate.synthetic.demand import WEEK
 from dssrecon.evaluate.synthetic.week import Site
 from dssrecon.network.feeder import Feeder
 
 PICTURES = ("topology.png", "head_power.png", "voltages.png", "rmse.png")
-_COLOURS = {"true": "0.15", "circuit": "#0072b2", "refined": "#e69f00"}
+# Okabe and Ito's colours. Lines and markers differ too, so that none has to be told by colour alone.
+_COLOURS = {"true": "0.72", "circuit": "#0072b2", "refined": "#e69f00"}
+_LINES: dict[str, dict[str, Any]] = {
+    "true": {"linewidth": 3.5},
+    "circuit": {"linewidth": 1.0},
+    "refined": {"linewidth": 1.1, "linestyle": "--"},
+}
+_MARKERS = {"true": "o", "circuit": "+", "refined": "x"}
+_FEWEST_JOINED = 100
+_CHECKS = ("direct", "wls_matched")
 _OWN = ("circuit", "refined")
 
 
-def draw(scorer: Scorer, summary: Summary, folder: Path) -> None:
-    figures = _topology(scorer.study.site), _head_power(scorer), _voltages(scorer), _rmse(summary)
+def draw(scorer: Scorer, summary: Summary, folder: Path, *, with_paper: bool) -> None:
+    figures = _topology(scorer.study.site), _head_power(scorer), _voltages(scorer), _rmse(summary, with_paper)
     for name, figure in zip(PICTURES, figures, strict=True):
         figure.savefig(folder / name, dpi=130)
 
@@ -78,57 +91,90 @@ def _places(feeder: Feeder) -> tuple[dict[str, tuple[float, float]], bool]:
 
 
 def _series(axes: Axes, scorer: Scorer, name: str, values: Any) -> None:
-    time = scorer.snapshots.time
-    sparse = {"marker": ".", "linestyle": ":"} if len(time) < 100 else {}
-    style: dict[str, Any] = {"color": _COLOURS[name], "linewidth": 1.8 if name == "true" else 0.9, **sparse}
-    axes.plot(time, values, label=LABELS.get(name, "Synthetic truth"), **style)
-    axes.xaxis.set_major_formatter(DateFormatter("%a\n%H:%M"))
-    axes.grid(alpha=0.3)
+    """Against days since the week began. A short sample is left unjoined."""
+    day = (scorer.snapshots.time - WEEK[0]) / pd.Timedelta(days=1)
+    style = dict(_LINES[name])
+    if len(day) < _FEWEST_JOINED:
+        style |= {"linestyle": "none", "marker": _MARKERS[name], "markersize": 8}
+    axes.plot(day, values, label=LABELS.get(name, "Synthetic truth"), color=_COLOURS[name], **style)
+
+
+def _week_axes(panels: Mapping[Axes, str]) -> None:
+    """Stacked panels, each with its label. The first has the legend, and the last the days."""
+    for axes, label in panels.items():
+        axes.set(xlim=(-0.05, 7.05), ylabel=label)
+        axes.set_xticks(range(8), [])
+        axes.grid(alpha=0.3)
+    first, *_, last = panels
+    first.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4, frameon=False)
+    last.set_xticks(np.arange(7) + 0.5, [f"{day:%a} {day.day}" for day in WEEK[::96]], minor=True)
+    last.tick_params(axis="x", which="minor", length=0)
+    last.set_xlabel("October 2023")
 
 
 def _head_power(scorer: Scorer) -> Figure:
-    figure = _figure("Power at the head, and the reconstruction's residual", 10, 7)
+    figure = _figure("Power at the head, and reconstructed minus true", 10, 7)
     frame = scorer.snapshots
-    power, p_residual, q_residual = figure.subplots(3, sharex=True, height_ratios=(2, 1, 1))
+    power, p_residual, q_residual = figure.subplots(3, height_ratios=(2, 1, 1))
     _series(power, scorer, "true", frame.true_p_kw)
     for name in _OWN:
         _series(power, scorer, name, frame.true_p_kw + frame[f"{name}_p_residual_kw"])
         _series(p_residual, scorer, name, frame[f"{name}_p_residual_kw"])
         _series(q_residual, scorer, name, frame[f"{name}_q_residual_kvar"])
-    for axes, label in ((power, "P, kW"), (p_residual, "P residual, kW"), (q_residual, "Q residual, kvar")):
-        axes.set_ylabel(label)
-    figure.legend(*power.get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
+    _week_axes({power: "Active power (kW)", p_residual: "P residual (kW)", q_residual: "Q residual (kvar)"})
+    figure.align_ylabels()
     return figure
 
 
 def _voltages(scorer: Scorer) -> Figure:
-    figure = _figure("True and reconstructed voltage", 10, 8)
-    axes = figure.subplot_mosaic([["lowest", "lowest"], list(_OWN)], height_ratios=(3, 4))
+    figure = _figure("True and reconstructed voltage", 10, 10)
+    axes = figure.subplot_mosaic([["lowest"] * 2, ["rmse"] * 2, list(_OWN)], height_ratios=(3, 1.6, 4))
+    frame = scorer.snapshots
     for name in ("true", *_OWN):
-        _series(axes["lowest"], scorer, name, scorer.snapshots[f"{name}_vmin_pu"])
-    if scorer.snapshots.true_vmin_pu.min() < LOW_PU + 0.02:
-        axes["lowest"].axhline(LOW_PU, color="#d55e00", linewidth=0.8, linestyle="--")
-    axes["lowest"].set_ylabel("Lowest voltage, p.u.")
-    axes["lowest"].legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
+        _series(axes["lowest"], scorer, name, frame[f"{name}_vmin_pu"])
+    if frame.true_vmin_pu.min() < LOW_PU + 0.02:
+        axes["lowest"].axhline(LOW_PU, color="0.1", linewidth=0.8, linestyle=":", label=f"{LOW_PU:.2f} p.u.")
     true_pu = scorer.true_pu()[:, scorer.fed].ravel()
     size = float(np.clip(300 / true_pu.size**0.5, 1, 6))
     for name in _OWN:
+        _series(axes["rmse"], scorer, name, frame[f"{name}_rmse_pu"])
         found_pu = scorer.study.vm_pu[name][:, scorer.fed].ravel()
         axes[name].plot(true_pu, found_pu, ".", color=_COLOURS[name], markersize=size, alpha=0.4)
-        axes[name].axline((true_pu[0], true_pu[0]), slope=1, color=_COLOURS["true"], linewidth=0.7)
-        axes[name].set(xlabel="True, p.u.", ylabel=f"{LABELS[name]}, p.u.", title="Every bus and snapshot")
+        axes[name].axline((true_pu[0], true_pu[0]), slope=1, color="0.1", linewidth=0.7)
+        axes[name].set(xlabel="True voltage (p.u.)", ylabel="Reconstructed voltage (p.u.)")
+        axes[name].set_title(f"{LABELS[name]}: every bus and snapshot", fontsize="medium")
+    axes["refined"].sharex(axes["circuit"])
+    axes["refined"].sharey(axes["circuit"])
+    axes["rmse"].set_ylim(bottom=0)
+    _week_axes({axes["lowest"]: "Lowest voltage (p.u.)", axes["rmse"]: "RMSE (p.u.)"})
+    figure.align_ylabels()
     return figure
 
 
-def _rmse(summary: Summary) -> Figure:
-    figure = _figure("Voltage RMSE against the synthetic truth", 8, 3.8)
+def _rmse(summary: Summary, with_paper: bool) -> Figure:
+    """On a log scale, since the methods are up to two orders of magnitude apart."""
+    figure = _figure("Voltage error against the synthetic truth", 8, 4.2)
     axes = figure.subplots()
-    rmse_pu = {name: one["rmse_pu"] for name, one in summary["methods"].items()}
-    labels = [LABELS[name] + (" (a check)" if name in ("direct", "wls_matched") else "") for name in rmse_pu]
-    colours = [_COLOURS.get(name, "0.6") for name in rmse_pu]
-    bars = axes.barh(labels, [value or 0 for value in rmse_pu.values()], color=colours)
-    axes.bar_label(bars, ["no result" if value is None else f"{value:.6f}" for value in rmse_pu.values()], padding=3)
-    axes.invert_yaxis()
-    axes.margins(x=0.15)
-    axes.set_xlabel("p.u.")
+    names = list(summary["methods"])
+    ours = np.array([summary["methods"][name]["rmse_pu"] for name in names], float)
+    axes.plot(ours, range(len(names)), "o", color=_COLOURS["circuit"], label="This feeder")
+    for row, value in enumerate(ours):
+        if np.isfinite(value):
+            axes.annotate(f"{value:.6f}", (value, row), (0, 7), textcoords="offset points", ha="center")
+        else:
+            axes.text(0.02, row, "no result", transform=axes.get_yaxis_transform(), va="bottom")
+    if with_paper:
+        theirs = [paper.METHODS.get(name, {}).get("rmse_pu", np.nan) for name in names]
+        label = "The paper, on its own feeder and profiles"
+        axes.plot(theirs, range(len(names)), "D", color="#d55e00", fillstyle="none", markersize=8, label=label)
+        figure.legend(loc="outside lower center", ncols=2, frameon=False)
+    axes.set_yticks(range(len(names)), [LABELS[name] + (" (a check)" if name in _CHECKS else "") for name in names])
+    axes.set(xlabel="RMSE (p.u., log scale)", ylim=(len(names) - 0.5, -0.8))
+    if (ours > 0).any():
+        axes.set_xscale("log")
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.tick_params(axis="x", which="minor", labelbottom=False)
+    axes.margins(x=0.12)
+    axes.grid(alpha=0.3)
     return figure

@@ -83,12 +83,13 @@ def benchmark(
         "parameters": {name: value for name, value in options_of(study.seen).items() if name != "method"},
         "warnings": warnings,
     }
-    text = tables(summary, with_paper=network is not None and network.parent == shipped_feeder().resolve())
+    with_paper = network is not None and network.parent == shipped_feeder().resolve()
+    text = tables(summary, with_paper=with_paper)
     with staged_folder(out, MARKER, ("case", "tables.md", "snapshots.csv", *PICTURES), force=force) as stage:
         (stage / "case").mkdir()
         write_case(stage / "case", study.seen, site, study.weeks[study.base], seed)
         write_csv(scorer.snapshots, stage / "snapshots.csv")
-        draw(scorer, summary, stage)
+        draw(scorer, summary, stage, with_paper=with_paper)
         (stage / "tables.md").write_text(text + "\n", encoding="utf-8")
         (stage / MARKER).write_text(saved := json.dumps(summary, indent=2, allow_nan=False), encoding="utf-8")
     return Benchmark(folder, json.loads(saved), text, warnings)

@@ -9,9 +9,10 @@ import numpy as np
 
 from dssrecon.arrays import Floats, Ints
 from dssrecon.case import Case
+from dssrecon.evaluate.benchmark.budget import give_away
 from dssrecon.evaluate.benchmark.estimators import WLS_VARIANTS, Reconstruction, fit_wls, inject_directly, reconstruct
 from dssrecon.evaluate.benchmark.workers import open_workers
-from dssrecon.evaluate.synthetic.demand import WEEK
+from dssrecon.evaluate.synthetic.demand import WEEK, typical_demand
 from dssrecon.evaluate.synthetic.week import Site, Week, open_site, read_meter, simulate
 from dssrecon.progress import progress_bar
 
@@ -23,7 +24,7 @@ SENSITIVITY = {
     "q_weight": (0.5, 1.0),
     "coupler_scale": (0.01, 0.1, 10.0),
 }
-_WLS_SNAPSHOTS_PER_JOB = 28
+_WLS_SNAPSHOTS_PER_JOB = 42
 # Near 672 over the golden ratio and prime to it, so that any number of steps covers days and hours evenly.
 _STRIDE = 415
 
@@ -50,6 +51,7 @@ class Study:
     own: dict[tuple[Scenario, str], Reconstruction]  # by scenario and key of `OWN_METHODS`
     varied: dict[tuple[str, float], Reconstruction]  # by parameter and value
     vm_pu: dict[str, Floats]  # of every method, in the base scenario
+    bounds: dict[str, Floats]  # likewise, of the flows that were given part of the truth
     warnings: tuple[str, ...]
 
 
@@ -74,7 +76,7 @@ def carry_out(blind: Case, site: Site, seed: int, rows: Ints, *, progress: bool)
     truths = {(one.seed, one.drift_percent): partial(_simulate, blind, one.seed, one.drift_percent) for one in every}
     chunks = np.split(rows, range(_WLS_SNAPSHOTS_PER_JOB, len(rows), _WLS_SNAPSHOTS_PER_JOB))
     settings = [(name, value) for name, values in SENSITIVITY.items() for value in values]
-    total = len(truths) + len(every) * len(OWN_METHODS) + len(settings) + len(chunks) + 1
+    total = len(truths) + len(every) * len(OWN_METHODS) + len(settings) + len(chunks) + 2
 
     with progress_bar(total, "experiments", show=progress) as advance, open_workers(advance) as work:
         simulated = work(dict(truths.items()))
@@ -86,6 +88,8 @@ def carry_out(blind: Case, site: Site, seed: int, rows: Ints, *, progress: bool)
             for name, method in OWN_METHODS.items()
         }
         jobs["direct"] = partial(inject_directly, seen[base], rows)
+        typical_kva = site.by_port(typical_demand(site.elements))
+        jobs["bounds"] = partial(give_away, seen[base], rows, weeks[base].port_kva, typical_kva)
         jobs |= {("wls", number): partial(fit_wls, seen[base], chunk) for number, chunk in enumerate(chunks)}
         for name, value in settings:
             jobs[name, value] = partial(reconstruct, _set(seen[base], method="paper", **{name: value}), rows)
@@ -101,7 +105,9 @@ def carry_out(blind: Case, site: Site, seed: int, rows: Ints, *, progress: bool)
     }
     warnings = (*site.warnings, *(text for name in OWN_METHODS for text in own[base, name].warnings), *fitted[0][1])
     varied = {setting: done[setting] for setting in settings}
-    return Study(site, rows, base, weeks, seen[base], own, varied, vm_pu, tuple(dict.fromkeys(warnings)))
+    return Study(
+        site, rows, base, weeks, seen[base], own, varied, vm_pu, done["bounds"], tuple(dict.fromkeys(warnings))
+    )
 
 
 def _simulate(case: Case, seed: int, drift_percent: float) -> Week:

@@ -74,6 +74,7 @@ class Scorer:
                 "mean_deviation_share": _of(np.mean, circuit.deviation_kw / np.maximum(circuit.transfer_kw, 1e-9)),
             },
             "circuit_vs_direct": self._errors(circuit.vm_pu, study.vm_pu["direct"]),
+            "error_budget": {name: self._errors(vm_pu, self.true_pu()) for name, vm_pu in study.bounds.items()},
             "sensitivity": [
                 {"parameter": name, "value": value, **self._varied(found)}
                 for (name, value), found in study.varied.items()
@@ -113,6 +114,7 @@ class Scorer:
         return {
             "mean_p_kw": _of(np.mean, residual_kva.real),
             "max_abs_p_kw": _of(np.max, np.abs(residual_kva.real)),
+            "mean_p_percent": _of(np.mean, 100 * residual_kva.real / self._head_kva.real.mean()),
             "positive_p_share": _of(lambda values: np.mean(values > 0), residual_kva.real),
             "mean_q_kvar": _of(np.mean, residual_kva.imag),
             "max_abs_q_kvar": _of(np.max, np.abs(residual_kva.imag)),

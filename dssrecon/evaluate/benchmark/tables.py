@@ -20,23 +20,27 @@ LABELS = {
 }
 _PAPER = "Paper"
 _MATCHED_NOTE = "Matched WLS is given Stage 1's priors. It is a mechanism check, not an independent baseline."
+_BUDGET_NOTE = "The last two rows are given part of the truth. They are bounds, not estimators."
 
 
 def tables(summary: Summary, *, with_paper: bool) -> str:
-    """`with_paper` keeps the columns that quote the paper."""
+    """`with_paper` keeps the table and the columns that quote the paper."""
     parts = [
         f"{summary['snapshots']} snapshots of a synthetic week, seed {summary['seed']}, {summary['model']}, "
         f"{summary['points']:,} voltages in each, {summary['backend']} backend."
     ]
+    notes = {_methods: _MATCHED_NOTE, _budget: _BUDGET_NOTE}
     for title, rows in (
         ("Voltage error in p.u.", _methods),
+        *([("The paper's, on its own feeder and profiles", _papers)] if with_paper else []),
         ("Where the error lies, in p.u.", _split),
+        ("What knowing more would leave, in p.u.", _budget),
         ("Diagnostics", _diagnostics),
         ("Sensitivity of the circuit method", _sensitivity),
         ("Beyond the paper's conditions, in p.u.", _robustness),
     ):
         columns = [c for c in zip(*rows(summary), strict=True) if with_paper or not c[0].startswith(_PAPER)]
-        parts += [f"### {title}", markdown(columns), *([_MATCHED_NOTE] if rows is _methods else [])]
+        parts += [f"### {title}", markdown(columns), *([notes[rows]] if rows in notes else [])]
     return "\n\n".join(parts)
 
 
@@ -55,22 +59,26 @@ def _cell(value: float | None, form: str = ".6f") -> str:
 
 
 def _methods(summary: Summary) -> Rows:
-    yield [
-        "Method",
-        "Converged",
-        "RMSE",
-        "MAE",
-        "Max",
-        "Mean V_min",
-        *(f"{_PAPER} {x}" for x in ("RMSE", "max", "V_min")),
-    ]
+    yield ["Method", "Converged", "RMSE", "MAE", "Max", "Mean V_min"]
     for name, ours in summary["methods"].items():
-        theirs = paper.METHODS.get(name, {})
-        yield [
-            *(LABELS[name], str(ours["converged"]), _cell(ours["rmse_pu"]), _cell(ours["mae_pu"])),
-            *(_cell(ours["max_pu"], ".4f"), _cell(ours["mean_vmin_pu"], ".4f"), _cell(theirs.get("rmse_pu"))),
-            *(_cell(theirs.get("max_pu"), ".4f"), _cell(theirs.get("mean_vmin_pu"), ".4f")),
-        ]
+        yield [LABELS[name], str(ours["converged"]), *_errors(ours), _cell(ours["mean_vmin_pu"], ".4f")]
+
+
+def _papers(_: Summary) -> Rows:
+    yield ["Method", "RMSE", "MAE", "Max", "Mean V_min"]
+    for name, theirs in paper.METHODS.items():
+        yield [LABELS[name], *(_cell(theirs.get(key), "") for key in ("rmse_pu", "mae_pu", "max_pu", "mean_vmin_pu"))]
+
+
+def _errors(errors: Summary) -> list[str]:
+    return [_cell(errors["rmse_pu"]), _cell(errors["mae_pu"]), _cell(errors["max_pu"], ".4f")]
+
+
+def _budget(summary: Summary) -> Rows:
+    yield ["Direct power flow of", "RMSE", "MAE", "Max"]
+    yield ["Stage 1's priors", *_errors(summary["methods"]["direct"])]
+    yield ["True total load and PV, Stage 1's shares", *_errors(summary["error_budget"]["true_totals"])]
+    yield ["True totals, true profiles and classes", *_errors(summary["error_budget"]["true_totals_and_shapes"])]
 
 
 def _split(summary: Summary) -> Rows:
@@ -92,6 +100,12 @@ def _diagnostics(summary: Summary) -> Rows:
 
 def _sensitivity(summary: Summary) -> Rows:
     yield ["Setting", "Converged", "RMSE, p.u.", "Mean P residual, kW", "Max from direct, p.u.", f"{_PAPER} RMSE"]
+    base = summary["methods"]["circuit"]
+    yield [
+        *("Unchanged", str(base["converged"]), _cell(base["rmse_pu"])),
+        _cell(summary["head_residual"]["circuit"]["mean_p_kw"], "+.3f"),
+        *(_cell(summary["circuit_vs_direct"]["max_pu"], ".2e"), _cell(paper.METHODS["circuit"]["rmse_pu"])),
+    ]
     for row in summary["sensitivity"]:
         name, value = row["parameter"], row["value"]
         # Other parameters change the priors, which the direct flow was not given.

@@ -23,9 +23,14 @@ _SLACK_SD_PU = 1e-4
 _ALL_V_SD_PU = 0.05
 # Of capacity, in the one power flow that tells how parallel head branches share their load.
 _REFERENCE_LOAD = 0.05
+_EXACT_PU = 1e-5
+_NOT_REPRODUCED = (
+    "Given exact measurements, pandapower's estimator does not return the network's own power flow. "
+    "It cannot model some elements, such as wards."
+)
 _BALANCED_ONLY = (
     "The feeder is solved phase by phase, but pandapower's estimator is balanced. The WLS baselines ran on the "
-    "balanced equivalent, so their errors include the unbalance."
+    "balanced equivalent, so their errors include the unbalance. --balanced compares like with like."
 )
 
 
@@ -46,13 +51,22 @@ class WlsBaselines:
         self._meter_shares = [flow.meter_kva(terminal) / reference[1] for terminal in flow.meter]
 
         net = flow.net
+        net.sn_mva = 1.0  # the estimator raises every standard deviation to 1e-5 of it
         self._sources = in_service(net, "ext_grid").groupby("bus").vm_pu.first()
         self._sources = self._sources[net.res_bus.vm_pu.notna()]
         self._customers = [flow.bus[name] for name in names]
+        # Closed switches make one node of several buses, and a zero injection at any would pin the source's.
+        node = pd.Series(net._pd2ppc_lookups["bus"][net.bus.index], net.bus.index)
+        self._at_sources = node.index[node.isin(node[self._sources.index])]
+        self._at_slack = node.index[node == node[net.ext_grid.bus[flow.grids[0]]]]
         # What the model itself draws where the head does not feed it. Shunts belong to the admittance matrix.
         own_kva = _kva(net.res_bus).dropna().sub(_kva(net.res_shunt).groupby(net.shunt.bus).sum(), fill_value=0)
-        own_kva[own_kva.index.isin([*self._customers, *self._sources.index])] = 0
+        own_kva[own_kva.index.isin([*self._customers, *self._at_sources])] = 0
         self._own_kva = own_kva[net.res_bus.vm_pu.dropna().index]
+        # An element that the estimator models differently would otherwise pass for an error of the method.
+        found_pu = self._fit_one(reference_kva, reference[1], all_voltages=False)
+        if not np.allclose(found_pu, self._by_point(net.res_bus), rtol=0, atol=_EXACT_PU):
+            raise UnsupportedError(_NOT_REPRODUCED)
         self.warnings = () if problem.circuit.balanced else (_BALANCED_ONLY,)
 
     def static_kva(self, rows: Ints) -> Complexes:
@@ -62,41 +76,45 @@ class WlsBaselines:
         return np.asarray(sum(np.outer(totals[kind], kw / (kw.sum() or 1)) for kind, kw in self._capacity_kw.items()))
 
     def by_bus(self, port_kva: Complexes) -> Complexes:
-        return port_kva @ np.array([[port.bus == name for name in self._names] for port in self._problem.circuit.ports])
+        at_bus = [[port.bus == name for name in self._names] for port in self._problem.circuit.ports]
+        return np.asarray(port_kva @ np.array(at_bus))
 
     def fit(self, rows: Ints, pseudo_kva: Complexes, *, all_voltages: bool = False) -> Floats:
         """Voltages as snapshots x `Problem.points`. Each phase of a bus gets the same."""
-        problem, net = self._problem, self._flow.net
-        buses = [self._flow.bus[bus] for bus, _ in problem.points]
-        to_pu = net.bus.vn_kv[buses].to_numpy() * 1e3 / 3**0.5 / problem.base_volt
-        vm_pu = np.full((len(rows), len(buses)), np.nan)
-        for place, row in enumerate(rows):
-            head_kva = complex(problem.head.p_kw[row], problem.q_kvar[row])
-            parts = [*self._powers(pseudo_kva[place], head_kva), *self._voltages(all_voltages)]
-            net.measurement = pd.concat(parts, ignore_index=True)
-            with quiet(), np.errstate(all="ignore"):
-                if _converges(net):
-                    vm_pu[place] = net.res_bus_est.vm_pu[buses].to_numpy() * to_pu
-        return vm_pu
+        head_kva = self._problem.head.p_kw[rows] + 1j * self._problem.q_kvar[rows]
+        snapshots = zip(pseudo_kva, head_kva, strict=True)
+        return np.array([self._fit_one(*snapshot, all_voltages=all_voltages) for snapshot in snapshots])
+
+    def _fit_one(self, pseudo_kva: Complexes, head_kva: complex, *, all_voltages: bool) -> Floats:
+        net = self._flow.net
+        parts = [*self._powers(pseudo_kva, head_kva), *self._voltages(all_voltages)]
+        net.measurement = pd.concat(parts, ignore_index=True)
+        with quiet(), np.errstate(all="ignore"):
+            return self._by_point(net.res_bus_est) if _converges(net) else np.full(len(self._problem.points), np.nan)
+
+    def _by_point(self, results: pd.DataFrame) -> Floats:
+        buses = [self._flow.bus[bus] for bus, _ in self._problem.points]
+        vm_volt = (results.vm_pu * self._flow.net.bus.vn_kv)[buses].to_numpy() * 1e3 / 3**0.5
+        return np.asarray(vm_volt / self._problem.base_volt)
 
     def _powers(self, pseudo_kva: Complexes, head_kva: complex) -> list[pd.DataFrame]:
         flow = self._flow
         drawn = self._own_kva.add(pd.Series(pseudo_kva, self._customers).groupby(level=0).sum(), fill_value=0)
-        inner = drawn.drop(self._sources.index)
+        inner = drawn.drop(self._at_sources)
         empty = ~inner.index.isin(self._customers) & (inner.abs() < 1e-6)
         tables = _power("bus", inner[~empty], _PSEUDO_SD) + _power("bus", inner[empty], _ZERO_INJECTION_SD)
         for terminal, share in zip(flow.meter, self._meter_shares, strict=True):
             through = pd.Series({terminal.element: flow.sign * share * head_kva})
             tables += _power(terminal.table, through, _HEAD_SD, terminal.side)
         if not flow.meter:
-            slack = flow.net.ext_grid.bus[flow.grids[0]]
-            tables += _power("bus", drawn[[slack]] - head_kva, _HEAD_SD)
+            slack_kva = pd.Series({self._at_slack[0]: drawn[self._at_slack].sum() - head_kva})
+            tables += _power("bus", slack_kva, _HEAD_SD)
         return tables
 
     def _voltages(self, everywhere: bool) -> list[pd.DataFrame]:
         tables = [_table("v", "bus", self._sources.index, self._sources.to_numpy(), _SLACK_SD_PU)]
         if everywhere:
-            others = self._own_kva.index.difference(self._sources.index)
+            others = self._own_kva.index.difference(self._at_sources)
             tables.append(_table("v", "bus", others, self._problem.source_pu, _ALL_V_SD_PU))
         return tables
 
@@ -104,7 +122,7 @@ class WlsBaselines:
 def _converges(net: Any) -> bool:
     try:
         result = estimate(net, init="results")
-    except (np.linalg.LinAlgError, AttributeError):  # the second is how it reports the first
+    except (ValueError, AttributeError, UserWarning):  # its ways to report a singular or unobservable system
         return False
     return bool(result["success"])
 

@@ -7,7 +7,7 @@ from concurrent.futures import as_completed
 from contextlib import contextmanager
 from typing import Any, TypeAlias
 
-from loky import ProcessPoolExecutor
+from loky import ProcessPoolExecutor  # type: ignore[import-untyped]
 from threadpoolctl import threadpool_limits
 
 from dssrecon.threads import THREADS_VARIABLE, thread_count

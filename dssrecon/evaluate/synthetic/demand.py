@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from dssrecon.arrays import Complexes, Floats
+from dssrecon.arrays import Complexes
 from dssrecon.customers.customer import CLASSES, Customer
 from dssrecon.evaluate.synthetic.shapes import CLASS_NAMES, shape
 from dssrecon.inputs.data import Kind
@@ -70,27 +70,30 @@ def _classed(everything: Sequence[Customer], kind: Kind, idle: int) -> list[Cust
     ]
 
 
+def typical_demand(elements: Sequence[Customer]) -> Complexes:
+    """The power drawn in kVA before any random factor, as `WEEK` x elements. PV is negative."""
+    middle = WEEK + (WEEK[1] - WEEK[0]) / 2
+    shapes = {name: shape(name, middle) for name in CLASS_NAMES}
+    return np.column_stack([_peak_kva(one) * shapes[str(one.profile)] for one in elements])
+
+
 def draw_demand(elements: Sequence[Customer], rng: np.random.Generator) -> Complexes:
-    """The power drawn in kVA, as `WEEK` x elements. PV is negative."""
-    s_kva = np.zeros((len(WEEK), len(elements)), complex)
+    """`typical_demand` with the paper's perturbations."""
+    s_kva = typical_demand(elements)
     for kind, law in _LAWS.items():
         columns = [column for column, one in enumerate(elements) if one.kind == kind]
-        chosen = [elements[column] for column in columns]
-        capacity_kw = np.array([one.capacity_kw for one in chosen]) * rng.uniform(*_ASSET_SPREAD, len(chosen))
-        p_kw = capacity_kw * _share_of_capacity(chosen, law, rng)
+        capacity_factor, scale = rng.uniform(*_ASSET_SPREAD, (2, len(columns)))
+        daily = rng.uniform(*law.daily, 7)[(WEEK - WEEK[0]).days, None]
+        noise = np.clip(rng.normal(1, law.noise, (len(WEEK), len(columns))), *law.clip)
+        s_kva[:, columns] *= capacity_factor * scale * daily * noise
         if kind == "pv":
-            s_kva[:, columns] = -np.minimum(p_kw, _PV_CAP * capacity_kw)
-        else:
-            angle = np.arccos([one.power_factor or _POWER_FACTOR for one in chosen])
-            s_kva[:, columns] = p_kw * (1 + 1j * np.tan(angle))
+            cap_kw = _PV_CAP * capacity_factor * [elements[column].capacity_kw for column in columns]
+            s_kva[:, columns] = np.maximum(s_kva[:, columns].real, -cap_kw)
     return s_kva
 
 
-def _share_of_capacity(elements: Sequence[Customer], law: _Law, rng: np.random.Generator) -> Floats:
-    middle = WEEK + (WEEK[1] - WEEK[0]) / 2
-    shapes = {name: shape(name, middle) for name in CLASS_NAMES}
-    profile = np.array([shapes[str(one.profile)] for one in elements]).reshape(-1, len(WEEK)).T
-    scale = rng.uniform(*_ASSET_SPREAD, len(elements))
-    daily = rng.uniform(*law.daily, 7)[(WEEK - WEEK[0]).days, None]
-    noise = np.clip(rng.normal(1, law.noise, profile.shape), *law.clip)
-    return np.asarray(law.utilisation * scale * profile * daily * noise)
+def _peak_kva(element: Customer) -> complex:
+    p_kw = _LAWS[element.kind].utilisation * element.capacity_kw
+    if element.kind == "pv":
+        return complex(-p_kw)
+    return p_kw * complex(1, np.tan(np.arccos(element.power_factor or _POWER_FACTOR)))

@@ -22,6 +22,10 @@ DEFAULT_SEED = 2023
 _DRIFT_SNAPSHOTS = 12  # the source forgets its past in about three hours
 # Each has its own stream, so that one seed gives the same demand with and without the others.
 _DEMAND, _DRIFT, _NOISE = range(3)
+_NO_CONTRACTS = (
+    "With no contracts, the model's kW stand for contracted capacity. The synthetic week takes about 22 % of "
+    "that at most, so it is lighter than the model's own load."
+)
 
 
 @dataclass(frozen=True)
@@ -35,12 +39,16 @@ class Site:
     source_pu: float
     warnings: tuple[str, ...]
 
+    def by_port(self, element_kva: Complexes) -> Complexes:
+        return np.asarray(element_kva @ port_shares(self.elements, self.ports, balanced=self.balanced))
+
 
 @dataclass(frozen=True)
 class Week:
     """The truth, by snapshot of `WEEK`."""
 
     state: State
+    port_kva: Complexes
     load_kw: Floats
     pv_kw: Floats
     head_volt: Floats  # the mean of the phases at the meter
@@ -59,6 +67,8 @@ def open_site(case: Case) -> Site:
         customers = find_customers(case, network.feeder if network else None, profiles, warnings)
     if faults or not (network and profiles):
         raise InputError(faults)
+    if case.contracts is None:
+        warnings.append(_NO_CONTRACTS)
     feeder = network.feeder
     circuit = hang_customers(case, feeder, customers, profiles)[2]
     elements = find_elements(feeder, customers)
@@ -68,20 +78,21 @@ def open_site(case: Case) -> Site:
 
 def simulate(site: Site, seed: int, *, drift_percent: float = 0.0) -> Week:
     """`drift_percent` is the standard deviation of the source voltage. Raises `InputError` if it collapses."""
-    s_kva: Complexes = draw_demand(site.elements, np.random.default_rng([seed, _DEMAND]))
+    s_kva = draw_demand(site.elements, np.random.default_rng([seed, _DEMAND]))
     source_pu = site.source_pu * (1 + drift_percent / 100 * _drift(np.random.default_rng([seed, _DRIFT])))
-    by_port = s_kva @ port_shares(site.elements, site.ports, balanced=site.balanced)
+    by_port = site.by_port(s_kva)
     state = solve_plain(site.network, site.ports, by_port, source_pu)
     load_kw, pv_kw = s_kva.real.clip(min=0).sum(axis=1), -s_kva.real.clip(max=0).sum(axis=1)
     if not state.solved.all():
         raise InputError(
             f"The synthetic week has no power-flow solution in {(~state.solved).sum()} of {len(WEEK)} snapshots, "
-            f"from a total load of {load_kw[~state.solved].min():.4g} kW up. It takes up to 22 % of each contracted "
+            f"from a total load of {load_kw[~state.solved].min():.4g} kW up. It takes about 22 % of each contracted "
             "capacity: check the contracts and their unit."
         )
     feeder = site.network.feeder
     at_head = [bus == feeder.head.bus for bus, _ in feeder.points(balanced=site.balanced)]
-    return Week(state, load_kw, pv_kw, state.vm_pu[:, at_head].mean(axis=1) * feeder.bus[feeder.head.bus].base_volt)
+    head_volt = state.vm_pu[:, at_head].mean(axis=1) * feeder.bus[feeder.head.bus].base_volt
+    return Week(state, by_port, load_kw, pv_kw, head_volt)
 
 
 def read_meter(week: Week, seed: int, *, noise_percent: float = 0.0, voltage: bool = False) -> pd.DataFrame:
