@@ -124,6 +124,8 @@ def _read_toml(path: Path) -> dict[str, Any]:
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}.") from error
     except UnicodeDecodeError as error:
-        raise InputError(f"{path}: not UTF-8 text. Save it as UTF-8.") from error
+        raise InputError(
+            f"{path}, line {len(raw[: error.start + 1].splitlines())}: not UTF-8. Save it as UTF-8."
+        ) from error
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path}: not valid TOML: {error}.") from error

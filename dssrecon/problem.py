@@ -123,9 +123,9 @@ def prepare(case: Case) -> Problem:
         profiles = read_profiles(case.profiles, case)
     with faults.gather():
         customers = find_customers(case, network.feeder if network else None, profiles, warnings)
-    if case.sensors is not None and head:
+    if case.sensors is not None:
         with faults.gather():
-            sensors = read_sensors(case.sensors, case, head.timeline)
+            sensors = read_sensors(case.sensors, case, head.timeline if head else None)
             warnings += sensors.warnings
             if network:
                 channels, skipped = match_sensors(sensors, network.feeder, skip_unmatched=case.skip_unmatched)

@@ -45,8 +45,8 @@ class Run:
 
     @property
     def ok(self) -> bool:
-        """Whether every snapshot was solved."""
-        return bool(self.summary["solved"] == self.summary["snapshots"])
+        """Whether every snapshot that has a head reading was solved."""
+        return not self.summary["failed"]
 
     def voltages(self, buses: Sequence[str] | None = None) -> pd.DataFrame:
         return self._long("voltages", "bus", buses)

@@ -102,7 +102,7 @@ def test_ctrl_c_leaves_the_earlier_run(earlier, monkeypatch):
 
 
 def in_a_process(setup, *arguments):
-    program = f"import os, signal\n{setup}\nfrom dssrecon.cli import main\nmain()"
+    program = f"import os\nPID = os.getpid()\n{setup}\nfrom dssrecon.cli import main\nmain()"
     return subprocess.run([sys.executable, "-c", program, *map(str, arguments)], capture_output=True, text=True)
 
 
@@ -122,10 +122,9 @@ def test_a_full_disk_leaves_the_earlier_run(earlier, form):
 
 
 KILLS = {
-    "while solving": "from dssrecon.results.recorder import Recorder\nRecorder.add = lambda *_: os.kill(os.getpid(), 9)",
+    "while solving": "from dssrecon.results.recorder import Recorder\nRecorder.add = lambda *_: os.kill(PID, 9)",
     "between the two renames": (
-        "real = os.rename\n"
-        "os.rename = lambda a, b: os.kill(os.getpid(), 9) if str(a).endswith('.partial') else real(a, b)"
+        "real = os.rename\nos.rename = lambda a, b: os.kill(PID, 9) if str(a).endswith('.partial') else real(a, b)"
     ),
 }
 

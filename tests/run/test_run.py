@@ -90,9 +90,10 @@ def test_no_snapshot_solves(tmp_path, method):
 @both_methods
 def test_blocks_give_what_one_pass_gives(tmp_path, monkeypatch, method):
     head = head_frame(400).assign(p_kw=lambda h: h.p_kw.mask((h.index > 20) & (h.index < 60)))
-    whole, _ = run(tmp_path / "whole", "--method", method, head=head, status=1)
+    whole, _ = run(tmp_path / "whole", "--method", method, head=head)
+    assert whole.summary["gaps"] == 39
     monkeypatch.setattr(stage_two, "_BLOCK_VALUES", 1)
-    pieces, _ = run(tmp_path / "pieces", "--method", method, head=head, status=1)
+    pieces, _ = run(tmp_path / "pieces", "--method", method, head=head)
     for table in ("voltages", "branches", "injections", "limits"):
         pd.testing.assert_frame_equal(getattr(whole, table)(), getattr(pieces, table)(), atol=1e-4)
 
