@@ -1,0 +1,89 @@
+// The feeder, coloured by voltage.
+"use strict";
+
+// By stress: blue below nominal and orange above, with a jump to dark at each limit.
+const RAMP = [
+  [-1.5, [26, 16, 84]], [-1.001, [40, 44, 150]], [-1, [43, 116, 189]], [-0.5, [133, 187, 223]], [0, [205, 208, 205]],
+  [0.5, [246, 192, 110]], [1, [232, 122, 28]], [1.001, [168, 32, 21]], [1.5, [92, 10, 16]],
+];
+const SHADES = 12; // between nominal and a limit
+
+function colourOf(stress) {
+  if (stress === null) return "#fff";
+  const clamped = Math.max(-1.5, Math.min(1.5, stress));
+  const next = Math.max(RAMP.findIndex(([at]) => at >= clamped), 1);
+  const [[from, one], [to, other]] = [RAMP[next - 1], RAMP[next]];
+  return `rgb(${one.map((value, k) => Math.round(value + ((other[k] - value) * (clamped - from)) / (to - from)))})`;
+}
+
+function drawScale(limits, nominal) {
+  const place = (stress) => `${(100 * (stress + 1.5)) / 3}%`;
+  const bar = element("div");
+  bar.style.background = `linear-gradient(to right, ${RAMP.map(([at]) => `${colourOf(at)} ${place(at)}`)})`;
+  const ticks = [[-1, limits.low, "Lower limit"], [0, 1, "Nominal"], [1, limits.high, "Upper limit"]].map(([at, share, word]) => {
+    const tick = element("span", {}, `${+(share * (nominal ?? 100)).toFixed(1)} ${nominal ? "V" : "%"}\n${word}`);
+    tick.style.left = place(at);
+    return tick;
+  });
+  byId("scale").replaceChildren(bar, ...ticks);
+}
+
+// A trace has one colour, so the lines are gathered by shade.
+function mapLines(feeder, stress) {
+  const { x, y } = feeder, byShade = new Map();
+  for (const edge of feeder.edges) {
+    const [from, to] = x[edge[0]] <= x[edge[1]] ? edge : [edge[1], edge[0]];
+    const mean = stress[from] === null || stress[to] === null ? null : (stress[from] + stress[to]) / 2;
+    // Rounded away from nominal, so that no line changes sides at a limit.
+    const shade = mean === null ? null : (Math.sign(mean) * Math.ceil(Math.min(Math.abs(mean), 1.5) * SHADES)) / SHADES;
+    if (!byShade.has(shade)) {
+      const line = shade === null ? { color: GREY, width: 1.2, dash: "2px,2px" } : { color: colourOf(shade), width: x.length > 2000 ? 2 : 3 };
+      byShade.set(shade, { x: [], y: [], mode: "lines", hoverinfo: "skip", line });
+    }
+    const trace = byShade.get(shade), elbow = feeder.schematic && x[from] !== x[to];
+    trace.x.push(x[from], ...(elbow ? [x[from]] : []), x[to], null);
+    trace.y.push(y[from], ...(elbow ? [y[to]] : []), y[to], null);
+  }
+  return [...byShade.values()];
+}
+
+function drawMap(feeder, view) {
+  const buses = feeder.names.map((_, bus) => bus);
+  const stress = buses.map((bus) => feeder.worst(bus, view));
+  const at = (some) => ({ x: some.map((bus) => feeder.x[bus]), y: some.map((bus) => feeder.y[bus]) });
+  const marks = (name, some, marker) => ({ name, ...at(some), mode: "markers", hoverinfo: "skip", marker });
+
+  const own = buses.map((bus) => (feeder.customersOf[bus].length ? feeder.worst(bus, view, true) : null));
+  // The worst are drawn last, on top.
+  const customers = buses.filter((bus) => feeder.customersOf[bus].length).sort((a, b) => Math.abs(own[a]) - Math.abs(own[b]));
+  const hasPv = (bus) => feeder.customersOf[bus].some(({ kind }) => kind === "pv");
+  const size = Math.max(4, Math.min(12, byId("map").clientWidth / 60, 110 / Math.sqrt(customers.length)));
+  const traces = [
+    ...mapLines(feeder, stress),
+    marks("sensors", feeder.sensors, { symbol: "diamond-open", size: size + 6, color: INK, line: { width: 1.2 } }),
+    marks("customers", customers, {
+      symbol: customers.map((bus) => (hasPv(bus) ? "triangle-up" : "circle")),
+      size: customers.map((bus) => (hasPv(bus) ? 1.2 * size : size)),
+      color: customers.map((bus) => colourOf(own[bus])),
+      opacity: 1,
+      line: { color: INK, width: size > 5 ? 0.8 : 0.3 },
+    }),
+    marks("head", [feeder.head], { symbol: "square", size: 13, color: INK }),
+    marks("chosen", view.bus === null ? [] : [view.bus], { symbol: "circle-open", size: size + 14, color: CHOSEN, line: { width: 2.5 } }),
+    // A line of no width lets every bus be pointed at, and costs far less than a marker on each.
+    { name: "buses", ...at(buses), customdata: buses, text: buses.map((bus) => feeder.label(bus, view)), hoverinfo: "text", mode: "lines", line: { width: 0 } },
+  ];
+  byId("no-value").hidden = !stress.includes(null);
+  const bare = (values) => {
+    const [low, high] = span(values);
+    const room = feeder.schematic ? Math.max(0.5, 0.035 * (high - low)) : 0.04;
+    return { visible: false, range: [low - room, high + room] };
+  };
+  return plot("map", traces, {
+    margin: { l: 4, r: 4, t: 4, b: 4 },
+    showlegend: false,
+    hovermode: "closest",
+    xaxis: bare(feeder.x),
+    yaxis: { ...bare(feeder.y), ...(!feeder.schematic && { scaleanchor: "x" }) },
+  });
+}

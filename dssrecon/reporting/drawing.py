@@ -1,0 +1,96 @@
+"""The data of the map and the charts."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dssrecon.arrays import Floats
+from dssrecon.reporting.columns import numbers
+from dssrecon.reporting.geometry import Geometry
+from dssrecon.reporting.source import Source
+from dssrecon.reporting.thinning import Voltages, peak_rows
+from dssrecon.reporting.words import axis_times
+
+_POWERS = ("p_measured_kw", "p_head_kw", "q_measured_kvar", "q_head_kvar", "load_kw", "pv_kw", "loss_kw")
+_PERCENTS = ("unbalance_max_percent", "loading_max_percent")
+_EXTREMES = ("lowest", "highest", "lowest_edge", "highest_edge")
+
+
+def network_data(source: Source, shape: Geometry) -> dict[str, Any]:
+    feeder, points = source.feeder, source.points
+    index = {bus["name"]: place for place, bus in enumerate(feeder["buses"])}
+    head = index[feeder["head"]["bus"]]
+    at_customers = points[source.at_customer]
+    shares = at_customers[["vm_min_volt", "vm_max_volt"]].to_numpy() / at_customers[["nominal_volt"]].to_numpy()
+    stress = np.nan_to_num(source.stress(shares).max(axis=1))
+    return {
+        "names": list(index),
+        "fed": [bus["fed"] for bus in feeder["buses"]],
+        "x": numbers(shape.xy[:, 0], 5),
+        "y": numbers(shape.xy[:, 1], 5),
+        "schematic": shape.guessed is None,
+        "edges": shape.edges,
+        "parent": shape.parent.tolist(),
+        "distance": numbers(shape.distance, 1),
+        "distanceTitle": shape.distance_title,
+        "head": head,
+        "worstBus": index[at_customers.bus.iloc[int(stress.argmax())]] if stress.any() else head,
+        "customers": [
+            {"bus": index[one["bus"]], "name": one["id"], "kind": one["kind"], "kw": one["capacity_kw"]}
+            for one in feeder["customers"]
+        ],
+        "sensors": sorted({index[one["bus"]] for one in feeder["sensors"]}),
+        "points": {
+            "bus": points.bus.map(index).tolist(),
+            "phase": points.phase.tolist(),
+            "atCustomer": source.at_customer.tolist(),
+            "nominal": numbers(points.nominal_volt, 3),
+            **{name: numbers(points[f"vm_{name}_volt"], 1) for name in ("min", "mean", "max")},
+        },
+    }
+
+
+def series_data(source: Source, voltages: Voltages | None) -> dict[str, Any]:
+    """Each series has its own times, since it is thinned to its own peaks."""
+    snapshots = source.snapshots
+
+    def series(values: ArrayLike, digits: int) -> dict[str, Any] | None:
+        values = np.asarray(values, float)
+        rows = peak_rows(values)
+        if np.isnan(values).all():
+            return None
+        return {"x": axis_times(snapshots.time.iloc[rows]), "y": numbers(values[rows], digits)}
+
+    shares = _extreme_shares(source, voltages)
+    weeks = source.weeks.assign(fails=source.weeks.verdict == "fail").groupby("week_start").fails.sum()
+    return {
+        **{name: series(snapshots[name], 3) for name in (*_POWERS, *_PERCENTS)},
+        **{name: series(values, 7) for name, values in zip(_EXTREMES, shares.T, strict=False)},
+        "unsolved": _unsolved(source),
+        "weeks": {"x": axis_times(weeks.index.to_series()), "y": weeks.tolist()},
+        "range": axis_times(snapshots.time.iloc[[0, -1]]),
+        "zone": source.info["time_zone"],
+    }
+
+
+def knows_customers(source: Source, voltages: Voltages | None) -> bool:
+    """Whether the customers' extremes are known as shares of nominal. Volts of different levels do not tell."""
+    return voltages is not None or source.nominal_volt is not None
+
+
+def _extreme_shares(source: Source, voltages: Voltages | None) -> Floats:
+    if voltages:
+        return voltages.extremes[:, : 4 if source.banded else 2]
+    if source.nominal_volt:
+        return np.asarray(source.snapshots[["customer_min_volt", "customer_max_volt"]] / source.nominal_volt)
+    return source.snapshots[["vm_min_pu", "vm_max_pu"]].to_numpy()
+
+
+def _unsolved(source: Source, most: int = 1000) -> list[list[str]]:
+    """The starts and ends of the longest spells with no result."""
+    time, missing = source.snapshots.time, source.snapshots.vm_min_pu.isna().to_numpy()
+    starts, ends = np.flatnonzero(np.diff(missing, prepend=False, append=False)).reshape(-1, 2).T
+    longest = np.sort(np.argsort(starts - ends, kind="stable")[:most])
+    half_step = np.timedelta64(int(500 * source.summary["step_s"]), "ms")
+    return [axis_times(time.iloc[starts[longest]] - half_step), axis_times(time.iloc[ends[longest] - 1] + half_step)]

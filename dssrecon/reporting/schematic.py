@@ -1,0 +1,51 @@
+"""Lay a feeder out like a single-line diagram: the longest path runs across, with laterals above and below."""
+
+from typing import Any
+
+import numpy as np
+from scipy.sparse.csgraph import breadth_first_order, connected_components
+
+from dssrecon.arrays import Floats
+
+
+def schematic(graph: Any, head: int) -> Floats:
+    """Each bus is one column right of the bus that feeds it. No two lines cross, except those that close a loop."""
+    xy = np.zeros((graph.shape[0], 2))
+    _, island = connected_components(graph, directed=False)
+    firsts = np.unique(island, return_index=True)[1]
+    floor = 0.0
+    for root in (head, *(bus for bus in firsts if island[bus] != island[head])):
+        order, parent = breadth_first_order(graph, root, directed=False)
+        own = _tree(order.tolist(), parent.tolist())
+        own[:, 1] += floor - own[:, 1].max()
+        xy[order], floor = own, own[:, 1].min() - 2
+    return xy
+
+
+def _tree(order: list[int], parent: list[int]) -> Floats:
+    children: dict[int, list[int]] = {bus: [] for bus in order}
+    column, height = dict.fromkeys(order, 0), dict.fromkeys(order, 0)
+    for bus in order[1:]:
+        children[parent[bus]].append(bus)
+        column[bus] = column[parent[bus]] + 1
+    for bus in reversed(order[1:]):
+        height[parent[bus]] = max(height[parent[bus]], height[bus] + 1)
+
+    row: dict[int, int] = {}
+    taken = np.zeros((2, height[order[0]] + 1), int)  # the outermost row in use in each column, above and below
+    waiting: list[tuple[int, int | None]] = [(order[0], None)]
+    while waiting:
+        bus, side = waiting.pop()
+        level = 0
+        if bus != order[0]:
+            span = slice(column[bus] - 1, column[bus] + height[bus] + 1)
+            side = int(taken[:, span].max(axis=1).argmin()) if side is None else side
+            taken[side, span] = level = taken[side, span].max() + 1
+        # Laterals further along are taken first, so that the earlier ones pass outside them.
+        while True:
+            row[bus] = -level if side else level
+            if not children[bus]:
+                break
+            bus, *laterals = sorted(children[bus], key=height.__getitem__, reverse=True)
+            waiting += [(lateral, side) for lateral in laterals]
+    return np.array([(column[bus], row[bus]) for bus in order], float)
