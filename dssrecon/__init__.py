@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from dssrecon.plugin.export import export as export
     from dssrecon.reconstruct import demo as demo
     from dssrecon.reconstruct import run as run
+    from dssrecon.reporting.build import report as report
     from dssrecon.results.run import Run as Run
 
 _MODULES = {
@@ -41,6 +42,7 @@ _MODULES = {
     "convert": "conversion.files",
     "demo": "reconstruct",
     "export": "plugin.export",
+    "report": "reporting.build",
     "run": "reconstruct",
     "verify": "evaluate.verify",
 }
