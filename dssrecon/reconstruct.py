@@ -43,6 +43,10 @@ def run(case: CaseLike, out: str | PathLike[str] | None = None, *, force: bool =
     ):
         info = _reconstruct(problem, folder, progress)
         (folder / MARKER).write_text(json.dumps(info, indent=2, allow_nan=False), encoding="utf-8")
+        if case.report:
+            from dssrecon.reporting.build import write_report
+
+            write_report(Run(folder))
     return Run(out)
 
 
