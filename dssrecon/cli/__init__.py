@@ -1,7 +1,6 @@
 """The command line. Each command is `command` in the module of its name, and holds no logic."""
 
 from importlib import import_module
-from importlib.util import find_spec
 from typing import Any
 
 import click
@@ -16,7 +15,7 @@ _INTERRUPTED = 130
 
 class _Commands(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
-        return [name for name in _COMMANDS if find_spec(f"dssrecon.cli.{name}")]
+        return list(_COMMANDS)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         return import_module(f"dssrecon.cli.{cmd_name}").command if cmd_name in _COMMANDS else None
