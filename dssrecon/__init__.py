@@ -13,6 +13,12 @@ if TYPE_CHECKING:
     from dssrecon.conversion.files import Conversion as Conversion
     from dssrecon.conversion.files import convert as convert
     from dssrecon.errors import InputError as InputError
+    from dssrecon.evaluate.benchmark.run import Benchmark as Benchmark
+    from dssrecon.evaluate.benchmark.run import benchmark as benchmark
+    from dssrecon.evaluate.score import Score as Score
+    from dssrecon.evaluate.score import score as score
+    from dssrecon.evaluate.synthetic.case import SyntheticCase as SyntheticCase
+    from dssrecon.evaluate.synthetic.case import synthesize as synthesize
     from dssrecon.evaluate.verify import Verification as Verification
     from dssrecon.evaluate.verify import verify as verify
     from dssrecon.fleet.batch import Fleet as Fleet
@@ -28,6 +34,7 @@ if TYPE_CHECKING:
 
 _MODULES = {
     "Attachment": "plugin.attach",
+    "Benchmark": "evaluate.benchmark.run",
     "Case": "case",
     "Check": "checking",
     "Conversion": "conversion.files",
@@ -35,15 +42,20 @@ _MODULES = {
     "Fleet": "fleet.batch",
     "InputError": "errors",
     "Run": "results.run",
+    "Score": "evaluate.score",
+    "SyntheticCase": "evaluate.synthetic.case",
     "Verification": "evaluate.verify",
     "attach": "plugin.attach",
     "batch": "fleet.batch",
+    "benchmark": "evaluate.benchmark.run",
     "check": "checking",
     "convert": "conversion.files",
     "demo": "reconstruct",
     "export": "plugin.export",
     "report": "reporting.build",
     "run": "reconstruct",
+    "score": "evaluate.score",
+    "synthesize": "evaluate.synthetic.case",
     "verify": "evaluate.verify",
 }
 __all__ = list(_MODULES)
