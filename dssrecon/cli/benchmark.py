@@ -16,14 +16,16 @@ from dssrecon.cli.common import (
     given,
     json_option,
 )
+from dssrecon.inputs.options import TableOptions
 from dssrecon.option import declared_options
 from dssrecon.parameters import LimitOptions
 from dssrecon.shipped import shipped_feeder
 
 # It makes its own readings, runs every method, and judges no limits.
 _WITHOUT = (
-    *("head", "sensors", "method", "timezone", "resample", "head_columns", "sensors_columns", "head_units"),
-    *("sensors_units", "reverse_sign", "line_to_line", "stamps", "date_order"),
+    *("head", "sensors", "method", "timezone", "resample", "reverse_sign", "line_to_line", "stamps", "date_order"),
+    *("sensor_power_percent", "sensor_voltage_percent"),
+    *(name for name in declared_options(TableOptions) if name.startswith(("head_", "sensors_"))),
     *OUTPUT_OPTIONS,
     *declared_options(LimitOptions),
 )

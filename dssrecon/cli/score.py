@@ -8,15 +8,14 @@ import click
 
 from dssrecon.case import INPUTS, OPTION_GROUPS
 from dssrecon.cli.common import PATH, CaseCommand, case_options, finish, given, json_option
+from dssrecon.inputs.options import TableOptions
 from dssrecon.option import declared_options
 
 if TYPE_CHECKING:
     from dssrecon.evaluate.score import Errors, Score
 
-_WANTED = {
-    *("timezone", "sensors_columns", "sensors_units", "line_to_line"),
-    *("stamps", "date_order", "decimal", "encoding", "sheet"),
-}
+_NOT_OF_VOLTAGES = ("head_", "contracts_", "profiles_", "resample", "reverse_sign")
+_WANTED = {name for name in declared_options(TableOptions) if not name.startswith(_NOT_OF_VOLTAGES)}
 _WITHOUT = {*INPUTS, *(name for group in OPTION_GROUPS for name in declared_options(group))} - _WANTED
 _MOST_POINTS = 20
 

@@ -16,6 +16,7 @@ from dssrecon.inputs.data import Head, Table, Timeline
 from dssrecon.inputs.head import read_head
 from dssrecon.inputs.options import TableOptions
 from dssrecon.inputs.sensors import read_sensors
+from dssrecon.inputs.settings import settings_for, zone_named
 from dssrecon.option import declared_options
 from dssrecon.results.provenance import file_sha256
 from dssrecon.results.run import Run
@@ -58,13 +59,14 @@ class Score:
 def score(run: Run | str | PathLike[str], measured: Table, **options: Any) -> Score:
     """Compare a run with the `vm_volt` of a table in the sensors format.
 
-    `options` are a case's options for reading tables. The time zone is the run's unless it is given.
-    Raises `InputError` if no reading can be compared.
+    `options` are a case's options for reading tables. The time zone is the run's, and so are the others if
+    `measured` is the run's own sensors file. Raises `InputError` if no reading can be compared.
     """
     run = run if isinstance(run, Run) else Run(run)
-    reading = _table_options({"timezone": run.info["parameters"]["timezone"]} | options)
+    cautions: list[str] = []
+    reading = _reading_options(run, measured, options, cautions)
     head = _own_head(run)
-    sensors = read_sensors(measured, reading, head.timeline if head else _timeline(run))
+    sensors = read_sensors(measured, reading, head.timeline if head else _timeline(run, reading, cautions))
     channels = [channel for channel in sensors.channels if channel.quantity == "vm_volt"]
     name = Path(measured).name if isinstance(measured, str | PathLike) else "measured"
     layout = json.loads((run.folder / "feeder.json").read_text(encoding="utf-8"))
@@ -80,7 +82,7 @@ def score(run: Run | str | PathLike[str], measured: Table, **options: Any) -> Sc
         for _, rows in pairs.groupby(["bus", "phase"])
     ).sort_values("rmse_volt", ascending=False, ignore_index=True)
     held_out = pairs[~pairs.was_input]
-    warnings = (*sensors.warnings, *notes, *_warnings(points, unmatched, run))
+    warnings = (*cautions, *sensors.warnings, *notes, *_warnings(points, unmatched, run))
     return Score(_errors(pairs), _errors(held_out) if len(held_out) else None, points, tuple(unmatched), warnings)
 
 
@@ -99,6 +101,33 @@ def _errors(pairs: pd.DataFrame) -> Errors:
     )
 
 
+def _reading_options(run: Run, measured: Table, given: Mapping[str, Any], warnings: list[str]) -> TableOptions:
+    own = _own_options(run)
+    reading = _table_options(
+        (own if _is_input(measured, run, "sensors") else {"timezone": own["timezone"]}) | dict(given)
+    )
+    before, now = settings_for("sensors", _table_options(own)), settings_for("sensors", reading)
+    if before.zone and before.zone != now.zone:
+        raise InputError(
+            f"--timezone is the feeder's zone, and the run's was {before.zone}. State the zone of the measured stamps "
+            "as in --sensors-units time=UTC."
+        )
+    if before.stamps == "end" and not now.stamps:
+        warnings.append("The run had --stamps end. If the measured stamps mark ends too, give that option here.")
+    return reading
+
+
+def _own_options(run: Run) -> dict[str, Any]:
+    return {name: value for name, value in run.info["parameters"].items() if name in declared_options(TableOptions)}
+
+
+def _is_input(table: Table | None, run: Run, name: str) -> bool:
+    """Whether it is a file with the same bytes as that input of the run."""
+    if not isinstance(table, str | PathLike) or not Path(table).is_file():
+        return False
+    return bool(file_sha256(Path(table)) == run.info["inputs"].get(name, {}).get("sha256"))
+
+
 def _table_options(given: Mapping[str, Any]) -> TableOptions:
     declared = declared_options(TableOptions)
     if unknown := [name for name in given if name not in declared]:
@@ -109,17 +138,28 @@ def _table_options(given: Mapping[str, Any]) -> TableOptions:
 
 def _own_head(run: Run) -> Head | None:
     """The run's head table, if it is still there unchanged. Only it knows which clock its stamps kept."""
-    source = run.info["inputs"]["head"]
-    path = Path(source["path"] or "")
-    if not path.is_file() or file_sha256(path) != source["sha256"]:
-        return None
-    known = declared_options(TableOptions)
-    return read_head(path, _table_options({k: v for k, v in run.info["parameters"].items() if k in known}))
+    path = run.info["inputs"]["head"]["path"]
+    return read_head(path, _table_options(_own_options(run))) if _is_input(path, run, "head") else None
 
 
-def _timeline(run: Run) -> Timeline:
+def _timeline(run: Run, reading: TableOptions, warnings: list[str]) -> Timeline:
+    """From the run folder alone."""
     time, step_s = pd.DatetimeIndex(run.snapshots().time), run.summary["step_s"]
-    return Timeline(time, time.tz_localize(None), step_s * np.arange(len(time), dtype=float), step_s)
+    own = settings_for("head", _table_options(_own_options(run)))
+    zone, written_in = settings_for("sensors", reading).zone, dict(own.units).get("time")
+    local = time
+    if written_in and time.tz is None:
+        local = time.tz_localize(zone_named(written_in, "--head-units"), ambiguous="infer")
+    if local.tz is not None and zone:
+        local = local.tz_convert(zone)
+    elif str(local.tz) == "UTC":
+        raise InputError("The run's stamps are in UTC. Give the feeder's zone, as in --timezone Europe/Lisbon.")
+    elif own.zone and run.info["inputs"]["head"]["path"]:
+        warnings.append(
+            f"The run's head file has moved or changed, so the run's stamps are taken as local time in {own.zone}. "
+            "If that file named another zone for them, put it back."
+        )
+    return Timeline(time, local.tz_localize(None), step_s * np.arange(len(time), dtype=float), step_s)
 
 
 def _were_inputs(pairs: pd.DataFrame, run: Run, layout: Mapping[str, Any], head: Head | None) -> "pd.Series[bool]":

@@ -1,4 +1,4 @@
-"""How much error is left when parts of the truth are given away. These are bounds, and not estimators."""
+"""How much error is left when parts of the truth are given away. These flows are not estimators."""
 
 from contextlib import closing
 from dataclasses import replace

@@ -51,7 +51,7 @@ class Study:
     own: dict[tuple[Scenario, str], Reconstruction]  # by scenario and key of `OWN_METHODS`
     varied: dict[tuple[str, float], Reconstruction]  # by parameter and value
     vm_pu: dict[str, Floats]  # of every method, in the base scenario
-    bounds: dict[str, Floats]  # likewise, of the flows that were given part of the truth
+    budget: dict[str, Floats]  # likewise, of the flows that were given part of the truth
     warnings: tuple[str, ...]
 
 
@@ -89,7 +89,7 @@ def carry_out(blind: Case, site: Site, seed: int, rows: Ints, *, progress: bool)
         }
         jobs["direct"] = partial(inject_directly, seen[base], rows)
         typical_kva = site.by_port(typical_demand(site.elements))
-        jobs["bounds"] = partial(give_away, seen[base], rows, weeks[base].port_kva, typical_kva)
+        jobs["budget"] = partial(give_away, seen[base], rows, weeks[base].port_kva, typical_kva)
         jobs |= {("wls", number): partial(fit_wls, seen[base], chunk) for number, chunk in enumerate(chunks)}
         for name, value in settings:
             jobs[name, value] = partial(reconstruct, _set(seen[base], method="paper", **{name: value}), rows)
@@ -106,7 +106,7 @@ def carry_out(blind: Case, site: Site, seed: int, rows: Ints, *, progress: bool)
     warnings = (*site.warnings, *(text for name in OWN_METHODS for text in own[base, name].warnings), *fitted[0][1])
     varied = {setting: done[setting] for setting in settings}
     return Study(
-        site, rows, base, weeks, seen[base], own, varied, vm_pu, done["bounds"], tuple(dict.fromkeys(warnings))
+        site, rows, base, weeks, seen[base], own, varied, vm_pu, done["budget"], tuple(dict.fromkeys(warnings))
     )
 
 

@@ -74,7 +74,7 @@ class Scorer:
                 "mean_deviation_share": _of(np.mean, circuit.deviation_kw / np.maximum(circuit.transfer_kw, 1e-9)),
             },
             "circuit_vs_direct": self._errors(circuit.vm_pu, study.vm_pu["direct"]),
-            "error_budget": {name: self._errors(vm_pu, self.true_pu()) for name, vm_pu in study.bounds.items()},
+            "error_budget": {name: self._errors(vm_pu, self.true_pu()) for name, vm_pu in study.budget.items()},
             "sensitivity": [
                 {"parameter": name, "value": value, **self._varied(found)}
                 for (name, value), found in study.varied.items()

@@ -20,7 +20,7 @@ LABELS = {
 }
 _PAPER = "Paper"
 _MATCHED_NOTE = "Matched WLS is given Stage 1's priors. It is a mechanism check, not an independent baseline."
-_BUDGET_NOTE = "The last two rows are given part of the truth. They are bounds, not estimators."
+_BUDGET_NOTE = "The last two rows are given part of the truth. They are not estimators."
 
 
 def tables(summary: Summary, *, with_paper: bool) -> str:
