@@ -17,6 +17,7 @@ from dssrecon.errors import InputError
 from dssrecon.inputs.data import Timeline
 from dssrecon.network.opendss.elements import read_elements
 from dssrecon.network.opendss.engine import Engine, open_engine
+from dssrecon.plugin.base import choose_base
 from dssrecon.plugin.borrow import add_overlay, borrowed, leftovers, still_borrowed
 from dssrecon.plugin.check import network_differences, voltage_difference_pu
 from dssrecon.plugin.pins import read_pins, run_differing
@@ -118,7 +119,7 @@ def attach(case: CaseLike, engine: Engine | None = None, *, progress: bool = Fal
 
 def _augment(engine: Engine, problem: Problem, series: Series, undo: ExitStack) -> Stepper:
     """Leaves the circuit solved at the first snapshot that has a reconstruction."""
-    model = problem.network.for_opendss(balanced=problem.circuit.balanced)
+    model, converted = choose_base(problem, series)
     with open_engine(model.native) as reference:
         for command in SETTINGS:
             reference.Text.Command(command)
@@ -126,7 +127,7 @@ def _augment(engine: Engine, problem: Problem, series: Series, undo: ExitStack) 
     run_differing(engine, pins)
     elements = read_elements(engine)
     if differences := "; ".join(network_differences(wanted, elements)):
-        raise _other_network(problem, differences)
+        raise _other_network(converted, differences)
 
     taken = {name.lower() for name in engine.Circuit.AllElementNames()} - leftovers(engine)
     overlay = build_overlay(problem.feeder, problem.circuit, model.buses, elements, taken)
@@ -141,12 +142,11 @@ def _augment(engine: Engine, problem: Problem, series: Series, undo: ExitStack) 
         found = (
             f"its voltages differ by {difference_pu:.2g} p.u." if np.isfinite(difference_pu) else "it does not solve"
         )
-        raise _other_network(problem, f"{found}, so its source or a load outside the head's zone has other values")
+        raise _other_network(converted, f"{found}, so its source or a load outside the head's zone has other values")
     solve(series.sample_rows[0])
     return stepper
 
 
-def _other_network(problem: Problem, differences: str) -> InputError:
-    converted = problem.network.format != "opendss" or problem.circuit.balanced
+def _other_network(converted: bool, differences: str) -> InputError:
     master = "the master.dss that `export` writes for this case" if converted else "the case's master file"
     return InputError(f"The open circuit is not the case's network: {differences}. Compile {master} first.")

@@ -125,10 +125,9 @@ def _reconnect(engine: Engine, source: str, bus1: str, bus2: str) -> None:
 
 
 def _voltages(engine: Engine) -> dict[Node, complex]:
-    if not engine.Circuit.NumNodes():
-        return {}
-    with suppress(DSSException):  # a circuit that was never solved has none
-        return dict(zip(node_order(engine), as_complex(engine.Circuit.YNodeVArray()).tolist(), strict=False))
+    with suppress(DSSException):
+        if engine.Circuit.NumNodes() and engine.YMatrix.VVector():  # never solved, it has none, and to ask would crash
+            return dict(zip(node_order(engine), as_complex(engine.Circuit.YNodeVArray()).tolist(), strict=False))
     return {}
 
 

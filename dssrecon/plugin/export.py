@@ -2,7 +2,7 @@
 
 import json
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -18,7 +18,8 @@ from dssrecon.errors import InputError
 from dssrecon.network.model import Model
 from dssrecon.network.opendss.elements import read_elements
 from dssrecon.network.opendss.engine import Engine, open_engine
-from dssrecon.network.opendss.script import Script
+from dssrecon.network.opendss.script import Command, Script
+from dssrecon.plugin.base import choose_base
 from dssrecon.plugin.check import voltage_difference_pu
 from dssrecon.plugin.original import in_own_bytes, with_own_frequency
 from dssrecon.plugin.script import SHAPES, overlay_text
@@ -33,6 +34,9 @@ MARKER = "overlay.json"
 OVERLAY = "overlay.dss"
 CONVERTED = "master.dss"
 _FILES = (OVERLAY, SHAPES, "times.csv", CONVERTED, "names.csv")
+# OpenDSS ignores the edit of an unknown element, so after another master the overlay would quietly give wrong
+# numbers. It refers to this shape instead, which only the converted master has, and whose name is the error message.
+_KEY = "compile_the_exported_master_first"
 
 
 @dataclass(frozen=True)
@@ -54,7 +58,7 @@ class Export:
 def export(case: CaseLike, out: str | PathLike[str], *, force: bool = False, progress: bool = False) -> Export:
     """Write overlay.dss and its load shapes into the folder `out`, which can be moved.
 
-    A pandapower network, or a balanced run, also gets the master file that the overlay follows.
+    A pandapower network, or a balanced run of an unbalanced one, also gets the master file that the overlay follows.
     Raises `InputError`, with nothing written, if the inputs cannot be used.
     """
     case = as_case(case)
@@ -65,12 +69,13 @@ def export(case: CaseLike, out: str | PathLike[str], *, force: bool = False, pro
         staged_folder(out, MARKER, _FILES, force=force) as folder,
     ):
         _spare_inputs(problem, target)
-        model = problem.network.for_opendss(balanced=problem.circuit.balanced)
         series = solve_series(problem, progress=progress)
-        overlay, text = _write_overlay(problem, model, series, folder)
-        _write_times(problem, series, folder)
-        if converted := problem.network.format != "opendss" or problem.circuit.balanced:
+        model, converted = choose_base(problem, series)
+        if converted:
+            model = _with_key(model)
             _write_master(model, folder)
+        overlay, text = _write_overlay(problem, model, series, folder, _KEY if converted else None)
+        _write_times(problem, series, folder)
         summary = _summary(problem, series, _try_overlay(problem, model, overlay, series, folder))
         if not converted:  # after the trial, whose engine has every name in UTF-8
             (folder / OVERLAY).write_bytes(in_own_bytes(text, model.native))
@@ -103,14 +108,21 @@ def _spare_inputs(problem: Problem, target: Path) -> None:
                 )
 
 
-def _write_overlay(problem: Problem, model: Model[Script], series: Series, folder: Path) -> tuple[Overlay, str]:
+def _with_key(model: Model[Script]) -> Model[Script]:
+    key = Command(f"New LoadShape.{_KEY} Npts=1 Interval=1 Mult=[1]", CONVERTED)
+    return replace(model, native=replace(model.native, commands=(*model.native.commands, key)))
+
+
+def _write_overlay(
+    problem: Problem, model: Model[Script], series: Series, folder: Path, key: str | None
+) -> tuple[Overlay, str]:
     with open_engine(model.native) as engine:
         for command in SETTINGS:
             engine.Text.Command(command)
         elements = read_elements(engine)
         taken = [*engine.Circuit.AllElementNames(), *engine.LoadShape.AllNames()]
         overlay = build_overlay(problem.feeder, problem.circuit, model.buses, elements, taken)
-        text = overlay_text(engine, problem, elements, overlay, series, folder)
+        text = overlay_text(engine, problem, elements, overlay, series, folder, key)
     (folder / OVERLAY).write_text(text, encoding="utf-8")
     return overlay, text
 

@@ -42,9 +42,18 @@ class _Shapes:
 
 
 def overlay_text(
-    engine: Engine, problem: Problem, elements: Sequence[Element], overlay: Overlay, series: Series, folder: Path
+    engine: Engine,
+    problem: Problem,
+    elements: Sequence[Element],
+    overlay: Overlay,
+    series: Series,
+    folder: Path,
+    key: str | None,
 ) -> str:
-    """Writes the shapes into `folder`. The engine holds the model as `run` has it just before augmenting it."""
+    """Writes the shapes into `folder`. The engine holds the model as `run` has it just before augmenting it.
+
+    `key` names a load shape that the master must have.
+    """
     timeline = problem.head.timeline
     shapes = _Shapes(folder, overlay.prefix, timeline.step_s)
     solved = (series.status == OK).astype(float)
@@ -77,6 +86,9 @@ def overlay_text(
         f"! Each Solve then advances one snapshot: {len(timeline)} in all, from {timeline.time[0]}.",
         "! times.csv gives each one's time and status. One whose status is not ok solves to 0 V.",
     ]
+    if key:
+        lines += ["", "! This fails after any master but the one beside this file."]
+        lines += [f"New LoadShape.{overlay.prefix}_key Like={key}"]
     for comment, commands in sections.items():
         lines += ["", f"! {comment}", *commands]
     return "\n".join(lines) + "\n"

@@ -56,6 +56,14 @@ LEFTOVERS = {
     "diverged": "Set LoadMult=1e6\nBatchEdit Load..* Vminpu=0 Vlowpu=0\nSolve\n",
 }
 
+# Neither is its own balanced equivalent.
+UNBALANCED = {
+    "lateral": "New Line.Drop Bus1=C.3 Bus2=E.3 Phases=1 R1=1 X1=0.1 Length=0.02\nCalcVoltageBases\n",
+    "untransposed": (
+        "Edit Line.Main2 RMatrix=[0.6|0.3 0.6|0.3 0.3 0.6] XMatrix=[0.7|0.5 0.7|0.4 0.5 0.7] CMatrix=[0|0 0|0 0 0]\n"
+    ),
+}
+
 LATE_FREQUENCY = MASTER.replace("Set DefaultBaseFrequency=50\n", "").replace(
     "New LineCode", "Set DefaultBaseFrequency=50\nNew LineCode"
 )

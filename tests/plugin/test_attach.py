@@ -6,7 +6,15 @@ import pytest
 import dssrecon
 from dssrecon import attach, export
 from tests.plugin import bare
-from tests.plugin.models import FED_CONTRACTS, HEAD_AT, LATE_FREQUENCY, LEFTOVERS, difference_pu, troubled_head
+from tests.plugin.models import (
+    FED_CONTRACTS,
+    HEAD_AT,
+    LATE_FREQUENCY,
+    LEFTOVERS,
+    UNBALANCED,
+    difference_pu,
+    troubled_head,
+)
 from tests.support import MASTER, head_frame, write_case
 
 SETTINGS = """Mode ControlMode LoadMult GenMult Year LoadModel Algorithm Tolerance MaxIterations StepSize Number Hour
@@ -198,8 +206,9 @@ def test_another_network_is_refused_and_left_alone(tmp_path, change, message):
     assert_same_from_now_on(engine, twin)
 
 
-def test_a_balanced_case_attaches_to_its_converted_master(tmp_path):
-    case = write_case(tmp_path, extra="balanced = true")
+@pytest.mark.parametrize("addition", ["", UNBALANCED["untransposed"]], ids=["own", "converted"])
+def test_a_balanced_case_attaches_to_the_master_that_export_names(tmp_path, addition):
+    case = write_case(tmp_path, MASTER + addition, extra="balanced = true")
     engine = bare.compiled(export(case, tmp_path / "out").master)
     with attach(case, engine) as attached:
         assert stepped_difference_pu(dssrecon.run(case), engine, attached, [6]) < 1e-6

@@ -6,11 +6,20 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from dss import DSSException
 
 import dssrecon
 from dssrecon import export
 from tests.plugin import bare
-from tests.plugin.models import FED_CONTRACTS, HEAD_AT, LATE_FREQUENCY, LEFTOVERS, difference_pu, troubled_head
+from tests.plugin.models import (
+    FED_CONTRACTS,
+    HEAD_AT,
+    LATE_FREQUENCY,
+    LEFTOVERS,
+    UNBALANCED,
+    difference_pu,
+    troubled_head,
+)
 from tests.support import MASTER, cli, head_frame, write_case
 
 METHODS = ("paper", "refined")
@@ -31,8 +40,10 @@ def overlay_difference_pu(case, out, **options):
 @pytest.mark.parametrize("method", METHODS)
 def test_the_459_bus_feeder(tmp_path, method, balanced):
     head = pd.read_csv(dssrecon.Case.from_file(FEEDER_459).head)
-    case = dssrecon.Case.from_file(FEEDER_459, method=method, head=head[:48], balanced=balanced, report=False)
-    assert overlay_difference_pu(case, tmp_path / "out") < 1e-6
+    case = dssrecon.Case.from_file(FEEDER_459, method=method, head=head[::4][:24], balanced=balanced, report=False)
+    result = export(case, tmp_path / "out")
+    assert result.master == FEEDER_459.with_name("Master.dss")
+    assert difference_pu(dssrecon.run(case), *bare.solves(overlaid(result), 24)) < 1e-6
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -160,9 +171,12 @@ def converted_difference_pu(case, out):
     return difference_pu(run, [own for own, _ in pairs], volt[:, [names.index(target) for _, target in pairs]])
 
 
-def test_a_balanced_run_gets_its_own_master(tmp_path):
-    case = write_case(tmp_path, extra="balanced = true")
+@pytest.mark.parametrize("feature", UNBALANCED)
+def test_a_balanced_run_of_an_unbalanced_network_gets_its_own_master_and_takes_no_other(tmp_path, feature):
+    case = write_case(tmp_path, MASTER + UNBALANCED[feature], extra="balanced = true")
     assert converted_difference_pu(case, tmp_path / "out") < 1e-6
+    with pytest.raises(DSSException, match="compile_the_exported_master_first"):
+        bare.compiled(tmp_path / "Master.dss", f'Redirect "{tmp_path}/out/overlay.dss"')
 
 
 def test_a_pandapower_network_gets_its_own_master(tmp_path):
