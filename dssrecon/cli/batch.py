@@ -37,6 +37,7 @@ def command(folder: Path, out: Path, as_json: bool, **options: Any) -> None:
 
 def _lines(fleet: "Fleet") -> Iterator[str]:
     from dssrecon.fleet.table import FAILED, STATUSES, TABLE
+    from dssrecon.reporting.fleet import INDEX
 
     summary, table = fleet.summary, fleet.table
     counts = ", ".join(f"{summary[status]:,} {status}" for status in STATUSES if summary[status])
@@ -49,3 +50,4 @@ def _lines(fleet: "Fleet") -> Iterator[str]:
             f"outside limits {row['outside_limits_percent']:.1f} % of the time, stress {row['stress_percent']:.0f} %"
         )
     yield f"Table      {fleet.folder / TABLE}"
+    yield f"Page       {fleet.folder / INDEX}"

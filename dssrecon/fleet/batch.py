@@ -19,6 +19,7 @@ from dssrecon.fleet.local import Runner, local_runner
 from dssrecon.fleet.store import check_out, claimed, orphans, set_aside
 from dssrecon.fleet.table import OK, PENDING, STATUSES, Row, ranked, write_table
 from dssrecon.progress import progress_bar
+from dssrecon.reporting.fleet import write_index
 from dssrecon.threads import core_count
 
 
@@ -53,8 +54,9 @@ def batch(
     progress: bool = False,
     **options: Any,
 ) -> Fleet:
-    """Run every case.toml below `folder` into the same relative path under `out`, and write fleet.csv.
+    """Run every case.toml below `folder` into the same relative path under `out`, and rank them.
 
+    The ranking is in fleet.csv and index.html.
     It uses `jobs` processes, by default one for each core, or the Dask cluster at `scheduler`. A feeder
     may take `timeout` seconds. One whose result is current is not run again, unless `force` is set.
     `options` are those of `Case`, and override every case file's; `report` is off unless given here.
@@ -88,7 +90,7 @@ def _gather(run: Runner, work: Sequence[Job], warnings: list[str], progress: boo
     """The table, which is written even if the batch is interrupted, and the number of results reused."""
     out, reused = work[0].out, 0
     rows: dict[str, Row] = {job.feeder: {"status": PENDING, "reason": "The batch has not reached it."} for job in work}
-    write_table(ranked(rows), out)  # at once, or a kill would leave the earlier table standing
+    _write_ranking(rows, out)  # at once, or a kill would leave the earlier table standing
     try:
         with progress_bar(len(work), "feeders", show=progress) as advance:
             for outcome in run(work):
@@ -97,9 +99,15 @@ def _gather(run: Runner, work: Sequence[Job], warnings: list[str], progress: boo
                 warnings += _withdraw_earlier(outcome, out)
                 advance(1)
     finally:
-        table = ranked(rows)
-        write_table(table, out)
+        table = _write_ranking(rows, out)
     return table, reused
+
+
+def _write_ranking(rows: Mapping[str, Row], out: Path) -> pd.DataFrame:
+    table = ranked(rows)
+    write_table(table, out)
+    write_index(out)
+    return table
 
 
 def _runner(jobs: int | None, scheduler: str | None, sample: Job) -> AbstractContextManager[Runner]:

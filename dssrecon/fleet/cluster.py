@@ -27,9 +27,13 @@ def cluster_runner(address: str, shared_paths: Sequence[Path]) -> Iterator[Runne
         import distributed
     except ImportError as error:
         raise InputError('--scheduler needs Dask. Install it with: pip install "dssrecon[cluster]"') from error
+    try:  # first, since a client that fails on this takes a minute to close
+        distributed.comm.get_address_host_port(address)
+    except (ValueError, NotImplementedError) as error:
+        raise InputError(f'--scheduler must be an address such as tcp://HOST:8786, not "{address}".') from error
     try:
         client = distributed.Client(address, set_as_default=False)
-    except (OSError, ValueError) as error:
+    except (OSError, ValueError, TypeError) as error:  # the last for TLS with no certificates
         raise InputError(f"--scheduler: no Dask scheduler answers at {address}: {error}") from error
 
     def run(jobs: Sequence[Job]) -> Iterator[Outcome]:

@@ -14,6 +14,7 @@ from typing import BinaryIO
 from uuid import uuid4
 
 from dssrecon.errors import InputError
+from dssrecon.fleet.table import TABLE
 from dssrecon.results.folder import PRODUCER, is_ours
 from dssrecon.results.run import MARKER, RUN_FILES
 
@@ -22,6 +23,7 @@ RECEIPT = ".receipt.json"
 STALE = ".stale"
 _WORK = ".work"
 _LOCK = ".lock"
+_OWN_NAMES = (FLEET_MARKER, TABLE, "index.html", STALE, _WORK, _LOCK)
 
 
 def check_out(out: Path, folder: Path) -> None:
@@ -34,6 +36,12 @@ def check_out(out: Path, folder: Path) -> None:
     others = out.exists() and {entry.name for entry in out.iterdir()} - {_LOCK, f".{FLEET_MARKER}.partial"}
     if others and not is_ours(out, FLEET_MARKER):
         raise InputError(f"{out} is not empty, and is not an earlier result of this command. Name a new folder.")
+
+
+def check_name(feeder: str) -> None:
+    """Raises `InputError` if the feeder's folder would take the place of something that is the fleet's."""
+    if (top := feeder.partition("/")[0]).lower() in _OWN_NAMES:
+        raise InputError(f"The fleet's folder needs the name \"{top}\" for itself. Rename this case's folder.")
 
 
 @contextmanager

@@ -4,7 +4,7 @@ from dssrecon.case import Case
 from dssrecon.errors import InputError
 from dssrecon.fleet.job import Job, Outcome, failure
 from dssrecon.fleet.receipt import current_row, fingerprint, write_receipt
-from dssrecon.fleet.store import new_stage, publish
+from dssrecon.fleet.store import check_name, new_stage, publish
 from dssrecon.fleet.table import run_row
 from dssrecon.reconstruct import run
 
@@ -22,6 +22,7 @@ def attend(job: Job) -> Outcome:
 
 
 def _update(job: Job) -> Outcome:
+    check_name(job.feeder)
     case = Case.from_file(job.case_file, **job.options)
     inputs = fingerprint(case)
     if not job.force and (row := current_row(job.out / job.feeder, inputs)):
