@@ -29,7 +29,7 @@ def network_data(source: Source, shape: Geometry) -> dict[str, Any]:
         "fed": [bus["fed"] for bus in feeder["buses"]],
         "x": numbers(shape.xy[:, 0], 5),
         "y": numbers(shape.xy[:, 1], 5),
-        "schematic": shape.guessed is None,
+        "elbows": shape.elbows,
         "edges": shape.edges,
         "parent": shape.parent.tolist(),
         "distance": numbers(shape.distance, 1),
@@ -67,6 +67,7 @@ def series_data(source: Source, voltages: Voltages | None) -> dict[str, Any]:
     return {
         **{name: series(snapshots[name], 3) for name in (*_POWERS, *_PERCENTS)},
         **{name: series(values, 7) for name, values in zip(_EXTREMES, shares.T, strict=False)},
+        **({} if source.summary["pv_kwh"] else {"pv_kw": None}),
         "unsolved": _unsolved(source),
         "weeks": {"x": axis_times(weeks.index.to_series()), "y": weeks.tolist()},
         "range": axis_times(snapshots.time.iloc[[0, -1]]),

@@ -1,6 +1,6 @@
 """Where to draw each bus, and how far it is from the head."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,9 +9,11 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import dijkstra
 
 from dssrecon.arrays import Floats, Ints
+from dssrecon.reporting.mesh import mesh_layout
 from dssrecon.reporting.schematic import schematic
 
 _GOLDEN_ANGLE = np.pi * (3 - 5**0.5)
+_MESHED = 0.08  # loops for each bus, beyond which a single-line diagram is a tangle
 _TINY = 1e-9  # in a sparse graph, a weight of zero is no edge
 # Switches and jumpers often have no length. Beyond this share of the resistance, real lines lack one too.
 _MOST_UNMEASURED = 0.05
@@ -20,9 +22,10 @@ _MOST_UNMEASURED = 0.05
 @dataclass(frozen=True)
 class Geometry:
     edges: list[tuple[int, int]]  # buses by their place in feeder.json
-    parent: Ints  # the next bus towards the head, or -1
+    elbows: list[bool] | None  # in a single-line diagram, whether each edge turns a corner; a loop's last does not
     xy: Floats
-    guessed: int | None  # buses that were put beside a neighbour; None if the whole is a schematic
+    guessed: int | None  # buses that were put beside a neighbour; None if the whole layout is ours
+    parent: Ints  # the next bus towards the head, or -1
     distance: Floats
     distance_title: str
 
@@ -44,13 +47,19 @@ def geometry(feeder: Mapping[str, Any]) -> Geometry:
 
     xy = np.array([(bus["x"], bus["y"]) for bus in feeder["buses"]], float)
     placed = np.isfinite(xy).all(axis=1)
+    edges = list(lengths)
     # Exports often fill in one point, such as (0, 0), for every bus that they cannot place.
     if len(np.unique(xy[placed], axis=0)) >= max(len(xy) / 3, 2) and (filled := _filled(xy, graph)) is not None:
-        return Geometry(list(lengths), parent, filled, int((~placed).sum()), distance, title)
-    return Geometry(list(lengths), parent, schematic(graph, head), None, distance, title)
+        return Geometry(edges, None, filled, int((~placed).sum()), parent, distance, title)
+    if np.isfinite(distance).all() and len(edges) - len(xy) >= max(_MESHED * len(xy), 2):
+        xy = mesh_layout(graph)
+        return Geometry(edges, None, xy / np.ptp(xy, axis=0).max(), None, parent, distance, title)
+    xy, tree = schematic(graph, head)
+    elbows = [bool(tree[one] == other or tree[other] == one) for one, other in edges]
+    return Geometry(edges, elbows, xy, None, parent, distance, title)
 
 
-def _measure(lines: list[Mapping[str, Any]]) -> tuple[str, Any]:
+def _measure(lines: list[Mapping[str, Any]]) -> tuple[str, Callable[[Mapping[str, Any]], float]]:
     """The axis title, and a function that gives a branch's length in its unit."""
     total_ohm = sum(line["r_ohm"] for line in lines)
     unmeasured_ohm = sum(line["r_ohm"] for line in lines if line["length_km"] is None)

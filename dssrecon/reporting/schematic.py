@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
-from dssrecon.arrays import Floats
+from dssrecon.arrays import Floats, Ints
 
 
-def schematic(graph: Any, head: int) -> Floats:
-    """Each bus is one column right of the bus that feeds it. No two lines cross, except those that close a loop."""
-    xy = np.zeros((graph.shape[0], 2))
+def schematic(graph: Any, head: int) -> tuple[Floats, Ints]:
+    """The places, and each bus's parent, which is to its left. Only lines that close a loop can cross."""
+    xy, parents = np.zeros((graph.shape[0], 2)), np.full(graph.shape[0], -1)
     _, island = connected_components(graph, directed=False)
     firsts = np.unique(island, return_index=True)[1]
     floor = 0.0
@@ -19,7 +19,8 @@ def schematic(graph: Any, head: int) -> Floats:
         own = _tree(order.tolist(), parent.tolist())
         own[:, 1] += floor - own[:, 1].max()
         xy[order], floor = own, own[:, 1].min() - 2
-    return xy
+        parents[order[1:]] = parent[order[1:]]
+    return xy, parents
 
 
 def _tree(order: list[int], parent: list[int]) -> Floats:
@@ -38,7 +39,7 @@ def _tree(order: list[int], parent: list[int]) -> Floats:
         bus, side = waiting.pop()
         level = 0
         if bus != order[0]:
-            span = slice(column[bus] - 1, column[bus] + height[bus] + 1)
+            span = slice(column[bus] - 1, column[bus] + height[bus])
             side = int(taken[:, span].max(axis=1).argmin()) if side is None else side
             taken[side, span] = level = taken[side, span].max() + 1
         # Laterals further along are taken first, so that the earlier ones pass outside them.
@@ -48,4 +49,5 @@ def _tree(order: list[int], parent: list[int]) -> Floats:
                 break
             bus, *laterals = sorted(children[bus], key=height.__getitem__, reverse=True)
             waiting += [(lateral, side) for lateral in laterals]
-    return np.array([(column[bus], row[bus]) for bus in order], float)
+    # A last bus stops short of its column, so that stubs on neighbouring buses can share a row.
+    return np.array([(column[bus] - (0 if children[bus] else 0.4), row[bus]) for bus in order], float)

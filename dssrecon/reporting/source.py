@@ -16,6 +16,7 @@ from dssrecon.results.run import Run
 
 # What reading a table or a JSON document raises when it does not hold what it should.
 _MISREAD = (ValueError, LookupError, TypeError, AttributeError, OSError)
+WHO = ["customer", "kind", "bus"]  # the columns of limits.csv that tell customers apart
 _TEXT = ("bus", "element", "customer", "phases", "kind", "status", "verdict")
 
 
@@ -48,8 +49,7 @@ class Source:
             if set(self.points.bus) != {bus["name"] for bus in self.feeder["buses"]}:
                 raise ValueError("its buses are not those of feeder.json")
         with reading(self.folder / "limits.csv"):
-            who = ["customer", "kind", "bus"]
-            counts = [len(rows.drop_duplicates(who)) for rows in (self.weeks, self.weeks[self.weeks.verdict == "fail"])]
+            counts = [len(rows.drop_duplicates(WHO)) for rows in (self.weeks, self.weeks[self.weeks.verdict == "fail"])]
             ragged = len(self.weeks) % max(len(self.feeder["customers"]), 1)
             if ragged or counts != [self.summary["customers"], self.summary["customers_failing"]]:
                 raise ValueError("its customers are not those of run.json")

@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from dssrecon.reporting.columns import Column, table
-from dssrecon.reporting.source import Source
+from dssrecon.reporting.source import WHO, Source
 from dssrecon.reporting.words import moments
 
 MOST_ROWS = 20_000
 _KINDS = {"load": "Load", "pv": "PV"}
-_WHO = (Column("customer", "Customer"), Column("kind", "Kind"), Column("bus", "Bus", role="bus"))
+_NAMED = (Column("customer", "Customer"), Column("kind", "Kind"), Column("bus", "Bus", role="bus"))
 _VERDICT = Column("verdict", "Verdict", role="badge")
 _RANGE = (Column("vm_min_volt", "Lowest (V)", 1), Column("vm_max_volt", "Highest (V)", 1))
 _UNBALANCE = Column("unbalance_max_percent", "Peak unbalance (%)", 2)
@@ -56,7 +56,8 @@ def tables(source: Source) -> dict[str, list[dict[str, Any]]]:
 
 def _worst_first(source: Source, weeks: pd.DataFrame) -> pd.DataFrame:
     shares = weeks[["vm_min_volt", "vm_max_volt"]].to_numpy() / weeks[["nominal_volt"]].to_numpy()
-    order = np.lexsort([-source.stress(shares).max(axis=1), weeks.within_percent, weeks.verdict != "fail"])
+    within = np.fmin(weeks.within_percent, weeks.unbalance_within_percent)
+    order = np.lexsort([-source.stress(shares).max(axis=1), within, weeks.verdict != "fail"])
     return weeks.iloc[order]
 
 
@@ -66,8 +67,8 @@ def _customers(source: Source, weeks: pd.DataFrame) -> list[dict[str, Any]]:
         **dict.fromkeys(("vm_max_volt", "unbalance_max_percent"), "max"),
         **dict.fromkeys(("verdict", "phases"), "first"),
     }
-    rows = weeks.groupby(["customer", "kind", "bus"], sort=False).agg(worst)[:MOST_ROWS]
-    columns = [*_WHO, Column("phases", "Phases"), _VERDICT, *_RANGE]
+    rows = weeks.groupby(WHO, sort=False).agg(worst)[:MOST_ROWS]
+    columns = [*_NAMED, Column("phases", "Phases"), _VERDICT, *_RANGE]
     columns += [Column("within_percent", "Within limits, worst week (%)", 1), _UNBALANCE]
     if source.banded:
         band_volt = source.points.band_mean_volt.to_numpy()
@@ -77,7 +78,7 @@ def _customers(source: Source, weeks: pd.DataFrame) -> list[dict[str, Any]]:
 
 
 def _weeks(source: Source, weeks: pd.DataFrame) -> list[dict[str, Any]]:
-    columns = [*_WHO, Column("week", "Week from"), _VERDICT, Column("coverage_percent", "Week covered (%)", 1)]
+    columns = [*_NAMED, Column("week", "Week from"), _VERDICT, Column("coverage_percent", "Week covered (%)", 1)]
     columns += [] if source.nominal_volt else [Column("nominal_volt", "Nominal (V)", 0)]
     columns += [*_RANGE, Column("within_percent", "Within limits (%)", 1)]
     columns.append(Column("unbalance_within_percent", "Unbalance within limit (%)", 1))

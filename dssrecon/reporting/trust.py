@@ -1,13 +1,15 @@
 """How far to trust the result: what was assumed, and what is missing."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
+import pandas as pd
 
 from dssrecon.reporting.source import Source
 from dssrecon.reporting.words import counted, duration, percent, volts
 
 _TAIL = 0.05  # the chance beyond each edge of the 90 % band
+_WEEK_S = 7 * 24 * 3600
 _NOTABLE_BASE = 0.02
 _SOLVERS = {"opendss": "OpenDSS"}
 
@@ -25,15 +27,21 @@ def main_doubt(source: Source) -> str:
     elif not summary["customers_failing"]:
         sentences.append("The uncertainty band stays within the limits too.")
     if summary["failed"]:
-        sentences.append(
-            f"{counted(summary['failed'], 'snapshot')} did not solve, so the worst moments may be missing."
-        )
+        sentences.append(f"Of the snapshots, {summary['failed']:,} did not solve, so the worst moments may be missing.")
+    if too_short(source):
+        sentences.append("The standard judges whole weeks, and this run has less than one.")
     return " ".join(sentences)
+
+
+def too_short(source: Source) -> bool:
+    # A week with a clock change in it may be an hour short.
+    return bool(source.limits.share < 1 and source.summary["snapshots"] * source.summary["step_s"] < _WEEK_S - 3600)
 
 
 def close_calls(source: Source) -> int:
     """Customers who pass, but whose band crosses a limit at some time."""
-    return sum(chance > _TAIL for chance in _chances(source, "pass"))
+    failing = _customers(source.weeks[source.weeks.verdict == "fail"])
+    return sum(chance > _TAIL for chance in _chances(source, source.customer_points.keys() - failing))
 
 
 def trust(source: Source) -> Iterator[str]:
@@ -58,14 +66,15 @@ def trust(source: Source) -> Iterator[str]:
         share = percent(100 * summary["gaps"] / summary["snapshots"])
         yield f"The head has no reading in {counted(summary['gaps'], 'snapshot')} ({share}). Gaps are not judged."
     by_week = source.weeks.groupby("week_start").coverage_percent.first()
-    if parameters["limits"] == "en50160" and source.limits.share < 1:
-        sentence = "The verdict is indicative: the standard wants measured 10-minute means over a whole week."
-        sentence += f" These are estimates at steps of {duration(summary['step_s'])}" if summary["solved"] > 1 else ""
-        if summary["solved"] == 1:
-            sentence += " This is one snapshot"
-        elif by_week.min() < 99.5:
-            sentence += f", and {'one week is' if len(by_week) > 1 else 'the week is'} {percent(by_week.min())} covered"
-        yield sentence + "."
+    if source.limits.share < 1:
+        ours = f"These are estimates at steps of {duration(summary['step_s'])}"
+        if summary["snapshots"] == 1:
+            ours = "This is one snapshot"
+        elif by_week.min() < 99:
+            ours += (
+                f", and {'one' if len(by_week) > 1 else 'the'} week is judged on {percent(by_week.min())} of its time"
+            )
+        yield f"The verdict is indicative: the standard wants measured 10-minute means over a whole week. {ours}."
     else:
         yield "The verdict is indicative: only measurements at the customer can show that the limits are kept."
 
@@ -87,12 +96,15 @@ def _band(source: Source) -> Iterator[str]:
     half = (points.band_mean_volt / 2 / points.nominal_volt).mean()
     width = volts(half * source.nominal_volt) if source.nominal_volt else percent(100 * half)
     yield f"The 90 % band at a customer is ± {width} on average. It assumes that the network model is right."
-    if chances := _chances(source, "fail"):
+    # The band says nothing of unbalance, so those who fail by that alone are left out.
+    failed = source.weeks[(source.weeks.verdict == "fail") & (source.weeks.within_percent < 100)]
+    if chances := _chances(source, _customers(failed)):
         sure = sum(chance > 1 - _TAIL for chance in chances)
         if not sure:
             yield "No failing customer's band is ever wholly outside the voltage limits. Measure before you act."
         else:
-            who = "every failing customer" if sure == len(chances) else f"{sure:,} of the failing customers"
+            every = sure == source.summary["customers_failing"]
+            who = "every failing customer" if every else f"{sure:,} of the failing customers"
             yield f"For {who}, the whole band is outside the voltage limits at some time."
 
 
@@ -106,12 +118,13 @@ def _source_voltage(source: Source) -> str:
     return f"The source voltage is estimated from the readings, at {used_pu.min():.3f} to {used_pu.max():.3f} p.u."
 
 
-def _chances(source: Source, verdict: str) -> list[float]:
-    """For each customer with this verdict, the highest chance at any one time of being outside the limits."""
+def _customers(weeks: pd.DataFrame) -> set[tuple[str, str, str]]:
+    return set(zip(weeks.customer, weeks.kind, weeks.bus, strict=True))
+
+
+def _chances(source: Source, customers: Iterable[tuple[str, str, str]]) -> list[float]:
+    """For each customer, the highest chance at any one time of being outside the limits."""
     if not source.banded:
         return []
-    failed = source.weeks[source.weeks.verdict == "fail"]
-    failing = set(zip(failed.customer, failed.kind, failed.bus, strict=True))
     chance = source.points.outside_probability_max.to_numpy()
-    wanted = verdict == "fail"
-    return [float(chance[rows].max()) for who, rows in source.customer_points.items() if (who in failing) == wanted]
+    return [float(chance[source.customer_points[who]].max()) for who in customers]

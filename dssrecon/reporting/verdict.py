@@ -7,9 +7,9 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
-from dssrecon.reporting.source import Source
+from dssrecon.reporting.source import WHO, Source
 from dssrecon.reporting.thinning import Voltages
-from dssrecon.reporting.trust import close_calls, main_doubt
+from dssrecon.reporting.trust import close_calls, main_doubt, too_short
 from dssrecon.reporting.words import counted, joined, moment, percent, volts
 
 _USUAL_SHARE = 0.8
@@ -26,7 +26,7 @@ class Figure(NamedTuple):
 class Verdict:
     tone: Literal["pass", "doubt", "fail"]
     headline: str
-    sentences: list[str]
+    paragraphs: list[str]
     figures: list[Figure]
 
 
@@ -48,14 +48,14 @@ class _Extreme:
     def figure(self) -> Figure:
         side = "above" if self.share >= 1 else "below"
         detail = f"{100 * abs(self.share - 1):.1f} % {side} {self.point.nominal_volt:,.0f} V"
-        return Figure(f"{self.word.capitalize()} voltage", volts(self.vm_volt), detail)
+        return Figure(f"{self.word} at a customer", volts(self.vm_volt), detail)
 
     @property
     def sentence(self) -> str:
         band = "" if self.band_volt is None else f" ± {volts(self.band_volt)}"
         phase = f", phase {self.point.phase}" if self.point.phase else ""
         return (
-            f"The worst moment is {moment(self.time)}, with {volts(self.vm_volt)}{band} at bus {self.point.bus}{phase}."
+            f"The worst voltage is {volts(self.vm_volt)}{band}, at bus {self.point.bus}{phase}, on {moment(self.time)}."
         )
 
 
@@ -78,24 +78,28 @@ def verdict(source: Source, voltages: Voltages | None) -> Verdict:
         tone = "fail"
         headline = f"{failing:,} of {counted(customers, 'customer')} {'fails' if failing == 1 else 'fail'} {name}."
     else:
-        tone = "pass" if whole and not overloaded and not close_calls(source) else "doubt"
+        tone = "pass" if whole and not (overloaded or close_calls(source) or too_short(source)) else "doubt"
         everyone = "The one customer meets" if customers == 1 else f"All {customers:,} customers meet"
         headline = f"{everyone} {name}{'' if whole else ' in the snapshots that were solved'}."
-    sentences = [*_causes(source), _time_outside(source), worst.sentence, *_overload(source, overloaded)]
+    paragraphs = [
+        [*_causes(source), _time_outside(source), worst.sentence],
+        [*_unbalance(source), *_overload(source, overloaded)],
+        [main_doubt(source)],
+    ]
     figures = [*(one.figure for one in extremes), *_other_figures(source)]
-    return Verdict(tone, headline, [" ".join(sentences), main_doubt(source)], figures)
+    return Verdict(tone, headline, [" ".join(sentences) for sentences in paragraphs if sentences], figures)
 
 
 def _extreme(source: Source, voltages: Voltages | None, which: str) -> _Extreme:
     points = source.points[source.at_customer]
     share = points[f"vm_{which}_volt"] / points.nominal_volt
-    place = int(points.index[share.argmin() if which == "min" else share.argmax()])
+    place = int(points.index[int(share.argmin() if which == "min" else share.argmax())])
     point = source.points.iloc[place]
     time, band_volt = point[f"vm_{which}_time"], None
     if voltages and source.banded:
         (rows,) = np.nonzero(source.snapshots.time.iloc[voltages.rows] == time)
         band_volt = float(voltages.band_volt[rows[0], voltages.points == place][0]) if rows.size else None
-    return _Extreme("lowest" if which == "min" else "highest", point, point[f"vm_{which}_volt"], time, band_volt)
+    return _Extreme("Lowest" if which == "min" else "Highest", point, point[f"vm_{which}_volt"], time, band_volt)
 
 
 def _causes(source: Source) -> Iterator[str]:
@@ -107,12 +111,19 @@ def _causes(source: Source) -> Iterator[str]:
         "too high": weeks.vm_max_volt > limits.high * weeks.nominal_volt,
         "too unbalanced": weeks.unbalance_within_percent < enough,
     }
-    counts = {word: len(weeks[rows].drop_duplicates(["customer", "kind", "bus"])) for word, rows in causes.items()}
+    counts = {word: len(weeks[rows].drop_duplicates(WHO)) for word, rows in causes.items()}
     found = {word: count for word, count in counts.items() if count}
     if len(found) == 1:
-        yield f"The cause is a voltage that is {next(iter(found))}."
+        yield f"{'Its' if len(weeks.drop_duplicates(WHO)) == 1 else 'Their'} voltage is {next(iter(found))}."
     elif found:
         yield f"The voltage is {joined([f'{word} for {count:,}' for word, count in found.items()])} of them."
+
+
+def _unbalance(source: Source) -> Iterator[str]:
+    if (source.weeks.unbalance_within_percent < 100).any():
+        peak = source.weeks.iloc[int(source.weeks.unbalance_max_percent.argmax())]
+        time = source.snapshots.time.iloc[int(source.snapshots.unbalance_max_percent.argmax())]
+        yield f"Unbalance peaks at {peak.unbalance_max_percent:.2f} % at bus {peak.bus} on {moment(time)}."
 
 
 def _time_outside(source: Source) -> str:
@@ -122,7 +133,8 @@ def _time_outside(source: Source) -> str:
         span = f"{round(limits.low * nominal, 1):,g} to {round(limits.high * nominal, 1):,g} V"
     if not share:
         return f"Every customer stays within {span}."
-    sentence = f"At least one customer is outside {span} for {percent(share)} of the time{_usual_hours(source)}."
+    time = "the time" if source.summary["solved"] == source.summary["snapshots"] else "the time solved"
+    sentence = f"At least one customer is outside {span} for {percent(share)} of {time}{_usual_hours(source)}."
     if not source.summary["customers_failing"]:
         sentence += f" The standard allows each customer {100 * (1 - limits.share):.0f} % of a week."
     return sentence
@@ -144,8 +156,8 @@ def _usual_hours(source: Source) -> str:
 def _overload(source: Source, overloaded: int) -> Iterator[str]:
     if overloaded:
         worst = source.summary["worst_loading"]
-        subject = "One branch exceeds its" if overloaded == 1 else f"{overloaded:,} branches exceed their"
-        yield f"{subject} rating: {worst['element']} reaches {worst['percent']:,.1f} %."
+        which = "One branch is overloaded" if overloaded == 1 else f"There are {overloaded:,} overloaded branches"
+        yield f"{which}: {worst['element']} reaches {worst['percent']:,.1f} % of its rating."
 
 
 def _other_figures(source: Source) -> Iterator[Figure]:

@@ -45,7 +45,7 @@ function drawCharts({ series, limits, nominal, ofCustomers }) {
     const values = series.unbalance_max_percent, limit = limits.unbalance_percent;
     if (!values) return null;
     const top = 1.15 * Math.max(span(values.y)[1], limit ?? 0.1);
-    const shapes = limit ? [limitLine(limit, `Limit<br>${limit} %`)] : [];
+    const shapes = limit ? [limitLine(limit, `${limit} %`)] : [];
     return overTime("unbalance", "Unbalance (%)", [line("Unbalance", values, BLUE)], { shapes, range: [0, top], digits: 2 });
   }
 
@@ -54,11 +54,12 @@ function drawCharts({ series, limits, nominal, ofCustomers }) {
     return byId("by-week") && plot("by-week", [bars], { xaxis: timeAxis(series), yaxis: axis("Failing (customers)") });
   }
 
+  const pv = series.pv_kw ? [line("PV", series.pv_kw, ORANGE)] : [];
   return Promise.all([
     extremes(),
     head("head-p", "Active power (kW)", series.p_measured_kw, series.p_head_kw),
     head("head-q", "Reactive power (kvar)", series.q_measured_kvar, series.q_head_kvar),
-    overTime("load", "Power (kW)", [line("Load", series.load_kw, BLUE), line("PV", series.pv_kw, ORANGE)], { rangemode: "tozero" }),
+    overTime("load", "Power (kW)", [line("Load", series.load_kw, BLUE), ...pv], { rangemode: "tozero" }),
     overTime("losses", "Losses (kW)", [line("Losses", series.loss_kw, BLUE)], { rangemode: "tozero", digits: 2 }),
     unbalance(),
     byWeek(),

@@ -3,8 +3,8 @@
 
 // By stress: blue below nominal and orange above, with a jump to dark at each limit.
 const RAMP = [
-  [-1.5, [26, 16, 84]], [-1.001, [40, 44, 150]], [-1, [43, 116, 189]], [-0.5, [133, 187, 223]], [0, [205, 208, 205]],
-  [0.5, [246, 192, 110]], [1, [232, 122, 28]], [1.001, [168, 32, 21]], [1.5, [92, 10, 16]],
+  [-1.5, [44, 20, 130]], [-1.001, [52, 50, 176]], [-1, [43, 116, 189]], [-0.5, [133, 187, 223]], [0, [205, 208, 205]],
+  [0.5, [246, 192, 110]], [1, [232, 122, 28]], [1.001, [182, 38, 22]], [1.5, [122, 16, 16]],
 ];
 const SHADES = 12; // between nominal and a limit
 
@@ -31,16 +31,17 @@ function drawScale(limits, nominal) {
 // A trace has one colour, so the lines are gathered by shade.
 function mapLines(feeder, stress) {
   const { x, y } = feeder, byShade = new Map();
-  for (const edge of feeder.edges) {
+  for (const [place, edge] of feeder.edges.entries()) {
     const [from, to] = x[edge[0]] <= x[edge[1]] ? edge : [edge[1], edge[0]];
-    const mean = stress[from] === null || stress[to] === null ? null : (stress[from] + stress[to]) / 2;
+    const ends = [stress[from], stress[to]];
+    const worse = ends.includes(null) ? null : ends[+(Math.abs(ends[1]) > Math.abs(ends[0]))];
     // Rounded away from nominal, so that no line changes sides at a limit.
-    const shade = mean === null ? null : (Math.sign(mean) * Math.ceil(Math.min(Math.abs(mean), 1.5) * SHADES)) / SHADES;
+    const shade = worse === null ? null : (Math.sign(worse) * Math.ceil(Math.min(Math.abs(worse), 1.5) * SHADES)) / SHADES;
     if (!byShade.has(shade)) {
       const line = shade === null ? { color: GREY, width: 1.2, dash: "2px,2px" } : { color: colourOf(shade), width: x.length > 2000 ? 2 : 3 };
       byShade.set(shade, { x: [], y: [], mode: "lines", hoverinfo: "skip", line });
     }
-    const trace = byShade.get(shade), elbow = feeder.schematic && x[from] !== x[to];
+    const trace = byShade.get(shade), elbow = feeder.elbows?.[place];
     trace.x.push(x[from], ...(elbow ? [x[from]] : []), x[to], null);
     trace.y.push(y[from], ...(elbow ? [y[to]] : []), y[to], null);
   }
@@ -57,7 +58,7 @@ function drawMap(feeder, view) {
   // The worst are drawn last, on top.
   const customers = buses.filter((bus) => feeder.customersOf[bus].length).sort((a, b) => Math.abs(own[a]) - Math.abs(own[b]));
   const hasPv = (bus) => feeder.customersOf[bus].some(({ kind }) => kind === "pv");
-  const size = Math.max(4, Math.min(12, byId("map").clientWidth / 60, 110 / Math.sqrt(customers.length)));
+  const size = Math.max(4, Math.min(12, byId("map").clientWidth / 45, 110 / Math.sqrt(customers.length)));
   const traces = [
     ...mapLines(feeder, stress),
     marks("sensors", feeder.sensors, { symbol: "diamond-open", size: size + 6, color: INK, line: { width: 1.2 } }),
@@ -76,7 +77,7 @@ function drawMap(feeder, view) {
   byId("no-value").hidden = !stress.includes(null);
   const bare = (values) => {
     const [low, high] = span(values);
-    const room = feeder.schematic ? Math.max(0.5, 0.035 * (high - low)) : 0.04;
+    const room = feeder.elbows ? Math.max(0.5, 0.035 * (high - low)) : 0.04;
     return { visible: false, range: [low - room, high + room] };
   };
   return plot("map", traces, {
@@ -84,6 +85,6 @@ function drawMap(feeder, view) {
     showlegend: false,
     hovermode: "closest",
     xaxis: bare(feeder.x),
-    yaxis: { ...bare(feeder.y), ...(!feeder.schematic && { scaleanchor: "x" }) },
+    yaxis: { ...bare(feeder.y), ...(!feeder.elbows && { scaleanchor: "x" }) },
   });
 }

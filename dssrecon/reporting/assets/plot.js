@@ -24,7 +24,7 @@ function plot(id, traces, layout) {
     width: host.clientWidth,
     height: host.clientHeight,
     font: { family: getComputedStyle(document.body).fontFamily, size: 12, color: QUIET },
-    margin: { l: 54, r: 46, t: 28, b: 48 },
+    margin: { l: 54, r: 50, t: host.clientWidth < 440 ? 46 : 28, b: 48 },
     legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom", traceorder: "normal" },
     hoverlabel: { bgcolor: "#fff", bordercolor: GREY, font: { color: INK }, namelength: -1 },
     uirevision: "keep the reader's zoom",
@@ -53,7 +53,7 @@ function timeAxis({ range, zone }) {
 // A value with a gap on both sides has no line to stand on, so it gets a dot.
 function line(name, { x, y }, colour, more = {}) {
   const size = y.map((value, k) => (value !== null && (y[k - 1] ?? null) === null && (y[k + 1] ?? null) === null ? 6 : 0));
-  const dots = size.some(Boolean) && { mode: "lines+markers", marker: { size, color: colour, opacity: 1, line: { width: 0 } } };
+  const dots = size.some(Boolean) && { mode: "lines+markers", cliponaxis: false, marker: { size, color: colour, opacity: 1, line: { width: 0 } } };
   return { name, x, y, mode: "lines", line: { color: colour, width: 1.4 }, ...dots, ...more };
 }
 
@@ -82,15 +82,15 @@ function limitLine(y, text, yref = "y") {
 // Volts where everything shown has one nominal voltage, and otherwise per cent of nominal.
 function voltageScale(limits, nominal) {
   const factor = nominal ?? 100, unit = nominal ? "V" : "%";
-  const mark = (share) => `${+(share * factor).toFixed(1)} ${unit}`;
+  const mark = (share) => `${+(share * factor).toFixed(factor < 1000 ? 1 : 0)} ${unit}`;
   return {
     factor,
     title: nominal ? "Voltage (V)" : "Voltage (% of nominal)",
-    // Those that lie in `range`. The standard's floor is one only where it differs from the lower limit.
+    // Those that lie in the axis's range.
     lines: ([from, to], yref) =>
       [...new Set([limits.high, limits.low, limits.lowest])]
         .filter((share) => from < share * factor && share * factor < to)
-        .map((share) => limitLine(share * factor, `${share < limits.low ? "Floor" : "Limit"}<br>${mark(share)}`, yref)),
+        .map((share) => limitLine(share * factor, mark(share), yref)),
     // The values, and the limit that they come nearest.
     range(values) {
       const [low, high] = span(values), [lower, upper] = [limits.low * factor, limits.high * factor];

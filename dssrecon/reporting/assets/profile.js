@@ -6,7 +6,7 @@ function drawProfile(feeder, view, limits) {
   const buses = feeder.names.map((_, bus) => bus).filter((bus) => (feeder.fed[bus] || bus === feeder.head) && distance[bus] !== null);
   const levels = new Set(buses.map((bus) => points.nominal[feeder.pointsOf[bus][0]]));
   const scale = voltageScale(limits, levels.size === 1 ? [...levels][0] : null);
-  const heights = (point, when = view) => feeder.values(point, when).map((volt) => (volt === null ? null : (scale.factor * volt) / points.nominal[point]));
+  const heights = (point) => feeder.values(point, view).map((volt) => (volt === null ? null : (scale.factor * volt) / points.nominal[point]));
 
   const traces = [0, 1, 2, 3].flatMap((phase) => {
     const [colour, symbol] = PHASES[phase], name = `Phase ${phase}`;
@@ -14,7 +14,7 @@ function drawProfile(feeder, view, limits) {
     const lines = { x: [], y: [], mode: "lines", line: { color: colour, width: 1.1 }, hoverinfo: "skip", showlegend: false, legendgroup: name };
     const dots = {
       name, x: [], y: [], text: [], customdata: [], mode: "markers", hoverinfo: "text", showlegend: phase > 0, legendgroup: name,
-      marker: { color: colour, symbol, size: buses.length > 2000 ? 3.5 : 6, line: { color: "#fff", width: 0.5 } },
+      marker: { color: colour, symbol, size: buses.length > 2000 ? 3.5 : 6, line: { width: 0 } },
     };
     for (const bus of buses) {
       const point = on(bus), above = parent[bus] < 0 ? undefined : on(parent[bus]);
@@ -35,11 +35,11 @@ function drawProfile(feeder, view, limits) {
     }
     return [lines, dots];
   });
-  // The whole run's range, so that the axis holds still while the slider moves.
-  const everyPoint = buses.flatMap((bus) => feeder.pointsOf[bus]);
-  const range = scale.range(everyPoint.flatMap((point) => heights(point, { row: null })));
+  const found = traces.flatMap(({ y }) => y).filter((height) => height !== null);
+  const range = scale.range(found.length ? found : [scale.factor]);
   return plot("profile", traces, {
     hovermode: "closest",
+    uirevision: `${view.row}`,
     xaxis: axis(feeder.distanceTitle, { zeroline: false, exponentformat: "none" }),
     yaxis: axis(scale.title, { range }),
     shapes: scale.lines(range),
