@@ -2,15 +2,16 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-from scipy import sparse
 
 from dssrecon.arrays import Complexes, Floats, Ints
 from dssrecon.backends.base import Flows, Solution
 
 Matrix: TypeAlias = Any  # a complex scipy.sparse.csr_array
+# So that a bundle's currents over a block of snapshots stay in the cache.
+_BUNDLE_CONDUCTORS = 240
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,16 @@ class Gauge:
 
     volt: Matrix
     amp: Matrix
+
+
+class _Bundle(NamedTuple):
+    """Branches with the same number of conductors. Rows go conductor by conductor, each for all the branches."""
+
+    branches: Ints
+    volt: Matrix
+    amp: Matrix
+    first: int  # how many of the conductors are at the first terminal
+    percent_per_amp: Floats  # conductors x branches x 1
 
 
 @dataclass(frozen=True)
@@ -31,31 +42,37 @@ class BranchGauge(Gauge):
     count: int  # of branches
 
     @cached_property
-    def _slots(self) -> Ints:
-        """Conductor numbers by slot and branch. Spare slots point past the end, at a row of zeros."""
-        order = np.argsort(self.branch, kind="stable")
+    def _bundles(self) -> list[_Bundle]:
+        order = np.lexsort((self.terminal, self.branch))
         sizes = np.bincount(self.branch, minlength=self.count)
-        slot = np.arange(len(order)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
-        slots = np.full((sizes.max(initial=1), self.count), len(order))
-        slots[slot, self.branch[order]] = order
-        return slots
+        firsts = np.bincount(self.branch[self.terminal == 0], minlength=self.count)
+        starts = np.cumsum(sizes) - sizes
+        bundles = []
+        for size, first in sorted(set(zip(sizes.tolist(), firsts.tolist(), strict=True)) - {(0, 0)}):
+            (alike,) = np.nonzero((sizes == size) & (firsts == first))
+            for branches in np.array_split(alike, -(-len(alike) * size // _BUNDLE_CONDUCTORS)):
+                conductors = order[starts[branches] + np.arange(size)[:, None]]
+                rows, percent_per_amp = conductors.ravel(), 100 / self.rated_amp[conductors, None]
+                bundles.append(_Bundle(branches, self.volt[rows], self.amp[rows], first, percent_per_amp))
+        return bundles
 
     def flows(self, node_volt: Complexes, phases: int) -> Flows:
         """From nodes x snapshots."""
-        amp = self.amp @ node_volt
-        s_kva = (self.volt @ node_volt) * amp.conj() * (phases / 1e3)
-        conductors = np.arange(len(self.branch))
-        shape = (self.count, len(conductors))
-        first = sparse.csr_array((self.terminal == 0, (self.branch, conductors)), shape, dtype=float)
-        every = sparse.csr_array((np.ones(len(conductors)), (self.branch, conductors)), shape)
-        size_amp = np.vstack([np.abs(amp), np.zeros(amp.shape[1])])
-        percent = size_amp * (100 / np.append(self.rated_amp, np.inf))[:, None]
-        return Flows(
-            (first @ s_kva).T,
-            (every @ s_kva.real).T,
-            size_amp[self._slots].max(axis=0).T,
-            percent[self._slots].max(axis=0).T,
-        )
+        shape = (self.count, node_volt.shape[1])
+        s_va, (loss_watt, i_amp, percent) = np.zeros(shape, complex), np.zeros((3, *shape))
+        for branches, volt, amp, first, percent_per_amp in self._bundles:
+            each_amp = (amp @ node_volt).reshape(*percent_per_amp.shape[:2], shape[1])
+            size_amp = np.abs(each_amp)
+            each_va = np.conjugate(each_amp, out=each_amp)
+            each_va *= (volt @ node_volt).reshape(each_amp.shape)
+            s_va[branches] = each_va[:first].sum(axis=0)
+            loss_watt[branches] = each_va.sum(axis=0).real
+            i_amp[branches] = size_amp.max(axis=0)
+            size_amp *= percent_per_amp
+            percent[branches] = size_amp.max(axis=0)
+        s_va *= phases / 1e3
+        loss_watt *= phases / 1e3
+        return Flows(s_va.T, loss_watt.T, i_amp.T, percent.T)
 
 
 @dataclass(frozen=True)
@@ -118,12 +135,10 @@ class OutsideLoads:
 
 @dataclass(frozen=True)
 class NodalModel:
-    """y v = source_pu * source + fixed - B i, in volts and amperes.
+    """y v = source_pu * source + fixed - B i, in volts and amperes. A balanced model has one node for each bus.
 
-    Here i is the current in each phase of the ports and outside loads. B is the conjugate transpose of
-    their `volt` matrix with each column scaled so that its largest entry has size 1. So a balanced model
-    may have one node for each bus, or three with a positive-sequence reading. An ideal source replaces
-    its rows of y with the equation for its voltage.
+    Here i is the current in each phase of the ports and outside loads, and B is the conjugate transpose of
+    their `volt` matrix. An ideal source replaces its rows of y with the equation for its voltage.
     """
 
     y: Matrix

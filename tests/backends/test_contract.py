@@ -144,9 +144,12 @@ def test_an_empty_block(tmp_path, name):
         assert solution.flows().i_amp.shape == (0, len(problem.feeder.branches))
 
 
-def test_loads_outside_the_zone_keep_their_values(tmp_path, name):
+@both_models
+@pytest.mark.parametrize("connection", ["wye", "delta"])
+def test_loads_outside_the_zone_keep_their_values(tmp_path, name, balanced, connection):
+    master = MASTER.replace("Shop bus1=D", f"Shop conn={connection} bus1=D")
     contracts = "bus,kind,capacity_kw\nB,load,10\n"
-    with opened(tmp_path, name, MASTER, contracts, head_at="Line.Main1") as (problem, backend):
+    with opened(tmp_path, name, master, contracts, head_at="Line.Main1", balanced=balanced) as (problem, backend):
         solution = backend.solve(np.array([[4 + 1j]]), np.array([1.02]))
         spur = [branch.name for branch in problem.feeder.branches].index("Line.Spur")
         flows = solution.flows()

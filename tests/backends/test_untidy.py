@@ -104,7 +104,7 @@ def test_batch_agrees_on_a_meshed_network_either_way(tmp_path, monkeypatch, dens
     )
     with opened(tmp_path, "batch", master, CONTRACTS) as (problem, backend):
         powers = some_powers(problem, 700, 20)
-        assert (backend.linear.response is not None) == dense
+        assert backend.linear.is_dense == dense
         assert np.isfinite(backend.settle(*powers)).all()
         ours, theirs = backend.solve(*powers), backend.native.solve(*powers)
         assert_allclose(ours.v_volt, theirs.v_volt, rtol=1e-8)

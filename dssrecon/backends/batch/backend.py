@@ -1,22 +1,24 @@
 """Solve blocks of snapshots together, and leave the hard ones to the native engine."""
 
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from dssrecon.arrays import Complexes, Floats
-from dssrecon.backends.base import TOLERANCE_PU, Solution
+from dssrecon.backends.base import TOLERANCE_PU, Flows, Solution
 from dssrecon.backends.batch.fixed_point import FixedPoint
 from dssrecon.backends.batch.linear import LinearNetwork
-from dssrecon.backends.nodal import Gauge
 from dssrecon.backends.registry import open_native
 from dssrecon.circuit import Circuit
 from dssrecon.network.model import Network
 from dssrecon.threads import thread_count
 
-# Drives x snapshots in one piece of work: its arrays should stay in the core's own cache.
-_PIECE_VALUES = 12_000
+# Drives x snapshots in one piece of work. More would leave the cache, and fewer would wait for Python's lock.
+_PIECE_VALUES = 30_000
 
 
 class BatchBackend:
@@ -28,40 +30,61 @@ class BatchBackend:
             self.native.close()
             raise
         self.warnings = self.native.warnings
+        self.handed_over = 0  # snapshots that went to the native solver
         self._fixed_point = FixedPoint(self.linear, tolerance_pu)
-        own, read = self.linear.model.readout, self.linear.reader
-        self.readout = replace(
-            own,
-            points=read(own.points),
-            ports=Gauge(read(own.ports.volt), read(own.ports.amp)),
-            head=Gauge(read(own.head.volt), read(own.head.amp)),
-        )
+        self._readout = readout = self.linear.model.readout
+        self.points = self.linear.reader(readout.points)
+        self._head = self.linear.reader(sparse.vstack([readout.head.volt, readout.head.amp], format="csr"))
+        self._pool = ThreadPoolExecutor(thread_count())
 
     def solve(self, s_kva: Complexes, source_pu: Floats) -> Solution:
-        drives = self.settle(s_kva, source_pu)
-        state = self.linear.state(drives)
-        response, readout = self.linear.response, self.readout
-        solution = replace(
-            readout.solution(state),
-            flows=lambda: readout.branches.flows(state if response is None else response @ state, readout.phases),
-        )
+        count, ports = s_kva.shape
+        readout = self._readout
+        sizes = (self.linear.drive_count, readout.points.shape[0], readout.head.volt.shape[0], ports, ports)
+        drives, v_volt, head_kva, port_volt, port_kva = (np.empty((size, count), complex) for size in sizes)
+
+        def solve_piece(piece: slice) -> None:
+            own, volt = self._fixed_point.settle(s_kva[piece], source_pu[piece])
+            state = self.linear.state(own)
+            drives[:, piece], port_volt[:, piece] = own, volt[:ports]
+            v_volt[:, piece], head_kva[:, piece] = self.points @ state, self.head_kva(state)
+            np.multiply(volt[:ports], own[:ports].conj() * (readout.phases / 1e3), out=port_kva[:, piece])
+
+        def flows() -> Flows:
+            return readout.branches.flows(self._nodes @ self.linear.state(drives), readout.phases)
+
+        self._in_pieces(count, solve_piece)
+        solution = Solution(np.isfinite(drives[-1]), v_volt.T, head_kva.T, port_volt.T, port_kva.T, flows)
         hard = np.flatnonzero(~solution.converged)
         if not hard.size:
             return solution
+        self.handed_over += hard.size
         return solution.with_rows(hard, self.native.solve(s_kva[hard], source_pu[hard]))
 
     def settle(self, s_kva: Complexes, source_pu: Floats) -> Complexes:
         """The linear network's drives x snapshots."""
-        size = max(_PIECE_VALUES // self.linear.drive_count, 32)
         drives = np.empty((self.linear.drive_count, len(s_kva)), complex)
 
-        def settle_piece(start: int) -> None:
-            piece = slice(start, start + size)
-            drives[:, piece] = self._fixed_point.settle(s_kva[piece], source_pu[piece])
+        def settle_piece(piece: slice) -> None:
+            drives[:, piece] = self._fixed_point.settle(s_kva[piece], source_pu[piece])[0]
 
-        with ThreadPoolExecutor(thread_count()) as pool:
-            list(pool.map(settle_piece, range(0, len(s_kva), size)))
+        self._in_pieces(len(s_kva), settle_piece)
         return drives
 
+    def head_kva(self, state: Complexes) -> Complexes:
+        """Phases x snapshots, from the linear network's state."""
+        volt, amp = np.split(self._head @ state, 2)
+        return np.asarray(volt * amp.conj() * (self._readout.phases / 1e3))
+
     def close(self) -> None:
+        self._pool.shutdown()
         self.native.close()
+
+    @cached_property
+    def _nodes(self) -> Any:
+        return self.linear.reader(sparse.eye_array(self.linear.model.y.shape[0], format="csr"))
+
+    def _in_pieces(self, count: int, work: Callable[[slice], None]) -> None:
+        pieces = -(-count // max(_PIECE_VALUES // self.linear.drive_count, 16))
+        slices = [slice(count * k // pieces, count * (k + 1) // pieces) for k in range(pieces)]
+        list((self._pool.map if pieces > 1 and thread_count() > 1 else map)(work, slices))

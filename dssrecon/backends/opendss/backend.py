@@ -11,6 +11,7 @@ from dssrecon.backends.nodal import NodalModel
 from dssrecon.backends.opendss.outside import read_outside
 from dssrecon.backends.opendss.overlay import SETTINGS, build_overlay
 from dssrecon.backends.opendss.readout import ReadoutBuilder
+from dssrecon.backends.opendss.sequence import positive_sequence
 from dssrecon.backends.opendss.stepper import Stepper
 from dssrecon.circuit import Circuit
 from dssrecon.errors import UnsupportedError
@@ -59,13 +60,14 @@ class OpenDssBackend:
         source_amp = source_currents_amp(self._engine) - at_one_amp
         if self._outside and not self._stepper.solve(*self._no_load):
             raise UnsupportedError("The loads outside the head's zone do not solve by themselves.")
-        return NodalModel(
+        model = NodalModel(
             y=self._y_siemens - admittance(self._injectors, self._place),
             source=source_amp,
             fixed=at_one_amp - source_amp,
             readout=self._readout,
             outside=read_outside(self._engine, self._outside, self._place),
         )
+        return positive_sequence(model, list(self._place)) if self._readout.phases == 3 else model
 
     def close(self) -> None:
         self._exit.close()

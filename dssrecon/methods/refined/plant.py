@@ -24,7 +24,6 @@ class Plant:
         self._readout = readout = linear.model.readout
         self._ports = len(usual) // 2
         self._to_kva = readout.phases / 1e3
-        self._head_volt, self._head_amp = linear.reader(readout.head.volt), linear.reader(readout.head.amp)
 
         drives = batch.settle(powers_kva(usual[None]), usual[-1:])
         if not np.isfinite(drives).all():
@@ -50,7 +49,7 @@ class Plant:
         def solve(states: Floats) -> tuple[Complexes, Floats]:
             s_kva = powers_kva(states)
             solved = self._linear.state(self._batch.settle(s_kva, states[:, -1]))
-            head_kva = ((self._head_volt @ solved) * (self._head_amp @ solved).conj() * self._to_kva).T
+            head_kva = self._batch.head_kva(solved).T
             vm_volt = np.abs(reader @ solved).T
             hard = np.isnan(head_kva[:, 0])
             # Only loads outside the zone can have laws that the native engine knows better.
@@ -83,7 +82,7 @@ class Plant:
             chunk = chunk if isinstance(chunk, np.ndarray) else chunk.toarray()
             drives = np.zeros((self._linear.drive_count, len(chunk)), complex)
             drives[: self._ports], drives[-2] = (powers_kva(chunk).conj() * self._amp_per_kva).T, chunk[:, -1]
-            yield ((self._batch.readout.points @ self._linear.state(drives)).T * self._unturn).real
+            yield ((self._batch.points @ self._linear.state(drives)).T * self._unturn).real
 
     def _per_state(self, per_drive: Complexes) -> Complexes:
         per_kw = per_drive[:, : self._ports] * self._amp_per_kva

@@ -1,0 +1,49 @@
+"""Cut a network into parts that meet only at a few nodes.
+
+Given the voltages at those, each part's voltages follow from its own customers alone. A feeder is nearly a
+tree, so the cuts are few, and a solution takes a fraction of the work of one dense matrix.
+"""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import breadth_first_order
+
+from dssrecon.arrays import Ints
+from dssrecon.backends.nodal import Matrix
+
+CUT = -1
+
+
+def partition(y: Matrix, roots: Ints, weights: Ints, most: int) -> Ints:
+    """Each node's part, or `CUT`. A part weighs about `most` at the most, and no two parts are neighbours."""
+    count = len(weights)
+    near, far = y.nonzero()
+    top = np.full(len(roots), count)  # one node above all the roots
+    edges = (np.concatenate([near, top]), np.concatenate([far, roots]))
+    graph = sparse.csr_array((np.ones(len(edges[0])), edges), (count + 1, count + 1))
+    order, parents = (array.tolist() for array in breadth_first_order(graph, count, directed=False))
+
+    below = [*weights.tolist(), 0]
+    for node in order[:0:-1]:
+        if below[node] < most:
+            below[parents[node]] += below[node]
+
+    parts = [0] * count + [CUT]
+    current, room = 0, most
+    for node in order[1:]:
+        if below[node] >= most:
+            parts[node] = CUT
+        elif parts[parents[node]] != CUT:
+            parts[node] = parts[parents[node]]
+        else:  # a new subtree, which joins the last part if it fits
+            if below[node] > room:
+                current, room = current + 1, most
+            parts[node], room = current, room - below[node]
+
+    # The tree leaves out loops and the other phases of a bus. Each such link is cut at its upper end.
+    part = np.array(parts[:-1])
+    rank = np.full(count + 1, count + 1)
+    rank[order] = np.arange(len(order))
+    joined = (part[near] != part[far]) & (part[near] != CUT) & (part[far] != CUT)
+    part[np.where(rank[near] < rank[far], near, far)[joined]] = CUT
+    return part
