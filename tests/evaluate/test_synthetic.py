@@ -175,13 +175,20 @@ def test_the_case_ignores_what_describes_the_real_readings(tmp_path):
 
 
 def test_a_net_in_memory_is_saved_with_its_case(tmp_path):
-    saved = dssrecon.synthesize(dssrecon.Case(street([30, 20])), tmp_path / "week")
-    assert "With no contracts" in saved.warnings[0]
+    net = street([30, 20])
+    net.ext_grid[["s_sc_max_mva", "rx_max", "x0x_max", "r0x0_max"]] = 15, 0.25, 1, 0.25
+    net.line[["r0_ohm_per_km", "x0_ohm_per_km", "c0_nf_per_km"]] = 1.2, 0.32, 0
+    own = contracts(b1=9, b2=6).assign(phases=[1, 2])
+    saved = dssrecon.synthesize(dssrecon.Case(net, contracts=own), tmp_path / "week")
     found = dssrecon.score(
         dssrecon.run(replace(dssrecon.Case.from_file(saved.case_file), report=False)), saved.true_voltages
     )
     assert found.overall.readings == 2 * 672
     assert found.overall.rmse_volt < 0.2
+
+
+def test_warns_that_the_models_loads_stand_for_contracts():
+    assert "With no contracts" in open_site(dssrecon.Case(street([30, 20]))).warnings[0]
 
 
 def test_a_week_that_the_feeder_cannot_carry(tmp_path):

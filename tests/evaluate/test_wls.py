@@ -17,6 +17,7 @@ from dssrecon.evaluate.synthetic.plain import solve_plain
 from dssrecon.evaluate.synthetic.week import open_site
 from dssrecon.methods import open_method
 from dssrecon.problem import prepare
+from dssrecon.shipped import shipped_feeder
 
 SPAN_OHM = 0.004 + 0.002j
 LOAD_KW, PV_KW = np.array([0, 0, 900, 15, 300]), np.array([0, 0, 0, 200, 50])
@@ -84,6 +85,12 @@ def test_true_powers_give_the_true_state(head_at):
     with closing(prepare(Case(net, head=head, head_at=head_at, method="paper"))) as problem:
         baselines = WlsBaselines(problem)
         np.testing.assert_allclose(baselines.fit(ROWS[:2], baselines.by_bus(s_kva)), truth.vm_pu, rtol=0, atol=1e-6)
+
+
+def test_all_voltages_converges_at_the_shipped_feeders_peak():
+    case = Case.from_file(shipped_feeder() / "case.toml")
+    found, _ = fit_wls(case, np.array([pd.read_csv(case.head).p_kw.idxmax()]))
+    assert np.isfinite(found["wls_all_v"]).all()
 
 
 def test_a_method_that_cannot_model_the_network_gives_no_numbers():

@@ -23,6 +23,8 @@ _SLACK_SD_PU = 1e-4
 _ALL_V_SD_PU = 0.05
 # Of capacity, in the one power flow that tells how parallel head branches share their load.
 _REFERENCE_LOAD = 0.05
+# At peak load the uniform voltages contradict the powers, and Gauss-Newton then takes up to 200 steps.
+_MOST_ITERATIONS = 400
 _EXACT_PU = 1e-5
 _NOT_REPRODUCED = (
     "Given exact measurements, pandapower's estimator does not return the network's own power flow. "
@@ -121,7 +123,7 @@ class WlsBaselines:
 
 def _converges(net: Any) -> bool:
     try:
-        result = estimate(net, init="results")
+        result = estimate(net, init="results", maximum_iterations=_MOST_ITERATIONS)
     except (ValueError, AttributeError, UserWarning):  # its ways to report a singular or unobservable system
         return False
     return bool(result["success"])

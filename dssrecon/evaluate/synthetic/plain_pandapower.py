@@ -12,6 +12,7 @@ from dssrecon.backends.pandapower.prepare import prepare
 from dssrecon.circuit import Port
 from dssrecon.network.model import Network
 from dssrecon.network.pandapower.quiet import quiet
+from dssrecon.network.pandapower.start import solve_from_no_load
 from dssrecon.network.pandapower.tables import TERMINALS, in_service
 
 _TOLERANCE_MVA = 1e-7
@@ -58,11 +59,13 @@ class PlainPandapower:
         net = self.net
         net.load.loc[self._loads, ["p_mw", "q_mvar"]] = np.c_[s_kva.real, s_kva.imag] / 1e3
         net.ext_grid.loc[self.grids, "vm_pu"] = source_pu * self.source_scale
-        start = {"recycle": {"bus_pq": True, "gen": True, "trafo": False}} if self._warm else {"init": "dc"}
-        self._warm = False
+        warm, self._warm = self._warm, False
         try:
             with quiet(), np.errstate(all="ignore"):
-                pp.runpp(net, tolerance_mva=_TOLERANCE_MVA / net.sn_mva, max_iteration=30, numba=False, **start)
+                if warm:
+                    pp.runpp(net, recycle={"bus_pq": True, "gen": True, "trafo": False})
+                else:
+                    solve_from_no_load(net, tolerance_mva=_TOLERANCE_MVA / net.sn_mva, max_iteration=30)
         except FAILURES:
             return None
         self._warm = True
