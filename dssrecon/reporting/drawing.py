@@ -34,6 +34,7 @@ def network_data(source: Source, shape: Geometry) -> dict[str, Any]:
         "parent": shape.parent.tolist(),
         "distance": numbers(shape.distance, 1),
         "distanceTitle": shape.distance_title,
+        "outward": shape.outward,
         "head": head,
         "worstBus": index[at_customers.bus.iloc[int(stress.argmax())]] if stress.any() else head,
         "customers": [

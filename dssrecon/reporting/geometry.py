@@ -1,5 +1,6 @@
 """Where to draw each bus, and how far it is from the head."""
 
+from collections import defaultdict
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -28,6 +29,18 @@ class Geometry:
     parent: Ints  # the next bus towards the head, or -1
     distance: Floats
     distance_title: str
+
+    @property
+    def outward(self) -> list[int]:
+        """The buses depth first from the head, so that lines drawn in this order run on from each other."""
+        children: dict[int, list[int]] = defaultdict(list)
+        for bus, parent in enumerate(self.parent.tolist()):
+            children[parent].append(bus)
+        order, waiting = [], children[-1]
+        while waiting:
+            order.append(waiting.pop())
+            waiting += children[order[-1]]
+        return order
 
 
 def geometry(feeder: Mapping[str, Any]) -> Geometry:

@@ -31,8 +31,7 @@ function drawScale(limits, nominal) {
 // A trace has one colour, so the lines are gathered by shade.
 function mapLines(feeder, stress) {
   const { x, y } = feeder, byShade = new Map();
-  for (const [place, edge] of feeder.edges.entries()) {
-    const [from, to] = x[edge[0]] <= x[edge[1]] ? edge : [edge[1], edge[0]];
+  for (const { from, to, elbow } of feeder.edges) {
     const ends = [stress[from], stress[to]];
     const worse = ends.includes(null) ? null : ends[+(Math.abs(ends[1]) > Math.abs(ends[0]))];
     // Rounded away from nominal, so that no line changes sides at a limit.
@@ -41,9 +40,9 @@ function mapLines(feeder, stress) {
       const line = shade === null ? { color: GREY, width: 1.2, dash: "2px,2px" } : { color: colourOf(shade), width: x.length > 2000 ? 2 : 3 };
       byShade.set(shade, { x: [], y: [], mode: "lines", hoverinfo: "skip", line });
     }
-    const trace = byShade.get(shade), elbow = feeder.elbows?.[place];
-    trace.x.push(x[from], ...(elbow ? [x[from]] : []), x[to], null);
-    trace.y.push(y[from], ...(elbow ? [y[to]] : []), y[to], null);
+    const [left, right] = x[from] < x[to] ? [from, to] : [to, from];
+    if (elbow) extend(byShade.get(shade), [x[from], x[left], x[to]], [y[from], y[right], y[to]]);
+    else extend(byShade.get(shade), [x[from], x[to]], [y[from], y[to]]);
   }
   return [...byShade.values()];
 }

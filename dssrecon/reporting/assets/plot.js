@@ -57,6 +57,13 @@ function line(name, { x, y }, colour, more = {}) {
   return { name, x, y, mode: "lines", line: { color: colour, width: 1.4 }, ...dots, ...more };
 }
 
+// Add a run of corners to a trace. Runs that meet are joined, since Plotly is slow with many separate ones.
+function extend(trace, xs, ys) {
+  const joins = trace.x.at(-1) === xs[0] && trace.y.at(-1) === ys[0];
+  trace.x.push(...(joins ? xs.slice(1) : [null, ...xs]));
+  trace.y.push(...(joins ? ys.slice(1) : [null, ...ys]));
+}
+
 // The area between two series, as one outline for each spell in which they have values.
 function shading(one, other, colour, more = {}) {
   const spells = ({ x, y }) => {

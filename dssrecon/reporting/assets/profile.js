@@ -3,7 +3,7 @@
 
 function drawProfile(feeder, view, limits) {
   const { points, distance, parent } = feeder;
-  const buses = feeder.names.map((_, bus) => bus).filter((bus) => (feeder.fed[bus] || bus === feeder.head) && distance[bus] !== null);
+  const buses = feeder.outward.filter((bus) => (feeder.fed[bus] || bus === feeder.head) && distance[bus] !== null);
   const levels = new Set(buses.map((bus) => points.nominal[feeder.pointsOf[bus][0]]));
   const scale = voltageScale(limits, levels.size === 1 ? [...levels][0] : null);
   const heights = (point) => feeder.values(point, view).map((volt) => (volt === null ? null : (scale.factor * volt) / points.nominal[point]));
@@ -16,22 +16,19 @@ function drawProfile(feeder, view, limits) {
       name, x: [], y: [], text: [], customdata: [], mode: "markers", hoverinfo: "text", showlegend: phase > 0, legendgroup: name,
       marker: { color: colour, symbol, size: buses.length > 2000 ? 3.5 : 6, line: { width: 0 } },
     };
-    for (const bus of buses) {
-      const point = on(bus), above = parent[bus] < 0 ? undefined : on(parent[bus]);
-      if (point === undefined) continue;
-      heights(point).forEach((height, side) => {
-        if (height === null) return;
-        if (above !== undefined) {
-          lines.x.push(distance[parent[bus]], distance[bus], null);
-          lines.y.push(heights(above)[side], height, null);
-        }
+    for (const side of view.row === null ? [0, 1] : [0]) {
+      for (const bus of buses) {
+        const point = on(bus), above = parent[bus] < 0 ? undefined : on(parent[bus]);
+        const height = point === undefined ? null : heights(point)[side];
+        if (height === null) continue;
+        if (above !== undefined) extend(lines, [distance[parent[bus]], distance[bus]], [heights(above)[side], height]);
         if (points.atCustomer[point]) {
           dots.x.push(distance[bus]);
           dots.y.push(height);
           dots.text.push(feeder.label(bus, view));
           dots.customdata.push(bus);
         }
-      });
+      }
     }
     return [lines, dots];
   });

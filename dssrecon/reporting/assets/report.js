@@ -18,16 +18,24 @@ start(async (data) => {
 
   function drawMoment() {
     const [when, what] = describeMoment();
-    byId("moment").replaceChildren(element("strong", {}, when), `: ${what}`);
-    byId("profile-moment").textContent = view.row === null ? "The lowest and highest of the whole run." : `At the map's moment, ${when}.`;
+    byId("moment").replaceChildren(element("strong", {}, when + (view.phase ? `, phase ${view.phase}` : "")), `: ${what}`);
     if (slider) slider.ariaValueText = when;
-    return Promise.all([drawMap(feeder, view), drawProfile(feeder, view, limits)]);
+    return drawMap(feeder, view);
   }
 
-  const drawAll = () => (series ? Promise.all([drawMoment(), drawBus(feeder, view, data), drawCharts(data)]) : drawMap(feeder, view));
+  function drawAlong() {
+    const { row } = view;
+    byId("profile-moment").textContent = row === null ? "The lowest and highest of the whole run." : `At the map's moment, ${voltages.labels[row]}.`;
+    return drawProfile(feeder, view, limits);
+  }
 
-  // However fast the slider moves, each frame is drawn once.
-  let waiting = false;
+  const parts = series
+    ? [drawMoment, () => drawBus(feeder, view, data), drawAlong, () => drawCharts(data)]
+    : [() => drawMap(feeder, view)];
+  const drawAll = () => parts.forEach((draw) => draw());
+
+  // However fast the slider moves, the map is drawn once a frame, and the rest when it stops.
+  let waiting = false, rest;
   function changed() {
     view.row = !slider || period.value === "whole" ? null : slider.valueAsNumber;
     view.phase = Number(phase?.value ?? 0);
@@ -36,7 +44,8 @@ start(async (data) => {
     requestAnimationFrame(() => {
       waiting = false;
       drawMoment();
-      moveMoment(view, data);
+      clearTimeout(rest);
+      rest = setTimeout(() => (moveMoment(view, data), drawAlong()), 200);
     });
   }
 
@@ -65,7 +74,10 @@ start(async (data) => {
   }
   if (phase) Object.assign(phase, { value: 0, onchange: changed });
   for (const [id, columns] of Object.entries(data.tables)) drawTable(byId(id), columns, { onBus: chooseFromTable });
-  await drawAll();
+  for (const draw of parts) {
+    await draw();
+    await new Promise((resume) => setTimeout(resume)); // lets the browser show what is ready
+  }
 
   if (series) {
     drawScale(limits, data.nominal);

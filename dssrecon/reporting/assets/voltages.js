@@ -17,6 +17,15 @@ async function openFeeder({ network, limits, voltages }) {
   points.bus.forEach((bus, point) => pointsOf[bus].push(point));
   network.customers.forEach((customer) => customersOf[customer.bus].push(customer));
 
+  // Each edge points away from the head, and they are in the order of a walk along the feeder.
+  const turn = new Map(network.outward.map((bus, place) => [bus, place]));
+  const edges = network.edges
+    .map((ends, place) => {
+      const [from, to] = ends.sort((a, b) => turn.get(a) - turn.get(b));
+      return { from, to, elbow: network.elbows?.[place] };
+    })
+    .sort((a, b) => turn.get(a.to) - turn.get(b.to));
+
   const column = new Map(voltages?.points.map((point, place) => [point, place]));
   const reader = (steps) => (row, point) => {
     const place = column.get(point);
@@ -38,6 +47,7 @@ async function openFeeder({ network, limits, voltages }) {
 
   return {
     ...network,
+    edges,
     pointsOf,
     customersOf,
     vm,
