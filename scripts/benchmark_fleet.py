@@ -98,7 +98,8 @@ def time_batch(cases: Path, out: Path, jobs: int, keep: str, *, reused: int = 0)
         printed.seek(0)
         summary = json.load(printed)
     if summary["ok"] != summary["feeders"] or summary["reused"] != reused:
-        sys.exit(f"The batch did not do the work that was to be timed: {summary}")
+        reason = pd.read_csv(out / "fleet.csv").reason[0]
+        sys.exit(f"The batch did not do the work that was to be timed: {summary}. Its first reason: {reason}")
     cpu_s = after.children_user + after.children_system - before.children_user - before.children_system
     return Timing(wall_s, cpu_s, list(memory_mb.values()))
 

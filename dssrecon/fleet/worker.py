@@ -23,6 +23,7 @@ _ONE_THREAD = dict.fromkeys((THREADS_VARIABLE, "OMP_NUM_THREADS", "OPENBLAS_NUM_
 # An idle process ends after this, so that a cluster gets its memory back between batches.
 _IDLE_S = 60
 _ATTEMPTS = 2
+_SENDER_S = 5
 
 
 class _Worker:
@@ -41,7 +42,10 @@ class _Worker:
         return outcome
 
     def kill(self) -> None:
+        sender = getattr(getattr(self._executor, "_call_queue", None), "_thread", None)
         self._executor.shutdown(kill_workers=True)
+        if sender:  # it frees the queue's semaphores, and loky warns of a leak if we exit first
+            sender.join(_SENDER_S)
         self._lifeline.close()
         self._their_end.close()
 

@@ -26,6 +26,13 @@ def write_fleet(folder, names=NAMES):
     return folder
 
 
+def pretend_version(folder, monkeypatch):
+    """From here on, this process and its own workers take dssrecon for version 99."""
+    (about := folder / "site/dssrecon-99.dist-info").mkdir(parents=True)
+    (about / "METADATA").write_text("Name: dssrecon\nVersion: 99\n")
+    monkeypatch.syspath_prepend(about.parent)
+
+
 def visits(feeder):
     """Who has begun to solve the feeder in this folder, in order."""
     file = feeder / "visits"

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import dssrecon
+from dssrecon.reporting.fleet import write_index
 from tests.fleet.fleets import read_table
 from tests.plugin.pages import ROOT, run_examples
 from tests.support import CONTRACTS, MASTER, cli, head_frame, write_case
@@ -47,7 +48,8 @@ def test_the_ranking_and_its_figures(tmp_path):
     assert row.p_residual_max_kw == pytest.approx(run.snapshots().p_residual_kw.abs().max(), abs=1e-5)
 
     assert (out / "high/report.html").is_file()
-    assert "high/report.html" in (out / "index.html").read_text(encoding="utf-8")
+    page = (out / "index.html").read_bytes()
+    assert page == write_index(out).read_bytes(), "it is not the page of the finished batch"
 
 
 def test_reports_are_off_unless_asked_for(undisturbed):

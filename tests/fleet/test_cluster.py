@@ -15,6 +15,7 @@ from tests.fleet.fleets import (
     NAMES,
     PATIENCE_S,
     has_ended,
+    pretend_version,
     read_table,
     results,
     started,
@@ -45,7 +46,7 @@ def cluster(tmp_path):
             yield SimpleNamespace(address=address, scheduler=scheduler)
 
 
-def test_a_cluster_gives_the_local_results_despite_a_crash_and_a_lost_worker(cases, out, cluster, undisturbed):
+def test_the_local_results_despite_a_crash_and_a_lost_worker(cases, out, cluster, undisturbed, monkeypatch):
     case = write_case(cases / "crash", extra='backend = "faulty"')
     (cases / "crash/fault").write_text("crash")
     (cases / "east/b/fault").write_text("hang")
@@ -63,6 +64,10 @@ def test_a_cluster_gives_the_local_results_despite_a_crash_and_a_lost_worker(cas
     case.unlink()
     assert dssrecon.batch(cases, out, scheduler=cluster.address).reused == len(NAMES)
     assert results(out) == undisturbed.results
+
+    pretend_version(out.parent, monkeypatch)
+    with pytest.raises(dssrecon.InputError, match="but this is 99"):
+        dssrecon.batch(cases, out, scheduler=cluster.address)
 
 
 def test_a_lost_scheduler_leaves_the_rest_for_later(cases, out, cluster, undisturbed):

@@ -5,7 +5,7 @@ import os
 import pytest
 
 import dssrecon
-from tests.fleet.fleets import visits, write_fleet
+from tests.fleet.fleets import pretend_version, visits, write_fleet
 from tests.support import MASTER, head_frame
 
 SHAPE = "New LoadShape.day Npts=2 Interval=12 Mult=(file=day.csv)\n"
@@ -40,7 +40,7 @@ def test_only_what_changed_is_redone(tmp_path, out):
     done, first = redone(cases, out, names)
     assert done == set(names)
 
-    (head_frame(7)).to_csv(cases / "head/head.csv", index=False)
+    head_frame(7).to_csv(cases / "head/head.csv", index=False)
     edit(cases / "contracts/contracts.csv", "10.35", "20.35")
     edit(cases / "redirected/Inner.dss", "length=0.12", "length=0.52")
     edit(cases / "shape/day.csv", "2", "3")
@@ -58,9 +58,8 @@ def test_only_what_changed_is_redone(tmp_path, out):
     assert (out / "head/notes.txt").read_text() == "mine"
 
     before, after = (fleet.table.set_index("feeder").vm_min_pu for fleet in (first, second))
-    assert {name for name in names if before[name] != after[name]} == changed - {
-        *("shape", "cut short", "deleted", "replaced")
-    }
+    moved = {"head", "contracts", "redirected", "common", "parameter"}
+    assert {name for name in names if before[name] != after[name]} == moved
     for name in names:
         assert dssrecon.Run(out / name).summary["lowest_voltage"]["vm_pu"] == after[name]
 
@@ -73,9 +72,7 @@ def test_an_option_a_new_version_or_force_redoes_all(tmp_path, out, monkeypatch)
     assert not (out / "a/voltages.parquet").exists()
     assert redone(cases, out, names, keep="summaries", force=True)[0] == names
 
-    (about := tmp_path / "site/dssrecon-99.dist-info").mkdir(parents=True)
-    (about / "METADATA").write_text("Name: dssrecon\nVersion: 99\n")
-    monkeypatch.syspath_prepend(about.parent)
+    pretend_version(tmp_path, monkeypatch)
     assert redone(cases, out, names, keep="summaries")[0] == names
     assert redone(cases.rename(tmp_path / "moved"), out.rename(tmp_path / "too"), names, keep="summaries")[0] == set()
 
