@@ -22,5 +22,9 @@ def command(source: Path, target: Path, balanced: bool, force: bool, as_json: bo
 
     result = convert(source, target, balanced=balanced, force=force)
     names = result.target.with_name(NAMES_FILE)
-    summary = {"target": str(result.target), "names": str(names), "balanced": balanced}
-    finish(summary, [f"Wrote {result.target} and {names}."], result.warnings, as_json=as_json)
+    gap_pu = result.max_vm_difference_pu
+    summary = {"target": str(result.target), "names": str(names), "balanced": balanced, "max_vm_difference_pu": gap_pu}
+    lines = [f"Wrote {result.target} and {names}."]
+    if gap_pu is not None:
+        lines.append(f"Solved both models. Their voltages differ by up to {gap_pu:.1e} p.u.")
+    finish(summary, lines, result.warnings, as_json=as_json)

@@ -74,16 +74,26 @@ def command(
 
 
 def _lines(summary: Mapping[str, Any]) -> Iterator[str]:
-    yield f"Solved {summary['snapshots']:,} snapshots, with injections from the {summary['method']} method."
+    yield f"Took {summary['snapshots']:,} snapshots, with injections from the {summary['method']} method."
     for found in summary["comparisons"]:
         yield ""
         yield f"Compared {', '.join(found['backends'])} on the {found['model']} model."
         if found["model"] == "balanced":
-            yield f"Why balanced: {summary['reason']}"
+            yield from (f"Why balanced: {cause}" for cause in summary["reason"].splitlines())
         yield from _findings(found, summary["tolerance_pu"])
     yield ""
-    verdict = "agree" if summary["agree"] else "do not agree"
-    yield f"The solvers {verdict} within {summary['tolerance_pu']:g} p.u. (power base {summary['base_kva']:,.0f} kVA)."
+    yield _verdict(summary)
+
+
+def _verdict(summary: Mapping[str, Any]) -> str:
+    comparisons, tolerance_pu = summary["comparisons"], summary["tolerance_pu"]
+    within = f"within {tolerance_pu:g} p.u. (power base {summary['base_kva']:,.0f} kVA)"
+    if summary["agree"]:
+        return f"The solvers agree {within}."
+    if any(worst["pu"] > tolerance_pu for found in comparisons for worst in found["differences"].values()):
+        return f"The solvers do not agree {within}."
+    unsolved = {snapshot["time"] for found in comparisons for snapshot in found["unsolved"]}
+    return f"Agreement is not shown: {len(unsolved):,} of the snapshots did not solve on every backend."
 
 
 def _findings(found: Mapping[str, Any], tolerance_pu: float) -> Iterator[str]:

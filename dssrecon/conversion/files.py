@@ -1,22 +1,30 @@
 """Convert a network file, and write a table of names beside the result."""
 
 import tempfile
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
 
 import pandas as pd
 
+from dssrecon.conversion.check import (
+    Voltages,
+    deviation,
+    keep_start_if_needed,
+    opendss_volt,
+    pandapower_volt,
+    source_net_volt,
+)
 from dssrecon.conversion.grid import Grid, Written
-from dssrecon.conversion.opendss.deviation import with_deviation
 from dssrecon.conversion.opendss.read import read_opendss
 from dssrecon.conversion.opendss.write import write_opendss
 from dssrecon.conversion.pandapower.read import read_pandapower
 from dssrecon.conversion.pandapower.write import write_pandapower
 from dssrecon.errors import InputError
 from dssrecon.network.model import Net
-from dssrecon.network.opendss.script import read_script
-from dssrecon.network.pandapower.load import load_net
+from dssrecon.network.opendss.script import read_script, script_from_text
+from dssrecon.network.pandapower.network import own_copy
+from dssrecon.network.pandapower.tables import is_symmetric
 from dssrecon.results.text import write_csv
 
 NAMES_FILE = "names.csv"
@@ -30,6 +38,8 @@ class Conversion:
     target: Path
     names: pd.DataFrame  # kind, source, target: as in names.csv
     warnings: tuple[str, ...]  # what was approximated
+    # Between the source and the target, each solved under its own loads. None if either has no solution.
+    max_vm_difference_pu: float | None
 
 
 def convert(
@@ -37,8 +47,9 @@ def convert(
 ) -> Conversion:
     """Convert an OpenDSS master file to a pandapower `.json`, or a pandapower file or net to a `.dss`.
 
-    `balanced` gives a positive-sequence equivalent, which may also go from OpenDSS to OpenDSS. Raises
-    `InputError`, with nothing written, for what cannot be converted, and for files in the way unless `force`.
+    `balanced` gives a positive-sequence equivalent, which may also go from OpenDSS to OpenDSS. Both models
+    are solved and compared. Raises `InputError`, with nothing written, for what cannot be converted, and for
+    files in the way unless `force`.
     """
     target = Path(target)
     to_opendss = _check_target(target, force=force)
@@ -50,20 +61,36 @@ def convert(
         other = ".json" if to_opendss else ".dss"
         raise InputError(f"{target}: the source is in this format already. Give a target that ends in {other}.")
 
-    earlier: tuple[str, ...] = ()
-    if path and from_opendss:
-        script = read_script(path)
-        if any(target.exists() and target.samefile(read) for read in (path, *script.files)):
-            raise InputError(f"{target}: this is one of the source's own files. Choose another target.")
-        grid, earlier = read_opendss(script, balanced=balanced), script.warnings
-        if balanced:
-            grid = with_deviation(script, grid)
+    read = _read_opendss(path, target, balanced) if path and from_opendss else _read_net(path or source, balanced)
+    grid, source_volt = read
+    written: Written[Net]
+    start: tuple[str, ...] = ()
+    if to_opendss:
+        written = write_opendss(grid)
+        text, target_volt = written.native, opendss_volt(script_from_text(written.native, target.name))
     else:
-        grid = read_pandapower(load_net(path) if path else source, balanced=balanced)
-    written = write_opendss(grid) if to_opendss else write_pandapower(grid, balanced=balanced)
+        written = write_pandapower(grid, balanced=balanced)
+        start = keep_start_if_needed(written.native, three_phase=not balanced)
+        text, target_volt = _as_json(written.native), pandapower_volt(written.native, three_phase=not balanced)
+    gap_pu, gap = deviation(grid, written.buses, source_volt, target_volt)
     names = _names(grid, written, from_opendss=from_opendss, to_opendss=to_opendss)
-    _save(target, written.native if to_opendss else _as_json(written.native), names)
-    return Conversion(target, names, earlier + written.warnings)
+    _save(target, text, names)
+    return Conversion(target, names, written.warnings + start + gap, gap_pu)
+
+
+def _read_opendss(path: Path, target: Path, balanced: bool) -> tuple[Grid, Voltages]:
+    script = read_script(path)
+    for output in filter(Path.exists, (target, target.with_name(NAMES_FILE))):
+        if any(map(output.samefile, (path, *script.files))):
+            raise InputError(f"{output}: this is one of the source's own files. Choose another target.")
+    grid = read_opendss(script, balanced=balanced)
+    return replace(grid, warnings=script.warnings + grid.warnings), opendss_volt(script)
+
+
+def _read_net(source: Path | Net, balanced: bool) -> tuple[Grid, Voltages]:
+    net = own_copy(source)
+    grid = read_pandapower(net, balanced=balanced)
+    return grid, source_net_volt(net, three_phase=not (balanced or is_symmetric(net)))
 
 
 def _check_target(target: Path, *, force: bool) -> bool:
@@ -73,7 +100,7 @@ def _check_target(target: Path, *, force: bool) -> bool:
     faults = [
         f"{path}: this is a folder." if path.is_dir() else f"{path}: it exists already. Use --force to replace it."
         for path in (target, target.with_name(NAMES_FILE))
-        if path.is_dir() or (path.exists() and not force)
+        if path.is_dir() or ((path.exists() or path.is_symlink()) and not force)
     ]
     if faults:
         raise InputError(faults)

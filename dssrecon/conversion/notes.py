@@ -4,6 +4,8 @@ from collections import defaultdict
 
 from dssrecon.errors import UnsupportedError, listing
 
+USE_BALANCED = "Use --balanced for a positive-sequence equivalent."
+
 
 class Notes:
     """Each cause is a sentence without its full stop. The elements that it concerns are listed after it."""
@@ -26,7 +28,7 @@ class Notes:
         """The warnings. Raises `UnsupportedError` if anything was refused."""
         faults = [f"{cause}: {listing(names)}." for (cause, _), names in self._refused.items()]
         if faults and all(curable for _, curable in self._refused):
-            faults.append("Use --balanced for a positive-sequence equivalent.")
+            faults.append(USE_BALANCED)
         if faults:
             raise UnsupportedError(faults)
         return tuple(f"{cause}: {listing(names, 5)}." for cause, names in self._warned.items())

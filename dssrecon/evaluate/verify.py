@@ -17,6 +17,7 @@ from dssrecon.backends.base import Backend
 from dssrecon.backends.registry import open_backend
 from dssrecon.case import CaseLike, as_case
 from dssrecon.circuit import Circuit, Port, augment
+from dssrecon.conversion.notes import USE_BALANCED
 from dssrecon.errors import Faults, UnsupportedError
 from dssrecon.evaluate.comparison import Comparison
 from dssrecon.methods import open_method
@@ -134,15 +135,18 @@ def _comparisons(problem: Problem, stack: ExitStack, warnings: list[str]) -> tup
             warnings.append(f"The batch backend is left out. {error}")
         return Comparison(problem.feeder, circuit, backends, _base_kva(problem))
 
-    own = opened([network.format], circuit)
+    own: dict[str, Backend] = {}
     try:
+        own = opened([network.format], circuit)
         other = opened([foreign], circuit)
     except UnsupportedError as error:
         if circuit.balanced:
             raise
         equivalent = augment(problem.feeder, _balanced_ports(circuit), problem.case, balanced=True)
-        both = [compared(opened([network.format, foreign], equivalent), equivalent), compared(own, circuit)]
-        return [one for one in both if len(one.backends) > 1], " ".join(error.faults)
+        both = [compared(opened([network.format, foreign], equivalent), equivalent)]
+        both += [compared(own, circuit)] if own else []
+        causes = [fault for fault in error.faults if fault != USE_BALANCED]
+        return [one for one in both if len(one.backends) > 1], "\n".join(causes)
     reason = "The case sets --balanced." if problem.case.balanced else "The network and its customers are symmetric."
     return [compared(own | other, circuit)], reason if circuit.balanced else None
 

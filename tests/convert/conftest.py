@@ -3,10 +3,11 @@ import copy
 import pandapower
 import pytest
 
-from dssrecon.conversion.files import convert
+from dssrecon.conversion.opendss.write import write_opendss
+from dssrecon.conversion.pandapower.read import read_pandapower
 from dssrecon.conversion.to_pandapower import to_pandapower
 from dssrecon.network.opendss.script import read_script
-from scripts.compare_converters import bus_map, error_pu, feeder_text, solve_opendss, solve_pandapower
+from scripts.compare_converters import error_pu, feeder_text, solve_opendss, solve_pandapower
 
 
 @pytest.fixture
@@ -35,13 +36,17 @@ def to_net():
 
 @pytest.fixture
 def to_dss(tmp_path):
-    """Convert a net. Gives the result, and its largest phasor error in plain OpenDSS against pandapower."""
+    """Convert a net. Gives its warnings, and its largest phasor error in plain OpenDSS against pandapower.
+
+    The text is left in Master.dss.
+    """
 
     def run(net, *, balanced=False, three_phase=False, measure=lambda volt: volt):
-        conversion = convert(net, tmp_path / "out" / "Master.dss", balanced=balanced, force=True)
-        found, _ = solve_opendss(conversion.target)
-        reference = solve_pandapower(net, three_phase=three_phase)
-        return conversion, error_pu(reference, found, bus_map(conversion), measure)
+        grid = read_pandapower(net, balanced=balanced)
+        model = write_opendss(grid).model(grid)
+        (tmp_path / "Master.dss").write_text(model.native)
+        found, _ = solve_opendss(tmp_path / "Master.dss")
+        return model.warnings, error_pu(solve_pandapower(net, three_phase=three_phase), found, model.buses, measure)
 
     return run
 

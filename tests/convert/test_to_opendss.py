@@ -54,6 +54,7 @@ BOTH = {
     **{f"shift {shift}": edit("trafo", shift_degree=shift) for shift in (0, 30, 90, 120, 210, 240, 270, -30)},
     "YNyn": edit("trafo", vector_group="YNyn", shift_degree=0, tap_pos=1),
     "Yzn": edit("trafo", vector_group="Yzn"),
+    "open magnetising path": edit("trafo", mag0_percent=1e9, vk0_percent=4.0, vkr0_percent=1.2),
     "earthing resistor": edit("trafo", rn_ohm=0.01, xn_ohm=0.004),
     "source angle": edit("ext_grid", va_degree=12.0),
     "capacitor": lambda net: pp.create_shunt(net, 3, q_mvar=-0.01, step=2, max_step=3, vn_kv=0.42),
@@ -97,19 +98,19 @@ def test_matches_runpp(net, to_dss, name):
 
 
 @pytest.mark.parametrize("name", BOTH)
-def test_matches_runpp_3ph_there_and_back(net, to_dss, to_net, name):
+def test_matches_runpp_3ph_there_and_back(net, to_dss, to_net, tmp_path, name):
     BOTH[name](net)
     unbalance(net)
-    conversion, error = to_dss(net, three_phase=True)
+    _, error = to_dss(net, three_phase=True)
     assert error < 1e-6
-    assert to_net(conversion.target)[2] < 1e-6
+    assert to_net(tmp_path / "Master.dss")[2] < 1e-6
 
 
 def test_balanced_spreads_unequal_loads_as_runpp_does(net, to_dss):
     unbalance(net)
-    conversion, error = to_dss(net, balanced=True)
+    warnings, error = to_dss(net, balanced=True)
     assert error < 1e-6
-    assert "spread evenly" in conversion.warnings[0]
+    assert "spread evenly" in warnings[0]
 
 
 def test_shipped_european_feeder_matches_runpp_3ph(to_dss):
@@ -141,9 +142,9 @@ def test_assumed_zero_sequence_is_reported(net):
 
 def test_shift_that_windings_cannot_give_is_reported_or_in_a_loop_refused(net, to_dss):
     edit("trafo", tap_pos=2, tap_step_degree=40.0)(net)
-    conversion, error = to_dss(net, measure=abs)
+    warnings, error = to_dss(net, measure=abs)
     assert error < 1e-6
-    assert "written as 150" in conversion.warnings[0]
+    assert "written as 150" in warnings[0]
     second_transformer(net, tap_pos=0)
     with pytest.raises(UnsupportedError, match="round a loop"):
         to_opendss(net, balanced=True)
@@ -169,6 +170,18 @@ def test_bad_cells_are_all_named(net):
         "load 0: there is no bus 77.",
         "trafo 0: vk_percent must not be zero or less than vkr_percent.",
     }
+
+
+def test_bad_data_on_what_is_switched_off_is_only_reported(net, tmp_path):
+    edit("line", 2, in_service=False)(net)
+    sound = solve_pandapower(net)
+    edit("line", 2, r_ohm_per_km=float("nan"))(net)
+    pp.create_load(net, 3, float("nan"), in_service=False, name="spare")
+    model = to_opendss(net, balanced=True)
+    assert model.warnings == (
+        'Elements that are out of service and have bad data are left out: line 2, load 2 ("spare").',
+    )
+    assert error_pu(sound, solve_opendss(convert(net, tmp_path / "Master.dss").target)[0], model.buses) < 1e-6
 
 
 def test_model_maps_fused_buses_and_groups_helpers_and_leaves_the_net_alone(net):

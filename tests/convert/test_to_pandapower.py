@@ -2,11 +2,12 @@
 
 import pytest
 
-from dssrecon.conversion.files import convert
+from dssrecon.conversion.opendss.read import read_opendss
+from dssrecon.conversion.opendss.write import write_opendss
 from dssrecon.conversion.to_pandapower import to_pandapower
 from dssrecon.errors import UnsupportedError
 from dssrecon.network.opendss.script import read_script
-from scripts.compare_converters import VARIANTS, bus_map, error_pu, solve_opendss
+from scripts.compare_converters import VARIANTS, error_pu, solve_opendss
 
 WIDE = "vminpu=0.5 vmaxpu=1.5"
 ONE_PHASE = f"New Load.house bus1=b.2 phases=1 kV=0.23 kW=12 kvar=3 {WIDE}\n"
@@ -20,6 +21,13 @@ SYMMETRIC = {
         "more": "Edit Line.two rmatrix=[.5|.1 .5|.1 .1 .5] xmatrix=[.7|.4 .7|.4 .4 .7] cmatrix=[9|-2 9|-2 -2 9]"
     },
     "code at another frequency": {"more": "Edit LineCode.cable basefreq=60\nEdit Line.two linecode=cable"},
+    "neutral earthed at both ends": {
+        "more": "New Line.four phases=4 bus1=lv.1.2.3.0 bus2=b.1.2.3.0 rmatrix=[.1|0 .1|0 0 .1|0 0 0 .1] "
+        "xmatrix=[.05|.02 .05|.02 .02 .05|.02 .02 .02 .05] cmatrix=[0|0 0|0 0 0|0 0 0 0]"
+    },
+    "blown fuse": {"tie": "", "more": "New Fuse.f monitoredobj=line.two state=[open open open]"},
+    "open switch control": {"tie": "", "more": "New SwtControl.s switchedobj=line.tie state=open"},
+    "open recloser": {"tie": "", "more": "New Recloser.r monitoredobj=line.tie state=open"},
     "no reactance": {"more": "Edit Line.two r1=0.3 r0=0.3 x1=0 x0=0"},
     "rolled at both ends": {"more": "Edit Line.two bus1=a.2.3.1 bus2=b.2.3.1"},
     "dead spur": {"more": "New Line.spur bus1=b bus2=c\nNew Line.far bus1=c bus2=d\nOpen Line.spur term=1"},
@@ -75,9 +83,11 @@ def test_phase_by_phase_under_unbalanced_load(master, to_net, name):
 def test_balanced_equivalent_of_a_symmetric_model_is_exact(master, to_net, name):
     path = master(**SYMMETRIC[name])
     assert to_net(path, balanced=True)[2] < 1e-6
-    conversion = convert(path, path.with_name("balanced.dss"), balanced=True)
-    found, _ = solve_opendss(conversion.target)
-    assert error_pu(solve_opendss(path), found, bus_map(conversion), lambda volt: volt) < 1e-6
+    grid = read_opendss(read_script(path), balanced=True)
+    model = write_opendss(grid).model(grid)
+    path.with_name("balanced.dss").write_text(model.native)
+    found, _ = solve_opendss(path.with_name("balanced.dss"))
+    assert error_pu(solve_opendss(path), found, model.buses, lambda volt: volt) < 1e-6
 
 
 @pytest.mark.parametrize("nodes", ["1.2", "2.1", "3.1", "1.3", "2.3"])
@@ -150,9 +160,11 @@ def test_what_only_an_equivalent_can_take_is_named(master, more, named):
 
 
 def test_what_has_no_model_is_refused_all_at_once_without_false_advice(master):
-    more = "New Isource.i bus1=b amps=5\nNew Transformer.three windings=3 buses=[mv x y] kVs=[11 0.4 0.4]"
+    more = "New Isource.i bus1=b amps=5\nNew Transformer.three windings=3 buses=[mv x y] kVs=[11 0.4 0.4]\n"
+    more += "New AutoTrans.auto buses=[b c] kVs=[0.4 0.38] kVAs=[100 100]"
     with pytest.raises(UnsupportedError) as refusal:
         to_pandapower(read_script(master(more)), balanced=True)
     assert "Isource.i" in str(refusal.value)
+    assert "AutoTrans.auto" in str(refusal.value)
     assert "Transformer.three" in str(refusal.value)
     assert "--balanced" not in str(refusal.value)

@@ -9,10 +9,10 @@ import pandapower as pp
 import pandas as pd
 import pytest
 
-from dssrecon import Case
+from dssrecon import Case, verify
 from dssrecon.backends.pandapower import PandapowerBackend
-from dssrecon.evaluate.verify import verify
 from dssrecon.network.opendss.network import OpenDssNetwork
+from dssrecon.shipped import shipped_feeder
 from tests.pandapower.nets import street
 from tests.support import MASTER, cli, head_frame, write_case
 
@@ -77,7 +77,7 @@ def test_a_tolerance_under_round_off_fails(case):
 def test_a_lateral_falls_back_to_balanced_and_still_checks_batch_by_phase(tmp_path):
     status, summary = checked(write_case(tmp_path, LATERAL))
     assert (status, summary["model"]) == (0, "balanced")
-    assert "line.drop" in summary["reason"].lower()
+    assert summary["reason"] == "pandapower cannot represent laterals: Line.Drop."
     assert [(one["model"], len(one["backends"])) for one in summary["comparisons"]] == [
         ("balanced", 3),
         ("three-phase", 2),
@@ -93,6 +93,43 @@ def test_a_pandapower_net_agrees_too(model):
     head.loc[1, "p_kw"] = np.nan
     result = verify(Case(net, head=head, head_at="Line.first", method="paper"), snapshots="all")
     assert (result.ok, result.summary["model"], result.summary["snapshots"]) == (True, model, 3)
+
+
+def test_a_net_without_zero_sequence_data_falls_back_to_balanced():
+    net = street()
+    pp.create_asymmetric_load(net, 11, p_b_mw=0.01)
+    net.line = net.line.drop(columns="r0_ohm_per_km")
+    result = verify(Case(net, head=head_frame(2), method="paper"))
+    assert (result.ok, result.summary["model"]) == (True, "balanced")
+    assert "r0_ohm_per_km" in result.summary["reason"]
+
+
+@pytest.mark.parametrize("options", [(), ("--balanced",)])
+def test_a_stiff_regulator_off_its_neutral_tap_agrees(tmp_path, options):
+    regulator = "New Transformer.Reg buses=[B R] kVs=[0.4 0.4] kVAs=[100 100] XHL=0.001 %loadloss=1e-5 taps=[1 1.1]"
+    master = MASTER.replace("New Line.Main3 bus1=B", f"{regulator}\nNew Line.Main3 bus1=R")
+    status, summary = checked(write_case(tmp_path, master), *options)
+    assert (status, summary["model"]) == (0, "balanced" if options else "three-phase")
+
+
+def test_a_switch_of_ten_microhms_at_high_voltage_agrees(tmp_path):
+    master = """Clear
+    New Circuit.Town bus1=Grid basekV=230
+    New Line.Breaker bus1=Grid bus2=HV R1=1e-5 X1=0 R0=1e-5 X0=0 C1=0 C0=0
+    New Transformer.T1 buses=[HV MV] conns=[delta wye] kVs=[230 13.8] kVAs=[9e4 9e4] XHL=8
+    New Line.Main bus1=MV bus2=A R1=0.02 X1=0.04
+    New Load.Town bus1=A kV=13.8 kW=9e4
+    """
+    head = head_frame(2).assign(p_kw=6e4, q_kvar=1e4)
+    assert checked(write_case(tmp_path, master, None, head), "--balanced")[0] == 0
+
+
+@pytest.mark.parametrize("network", ["Master.dss", "network.json"])
+def test_the_synthetic_459_bus_feeder_agrees(network):
+    folder = shipped_feeder()
+    result = verify(Case.from_file(folder / "case.toml", network=folder / network), snapshots=24)
+    assert result.ok
+    assert result.summary["max_vm_difference_pu"] < 1e-7
 
 
 @pytest.mark.parametrize(
@@ -169,6 +206,7 @@ def test_a_snapshot_that_one_solver_cannot_solve_is_no_agreement(case, monkeypat
     status, summary = checked(case, "--balanced")
     assert status == 1
     assert {one["status"] for one in summary["comparisons"][0]["unsolved"]} == {"pandapower: did not converge"}
+    assert "2 of the snapshots did not solve" in cli("verify", case, *FAST, "--balanced").stdout
 
 
 @pytest.mark.parametrize("option", [("--snapshots", "0"), ("--snapshots", "some"), ("--tolerance", "nan")])

@@ -229,9 +229,8 @@ def test_what_it_cannot_solve_by_phase_is_named():
     with pytest.raises(UnsupportedError) as caught:
         backend(net, BY_PHASE, "Line.first")
     names = ['ward "beyond"', 'load "farm"', 'trafo "T1"', 'x0_ohm_per_km) is missing for line "second", line "side"']
-    for fault, name in zip(caught.value.faults, names, strict=True):
+    for fault, name in zip(caught.value.faults, [*names, "--balanced"], strict=True):
         assert name in fault
-        assert "--balanced" in fault
 
 
 def test_a_clock_number_in_the_vector_group_is_accepted():

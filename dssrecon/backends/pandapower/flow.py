@@ -16,6 +16,7 @@ from pandapower.pypower.idx_bus import BUS_TYPE, NONE, VA, VM
 from dssrecon.arrays import Complexes, Ints
 from dssrecon.backends.base import TOLERANCE_PU
 from dssrecon.network.model import Net
+from dssrecon.network.pandapower.start import solve_from_no_load
 
 # What pandapower raises when a power flow runs away.
 FAILURES = (pp.LoadflowNotConverged, FloatingPointError, np.linalg.LinAlgError)
@@ -24,7 +25,6 @@ _TOLERANCE_MVA = 1e-9
 _MOST_ITERATIONS = 30
 # Fixed inside `runpp_3ph`, as a share of `net.sn_mva`.
 _OUTER_TOLERANCE_PU = 3e-8
-_FIRST_ITERATIONS = 6
 _MOST_CALLS = 200
 
 
@@ -36,10 +36,7 @@ class PowerFlow(ABC):
     def __init__(self, net: Net, ext_grids: Ints) -> None:
         self.net = net
         self._ext_grids = ext_grids
-        tolerance = _FIRST_TOLERANCE_MVA / net.sn_mva
-        pp.runpp(
-            net, init="dc", tolerance_mva=tolerance, max_iteration=_MOST_ITERATIONS, numba=False, lightsim2grid=False
-        )
+        solve_from_no_load(net, tolerance_mva=_FIRST_TOLERANCE_MVA / net.sn_mva, max_iteration=_MOST_ITERATIONS)
         largest_pu = abs(net._ppc["internal"]["Ybus"]).sum(axis=1).max()
         self._set_up(rounding_mva=4 * np.finfo(float).eps * largest_pu * net.sn_mva)
         self._start = [ppc["bus"][:, [VM, VA]].copy() for ppc in self.ppcs]
@@ -108,12 +105,15 @@ class ThreePhaseFlow(PowerFlow):
 
     def _set_up(self, rounding_mva: float) -> None:
         net = self.net
-        if not (net.trafo.vector_group == "yzn").any():  # whose model changes with the base
+        if "yzn" not in set(net.trafo.get("vector_group", ())):  # whose model changes with the base
             net.sn_mva = rounding_mva / _OUTER_TOLERANCE_PU
-        with suppress(pp.LoadflowNotConverged):  # a first guess is enough
-            pp.runpp_3ph(net, tolerance_mva=rounding_mva / net.sn_mva, max_iteration=_FIRST_ITERATIONS, numba=False)
-        # Saved options reach only the inner loop: exactly one Newton step for each outer iteration.
-        net.user_pf_options |= {"max_iteration": 1, "tolerance_mva": 0.0}
+        balanced = net._ppc["bus"][:, [VM, VA]].copy()
+        with suppress(pp.LoadflowNotConverged):  # this only builds the matrices
+            pp.runpp_3ph(net, max_iteration=1, numba=False)
+        for ppc, start in zip(self.ppcs, (0.0, balanced, 0.0), strict=True):
+            ppc["bus"][:, [VM, VA]] = start
+        # Saved options reach only the inner loop: one Newton step for each outer iteration, and no flows.
+        net.user_pf_options |= {"max_iteration": 1, "tolerance_mva": 0.0, "only_v_results": True}
         if not self._iterate(lambda _: False):
             raise pp.LoadflowNotConverged
 

@@ -7,12 +7,13 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
+from dssrecon.conversion.notes import USE_BALANCED
 from dssrecon.errors import InputError, UnsupportedError, listing
 from dssrecon.network.model import Net
 from dssrecon.network.pandapower.tables import INJECTIONS, in_service, labels
 from dssrecon.network.pandapower.topology import survey
 
-# The least impedance of a line at 0.4 kV. At 400 A it drops 2e-8 p.u.
+# The least impedance of a line at 0.4 kV. It grows with the voltage, so that 400 A drops 2e-8 p.u. at any.
 LEAST_OHM = 1e-8
 # The saved power-flow options that are kept. The rest choose the algorithm, or act as controls.
 _MODEL_OPTIONS = (
@@ -54,9 +55,8 @@ def prepare(original: Net, fed: Collection[int], *, balanced: bool) -> Net:
     _floor_lines(net, "")
     if not balanced:
         if faults := list(_three_phase_faults(net, original, live)):
-            raise UnsupportedError(
-                f"pandapower cannot solve this network phase by phase: {fault}. Use --balanced." for fault in faults
-            )
+            causes = [f"pandapower cannot solve this network phase by phase: {fault}." for fault in faults]
+            raise UnsupportedError([*causes, USE_BALANCED])
         _mend_for_three_phases(net, live)
     return net
 
@@ -82,7 +82,7 @@ def _floor_lines(net: Net, sequence: str) -> None:
     if line.empty:
         return
     line["length_km"] = line.length_km.mask(line.length_km == 0, 1e-12)
-    least = LEAST_OHM * (line.from_bus.map(net.bus.vn_kv) / 0.4) ** 2 * line.parallel / line.length_km
+    least = LEAST_OHM * (line.from_bus.map(net.bus.vn_kv) / 0.4) * line.parallel / line.length_km
     line[r] = line[r].mask(np.hypot(line[r], line[x]) < least, least)
     line[x] = line[x].mask(line[x].abs() < least / 100, least / 100)
 

@@ -20,7 +20,7 @@ from dssrecon.network.opendss.topology import Topology
 SEQUENCES = np.exp(-2j * np.pi / 3 * np.outer(range(3), range(3)))
 # An asymmetry this small moves a voltage drop of 10 % by under 1e-6 p.u.
 SYMMETRY_TOLERANCE = 1e-5
-_CLASS_NAMES = {"pvsystem": "PVSystem"}
+_CLASS_NAMES = {"pvsystem": "PVSystem", "autotrans": "AutoTrans", "indmach012": "IndMach012"}
 
 
 class Identity(TypedDict):

@@ -34,7 +34,7 @@ def read_line(circuit: Circuit, element: Element) -> Line | None:
     """Any series element. None for one that has no phase conductor."""
     size = element.conductors
     phases, neutrals = _conductors(circuit, element)
-    if neutrals:
+    if any(element.nodes[k][1] or element.nodes[k + size][1] for k in neutrals):  # or else the reduction is exact
         circuit.approximate(element, "explicit neutrals", "are Kron-reduced, as if earthed at every bus")
     if not phases:
         return None
@@ -62,6 +62,7 @@ def read_line(circuit: Circuit, element: Element) -> Line | None:
     if element.kind == "line":
         branch = branches.read_line(circuit.engine, element, circuit.topology, name="", buses=element.buses)
         length, code = branch.length_km, circuit.engine.Lines.LineCode()
+        code = circuit.spellings.get(f"linecode.{code}", code)
     noise_siemens = _ROUNDING * float(abs(y_series).max())
     return Line(
         **circuit.identity(element),
@@ -144,9 +145,8 @@ def _source(circuit: Circuit, group: list[Element]) -> Source:
     matrices = [inverse(element.y_siemens[: element.phases, : element.phases]) for element in group]
     if first.phases == 3:
         z0, z1, z2 = map(complex, in_sequences(matrices[0])[0])
-        if [number for _, number in first.terminal(0)] != [1, 2, 3] or circuit.value(first, "sequence").lower()[
-            :3
-        ] != "pos":
+        positive = circuit.value(first, "sequence").lower().startswith("pos")
+        if not positive or [number for _, number in first.terminal(0)] != [1, 2, 3]:
             circuit.approximate(first, "sources whose phases are not in the order 1, 2, 3", "are put in that order")
         if any(number for _, number in first.terminal(1)):
             circuit.approximate(first, "sources on a neutral", "are earthed")

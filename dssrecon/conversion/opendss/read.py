@@ -38,6 +38,9 @@ def read_opendss(script: Script, *, balanced: bool, without: Collection[str] = (
             {element.name: element for element in elements},
             {bus: float(f"{volt * ROOT_3 / 1e3:.12g}") for bus, volt in bases_volt.items()},
         )
+        for element in elements:
+            if element.kind not in (*_PASSIVE, *INJECTORS, "transformer", "vsource"):
+                notes.refuse("The converter has no model of these elements", circuit.label(element))
         places = _coordinates(engine)
         injections = read_injections(circuit, without)
         elements = _with_known_buses(circuit, _all_closed(engine, elements))
@@ -47,11 +50,8 @@ def read_opendss(script: Script, *, balanced: bool, without: Collection[str] = (
         passive = [element for element in others if element.kind in _PASSIVE]
         lines = [read_line(circuit, element) for element in passive if len(set(element.buses)) == 2]
         shunts = [read_shunt(circuit, element) for element in passive if len(set(element.buses)) == 1]
-        for element in others:
-            if element.kind not in (*_PASSIVE, "vsource"):
-                notes.refuse("The converter has no model of these elements", circuit.label(element))
         return Grid(
-            name=engine.Circuit.Name(),
+            name=script.spellings.get(f"circuit.{engine.Circuit.Name()}", engine.Circuit.Name()),
             frequency_hz=engine.Solution.Frequency(),
             buses={
                 bus: Bus(bus, script.spellings.get(bus, bus), kv, bus in topology.live, places.get(bus))

@@ -90,7 +90,7 @@ def _lines(text: Text) -> None:
 def _line_constants(text: Text, line: Line) -> str:
     floor_ohm = _SHORTEST_LINE_OHM_PER_KV * text.grid.buses[line.buses[0]].kv
     if line.conducts and abs(line.z1_ohm) < abs(floor_ohm):
-        text.notes.warn("A line with next to no impedance is given 0.1 microhm per kV", line.key)
+        text.notes.warn("A line with next to no impedance is given 0.1 microhm per kV", f"Line.{line.name}")
     length = line.length_km or 1.0
     z1, z0 = (_at_least(z, floor_ohm) / length for z in (line.z1_ohm, line.z0_ohm))
     c1, c0 = (y.imag / length / math.tau / text.grid.frequency_hz * 1e9 for y in (line.y1_siemens, line.y0_siemens))

@@ -10,7 +10,8 @@ _ROLLS = ("", ".2.3.1", ".3.1.2")
 # A sequence impedance that stands in for an open circuit, relative to the other: any more is lost in rounding.
 _OPEN = 1e8
 _NEGLIGIBLE_PU = 1e-7
-_NEGLIGIBLE_EARTH = 1e-6  # as a share of the series admittance
+_NEGLIGIBLE_EARTH_PU = 1e-5
+_ALIKE = 20
 _NEGLIGIBLE_DEGREE = 1e-9
 
 
@@ -33,8 +34,10 @@ def write_shunt(text: Text, part: Part, suffix: str, bus: str, y1: complex, y0: 
         size = f"R={number((1 / y1).real)} X={number((1 / y1).imag)}"
     elif not y0:
         size = f"Conn=Delta R={number((3 / y1).real)} X={number((3 / y1).imag)}"
+    elif 1 / _ALIKE < abs(y1 / y0) < _ALIKE:
+        size = f"Z1={pair(1 / y1)} Z0={pair(1 / y0)}"
     else:
-        # The engine's Z1 and Z0 properties leak into each other by 5e-7, so these go in as a matrix.
+        # The engine's Z1 and Z0 properties leak into each other by 5e-7, so unlike ones go in as a matrix.
         z1, z0 = 1 / (y1 or y0 / _OPEN), 1 / y0
         own, mutual = (z0 + 2 * z1) / 3, (z0 - z1) / 3
         text.lines.append(f"! Z0={pair(z0)} ohms, and " + (f"Z1={pair(z1)}:" if y1 else "open in the other sequences:"))
@@ -128,10 +131,14 @@ def _transformer(text: Text, transformer: Transformer, shift: int, *, fed_side: 
 
     for side, core in enumerate(transformer.core_siemens()):
         bus = transformer.buses[side]
-        write_shunt(text, transformer, f"_core{side + 1}", bus, core, core)
-        earth_pu = zero.earth_pu[side] - own_earth_pu[side] if zero else 0j
-        if transformer.closed[side] and abs(earth_pu * z_pu) > _NEGLIGIBLE_EARTH:
-            write_shunt(text, transformer, f"_earth{side + 1}", bus, 0j, earth_pu / transformer.base_ohm(side))
+        earth_pu = zero.earth_pu[side] - own_earth_pu[side] if zero and transformer.closed[side] else 0j
+        earth = earth_pu / transformer.base_ohm(side) if abs(earth_pu) > _NEGLIGIBLE_EARTH_PU else 0j
+        if abs(earth) < 2 * abs(core):  # small enough to be the core's own zero sequence
+            is_delta = abs(core + earth) * transformer.base_ohm(side) < _NEGLIGIBLE_EARTH_PU
+            write_shunt(text, transformer, f"_core{side + 1}", bus, core, 0j if is_delta and earth else core + earth)
+        else:
+            write_shunt(text, transformer, f"_core{side + 1}", bus, core, core)
+            write_shunt(text, transformer, f"_earth{side + 1}", bus, 0j, earth)
     if star_ohm:
         star = f"Bus1={first}.4 Phases=1 R={number(star_ohm.real)} X={number(star_ohm.imag)}"
         text.new("Reactor", transformer, "_star", star, on=transformer.buses[:1])

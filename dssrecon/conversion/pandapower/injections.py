@@ -11,6 +11,7 @@ from typing import Literal
 from dssrecon.conversion.grid import Injection, Zip
 from dssrecon.conversion.pandapower.reading import Reading, Row
 from dssrecon.network.pandapower.quiet import quiet
+from dssrecon.network.pandapower.tables import is_symmetric
 
 _KINDS: dict[str, Literal["load", "generator", "storage"]] = {
     "load": "load",
@@ -30,14 +31,14 @@ def read_injections(reading: Reading, without: Collection[str]) -> tuple[Injecti
     rows = [
         row
         for table in _KINDS
-        for row in reading.rows(table)
+        for row in reading.usable(table, lambda reading, row: _injection(reading, row, 0.0))
         if reading.own_buses(row)[0] not in left_out and not row.flag("slack", default=False)
     ]
     held_mvar = _held_mvar(reading, [row for row in rows if row.table == "gen" and reading.in_service(row)])
     injections = [_injection(reading, row, held_mvar.get(row.key, 0.0)) for row in rows]
     if reading.option("voltage_depend_loads", True):
         injections = _with_zip(reading, rows, injections)
-    if not reading.balanced and "r0_ohm_per_km" in reading.net.line:
+    if not (reading.balanced or is_symmetric(reading.net)):
         for row, injection in zip(rows, injections, strict=True):
             _compare_with_runpp_3ph(reading, row, injection)
     return tuple(injections)

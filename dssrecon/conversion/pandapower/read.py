@@ -23,14 +23,14 @@ def read_pandapower(net: Net, *, balanced: bool, without: Collection[str] = ()) 
     reading = start_reading(net, balanced=balanced)
     sources = tuple(_sources(reading))
     lines = (
-        *(_line(reading, row) for row in reading.rows("line")),
+        *(_line(reading, row) for row in reading.usable("line", _line)),
         *(_impedance(reading, row) for row in reading.rows("impedance") if not _is_loop(row)),
         *_switches(reading),
     )
     for line in lines:
         if line.in_service and len({reading.kv(bus) for bus in line.buses}) > 1:
             reading.notes.refuse("These join buses of different nominal voltages, but are not transformers", line.key)
-    transformers = tuple(read_transformer(reading, row) for row in reading.rows("trafo"))
+    transformers = tuple(read_transformer(reading, row) for row in reading.usable("trafo", read_transformer))
     shunts = tuple(_shunts(reading))
     injections = read_injections(reading, without)
     buses = {row.id: _bus(reading, row) for row in reading.rows("bus") if row.id not in reading.fused}

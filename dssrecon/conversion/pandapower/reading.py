@@ -1,8 +1,8 @@
 """The rows of a pandapower network, checked as they are read, and how its buses are connected."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import pandas as pd
@@ -99,6 +99,17 @@ class Reading:
         named = zip(names(frame).items(), frame.to_dict("records"), strict=True)
         return [Row(table, str(index), name, cells, self.faults) for (index, name), cells in named]
 
+    def usable(self, table: str, read: Callable[["Reading", Row], object]) -> Iterator[Row]:
+        """All rows but those that are switched off and that `read` finds fault with."""
+        for row in self.rows(table):
+            trial = replace(row, faults={})
+            if not row.flag("in_service"):
+                read(replace(self, notes=Notes()), trial)
+            if trial.faults:
+                self.notes.warn("Elements that are out of service and have bad data are left out", row.label)
+            else:
+                yield row
+
     def slack_rows(self) -> Iterator[Row]:
         yield from self.rows("ext_grid")
         yield from (row for row in self.rows("gen") if row.flag("slack", default=False))
@@ -166,7 +177,7 @@ def _refuse_unknown(reading: Reading) -> None:
         if is_element and table not in _KNOWN_TABLES:
             for row in reading.rows(table):
                 if row.flag("in_service"):
-                    reading.notes.refuse(f"The converter has no model of a {table} element", row.label)
+                    reading.notes.refuse("The converter has no model of these elements", row.label)
                 else:
                     reading.notes.warn("Elements that are out of service and have no model are left out", row.label)
     for row in reading.rows("controller"):

@@ -61,7 +61,9 @@ def _source(tables: Tables, source: Source) -> None:
         stiff_ohm = 1j * source.kv**2 / _STIFF_MVA
         z2, z0 = (z if abs(z) > max(abs(stiff_ohm), 1e-6 * abs(z1)) else stiff_ohm for z in (z2, z0))
         if z2.imag <= 0 or not z0.imag:
-            tables.notes.needs_balance("An external grid cannot have these sequence impedances", source.name)
+            tables.notes.needs_balance(
+                "An external grid cannot have these sequence impedances", f"Vsource.{source.name}"
+            )
             return
         cells |= {
             "s_sc_max_mva": VOLTAGE_FACTOR * source.kv**2 / abs(z2),
@@ -101,7 +103,9 @@ def _injection(tables: Tables, injection: Injection) -> None:
         table = "storage"
         cells["max_e_mwh"] = (injection.capacity_kwh or math.nan) / 1e3
     elif injection.kind == "storage":
-        tables.notes.warn("Storage is written as a load, because runpp_3ph ignores the storage table", injection.name)
+        tables.notes.warn(
+            "Storage is written as a load, because runpp_3ph ignores the storage table", f"Storage.{injection.name}"
+        )
     tables.add(table, injection, injection.name, **cells)
 
 

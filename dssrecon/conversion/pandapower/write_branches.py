@@ -31,7 +31,7 @@ def _add_series(tables: Tables, table: str, part: Series, cells: dict[str, Any])
 def write_line(tables: Tables, line: Line) -> None:
     least_ohm = LEAST_PU * tables.kv[line.buses[0]] ** 2 / tables.base_mva
     if line.conducts and abs(line.z1_ohm) < least_ohm:
-        tables.notes.warn(_RAISED, line.key)
+        tables.notes.warn(_RAISED, f"Line.{line.name}")
     length_km = line.length_km or 1.0
     z1, z0 = (_solvable(z, least_ohm) / length_km for z in (line.z1_ohm, line.z0_ohm))
     to_nf_per_km = 1e9 / math.tau / tables.grid.frequency_hz / length_km
@@ -78,7 +78,7 @@ def write_transformer(tables: Tables, transformer: Transformer) -> None:
         transformer = _reversed(transformer)
     least_pu = LEAST_PU * transformer.kva / 1e3 / tables.base_mva
     if transformer.conducts and abs(transformer.z_pu) < least_pu:
-        tables.notes.warn(_RAISED, transformer.key)
+        tables.notes.warn(_RAISED, f"Transformer.{transformer.name}")
     z_pu = _solvable(transformer.z_pu, least_pu)
     cells = {
         "hv_bus": tables.bus[transformer.buses[0]],
@@ -180,7 +180,7 @@ def check_earthing(tables: Tables) -> None:
             paths.append(transformer.buses)
             if transformer.shift_degree:
                 tables.notes.needs_balance(
-                    "runpp_3ph cannot shift the phases in a star-star transformer", transformer.name
+                    "runpp_3ph cannot shift the phases in a star-star transformer", f"Transformer.{transformer.name}"
                 )
     earthed = Graph(paths).reach(earths)
     for transformer in live:

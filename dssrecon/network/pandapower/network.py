@@ -17,7 +17,7 @@ from dssrecon.network.opendss.script import Script
 from dssrecon.network.pandapower.elements import ROOT_3, rated_kva, read_branch, read_injections
 from dssrecon.network.pandapower.load import load_net
 from dssrecon.network.pandapower.names import branch_names, names
-from dssrecon.network.pandapower.tables import INJECTIONS, in_service, labels
+from dssrecon.network.pandapower.tables import INJECTIONS, in_service, is_symmetric, labels
 from dssrecon.network.pandapower.topology import Topology, survey
 from dssrecon.network.pandapower.validate import validate
 
@@ -42,22 +42,30 @@ class PandapowerNetwork:
         return self.own
 
 
+def own_copy(source: Path | Net) -> Net:
+    """A net whose tables are sound, from a JSON file or from a net in memory."""
+    from pandapower import pandapowerNet
+
+    if not isinstance(source, Path | pandapowerNet):
+        raise InputError(f"A network is a path or a pandapower net, not a {type(source).__name__}.")
+    net = load_net(source) if isinstance(source, Path) else copy.deepcopy(source)
+    validate(net, _where(source))
+    return net
+
+
+def _where(source: Path | Net) -> str:
+    return str(source) if isinstance(source, Path) else "The pandapower net"
+
+
 def open_pandapower(source: Path | Net, head_at: str | None) -> PandapowerNetwork:
     """From a JSON file, or from a net in memory, which is copied."""
+    net, files = own_copy(source), {}
     if isinstance(source, Path):
-        net, where = load_net(source), str(source)
         with source.open("rb") as file:
-            files = {source: hashlib.file_digest(file, "sha256").hexdigest()}
-    else:
-        from pandapower import pandapowerNet
-
-        if not isinstance(source, pandapowerNet):
-            raise InputError(f"A network is a path or a pandapower net, not a {type(source).__name__}.")
-        net, where, files = copy.deepcopy(source), "The pandapower net", {}
-    validate(net, where)
+            files[source] = hashlib.file_digest(file, "sha256").hexdigest()
     topology = survey(net)
     if not in_service(net, "ext_grid").bus.isin(topology.live).any():
-        raise InputError(f"{where}: no external grid is in service. Add an ext_grid at the supply bus.")
+        raise InputError(f"{_where(source)}: no external grid is in service. Add an ext_grid at the supply bus.")
     feeder, elements = _describe(net, topology, head_at)
     own = Model(net, {bus.name: str(bus.alias) for bus in feeder.buses}, elements)
     return PandapowerNetwork(own, feeder, files)
@@ -98,7 +106,7 @@ def _describe(net: Net, topology: Topology, head_at: str | None) -> tuple[Feeder
         source_pu=sources[source][1],
         links=tuple(links),
         dead_buses=tuple(name for index, name in bus_name.items() if index not in live),
-        symmetric=not any(len(in_service(net, table)) for table in ("asymmetric_load", "asymmetric_sgen")),
+        symmetric=is_symmetric(net),
         warnings=tuple(_warnings(net, topology)),
     )
     return feeder, elements

@@ -22,6 +22,11 @@ def in_service(net: Net, table: str) -> pd.DataFrame:
     return rows[rows["in_service"].astype(bool)]
 
 
+def is_symmetric(net: Net) -> bool:
+    """Whether `runpp` sees all of it."""
+    return not any(len(in_service(net, table)) for table in ("asymmetric_load", "asymmetric_sgen"))
+
+
 def labels(net: Net, table: str, rows: pd.DataFrame) -> list[str]:
     """Some rows of a table as a message names them."""
     name = names(net[table]) if len(rows) else {}
