@@ -3,6 +3,11 @@ from pathlib import Path
 
 import pytest
 
+from dssrecon.network.opendss.library import library
+
+# Before any test imports it bare: pytest sets environment variables, which the library does not survive.
+library()
+
 
 @pytest.fixture(scope="session")
 def shared():

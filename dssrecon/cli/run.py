@@ -1,6 +1,8 @@
 """dssrecon run"""
 
+import gc
 from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -25,7 +27,21 @@ def command(case: Path, out: Path, force: bool, as_json: bool, **options: Any) -
 
     CASE is a case.toml, or an OpenDSS master or pandapower .json followed by --head.
     """
-    show_run(dssrecon.run(as_case(case, **given(options)), out, force=force, progress=True), as_json=as_json)
+    chosen = as_case(case, **given(options))
+    with _importing():
+        run = dssrecon.run
+    show_run(run(chosen, out, force=force, progress=True), as_json=as_json)
+
+
+@contextmanager
+def _importing() -> Iterator[None]:
+    """Imports make many objects and no garbage. Searching them again and again would take a tenth of a run."""
+    gc.disable()
+    try:
+        yield
+        gc.freeze()
+    finally:
+        gc.enable()
 
 
 def show_run(run: "Run", *, as_json: bool) -> None:

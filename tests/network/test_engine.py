@@ -77,6 +77,33 @@ def test_threads_each_have_their_own_engine():
     assert volts == pytest.approx([kv * 1000 / 3**0.5 for kv in range(1, 60)])
 
 
+def test_a_new_thread_survives_a_change_of_environment():
+    program = """
+import os, threading
+os.environ["BEFORE"] = "1"
+from dssrecon.network.opendss.engine import warm_up
+warm_up()
+os.environ.update({f"AFTER_{k}": "1" for k in range(300)})
+litter = [b"\\xff" * size for size in range(500, 4000)]
+thread = threading.Thread(target=warm_up)
+thread.start()
+thread.join()
+"""
+    assert subprocess.run([sys.executable, "-c", program], check=False).returncode == 0
+
+
+def test_a_kept_circuit_goes_only_to_the_same_script():
+    first, second = (script_from_text(f"new circuit.{name}", "ours") for name in ("first", "second"))
+    for after in (first, second):
+        with open_engine(first, keep=True):
+            pass
+        with open_engine(after) as engine:
+            assert engine.Circuit.Name() in after.commands[0].text
+            engine.Text.Command("new line.added bus1=a bus2=b")
+        with open_engine(after) as engine:
+            assert engine.Lines.Count() == 0
+
+
 def test_the_callers_opendss_is_left_as_it_was(tmp_path):
     program = """
 import os, sys

@@ -37,17 +37,17 @@ class LinearNetwork:
 
         nodes, drives = self._drives.shape
         most = math.ceil(1.5 * math.sqrt(drives))
-        weights = np.bincount(
-            self.across.indices[self.across.indptr[:-1][np.diff(self.across.indptr) > 0]], None, nodes
-        )
-        self._part = partition(model.y, np.unique(sources.nonzero()[0]), weights.astype(np.int64), most)
+        # Each drive weighs on its first node.
+        firsts = self.across.indices[self.across.indptr[:-1][np.diff(self.across.indptr) > 0]]
+        weights = np.bincount(firsts, minlength=nodes)
+        self._part = partition(model.y, np.unique(sources.nonzero()[0]), weights, most)
         (cuts,) = np.nonzero(self._part == CUT)
         pays = (len(cuts) + most) * drives < _DENSE_ADVANTAGE * self._factors.nnz
         self.is_dense = pays and nodes * (len(cuts) + most) < _MOST_DENSE_ENTRIES
         if self.is_dense:
             pick_cuts = sparse.eye_array(nodes, dtype=complex, format="csr")[cuts]
-            self._to_cuts = {np.dtype(complex): self.sensitivity(pick_cuts)}
-            self._to_cuts[np.dtype(np.complex64)] = self._to_cuts[np.dtype(complex)].astype(np.complex64)
+            to_cuts = self.sensitivity(pick_cuts)
+            self._to_cuts = {np.complex128: to_cuts, np.complex64: to_cuts.astype(np.complex64)}
             self._to_nodes = _node_responses(model.y, self._drives, self._part)
 
     @property
@@ -62,7 +62,7 @@ class LinearNetwork:
         """What the matrices from `reader` apply to. If dense, it is in the precision of the drives."""
         if not self.is_dense:
             return self.node_volt(drives)
-        return np.concatenate([drives, self._to_cuts[drives.dtype] @ drives])
+        return np.concatenate([drives, self._to_cuts[drives.dtype.type] @ drives])
 
     def reader(self, rows: Matrix) -> Any:
         """The same readings as `rows` takes from node voltages, from a `state`."""

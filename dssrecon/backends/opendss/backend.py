@@ -28,11 +28,13 @@ class OpenDssBackend:
         with ExitStack() as stack:
             self._engine = engine = stack.enter_context(open_engine(model.native))
             taken = engine.Circuit.AllElementNames()
-            overlay = build_overlay(network.feeder, circuit, model.buses, read_elements(engine), taken)
+            own = model.native.elements or read_elements(engine)
+            overlay = build_overlay(network.feeder, circuit, model.buses, own, taken)
             for command in (*overlay.commands, *SETTINGS):
                 engine.Text.Command(command)
 
-            elements = {element.name: element for element in read_elements(engine)}
+            elements = {one.name: one for one in own if one.kind not in INJECTORS and one.kind != "vsource"}
+            elements |= {one.name: one for one in read_elements(engine, without=elements)}
             virtual = {element.name for element in overlay.virtual}
             self._injectors = [element for element in elements.values() if element.kind in INJECTORS]
             self._outside = [element for element in self._injectors if element.name not in virtual]

@@ -16,7 +16,7 @@ SomeGauge = TypeVar("SomeGauge", bound=Gauge)
 def positive_sequence(model: NodalModel, nodes: Sequence[Node]) -> NodalModel:
     numbers = np.array([number for _, number in nodes])
     (phases,) = np.nonzero(numbers <= 3)
-    _, bus = np.unique([nodes[row][0] for row in phases], return_inverse=True)
+    _, bus = np.unique([nodes[row][0] for row in phases.tolist()], return_inverse=True)
     turns = np.exp(-2j * np.pi / 3 * (numbers[phases] - 1))
     to_phases = sparse.csr_array((turns, (phases, bus)), (len(nodes), bus.max() + 1))
     to_sequence = to_phases.conj().T.tocsr() / 3

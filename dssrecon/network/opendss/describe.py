@@ -8,7 +8,7 @@ from dssrecon.network.feeder import Branch, Bus, Feeder
 from dssrecon.network.head import place_head
 from dssrecon.network.opendss.bases import voltage_bases
 from dssrecon.network.opendss.branches import read_line, read_transformer
-from dssrecon.network.opendss.elements import INJECTORS, Element, read_elements
+from dssrecon.network.opendss.elements import INJECTORS, Element
 from dssrecon.network.opendss.engine import Engine
 from dssrecon.network.opendss.injections import read_injection
 from dssrecon.network.opendss.topology import TRANSFORMERS, Topology, survey, three_wire_buses
@@ -35,10 +35,9 @@ class _Names:
         return f"{kind}.{self._spellings.get(element.name, element.short_name)}"
 
 
-def describe(engine: Engine, spellings: Mapping[str, str], head_at: str | None) -> Feeder:
+def describe(engine: Engine, elements: Sequence[Element], spellings: Mapping[str, str], head_at: str | None) -> Feeder:
     """The circuit is left as it was."""
     names = _Names(spellings)
-    elements = read_elements(engine)
     topology = survey(engine, elements)
     bases_volt, warnings = voltage_bases(engine, elements, topology)
     branches, links, rated_kva = _connections(engine, elements, topology, names)

@@ -1,5 +1,6 @@
 """The enabled elements of an open circuit, as plain data."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -49,15 +50,15 @@ def build_matrix(engine: Engine) -> None:
     engine.YMatrix.BuildYMatrixD(_WHOLE_MATRIX, True)
 
 
-def read_elements(engine: Engine) -> list[Element]:
-    """Every enabled element that carries current."""
+def read_elements(engine: Engine, *, without: Collection[str] = ()) -> list[Element]:
+    """Every enabled element that carries current, but for those named."""
     build_matrix(engine)
     active = engine.CktElement
     elements = []
     for full_name in engine.Circuit.AllElementNames():
         name = full_name.lower()
         kind = name.partition(".")[0]
-        if kind in _OBSERVERS or kind.endswith("control"):
+        if kind in _OBSERVERS or kind.endswith("control") or name in without:
             continue
         engine.Circuit.SetActiveElement(full_name)
         if not active.Enabled():
@@ -73,7 +74,7 @@ def read_elements(engine: Engine) -> list[Element]:
             for conductor in range(conductors)
             if active.IsOpen(terminal + 1, conductor + 1)
         )
-        nodes = tuple((buses[place // conductors], int(number)) for place, number in enumerate(numbers))
+        nodes = tuple(zip([bus for bus in buses for _ in range(conductors)], map(int, numbers), strict=True))
         y_siemens = as_complex(active.YPrim()).reshape(size, size).T
         rated_amp = active.NormalAmps() if kind == "line" else np.nan
         elements.append(Element(name, kind, active.NumPhases(), buses, nodes, opened, y_siemens, rated_amp))

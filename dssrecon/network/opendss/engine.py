@@ -1,15 +1,13 @@
 """Private OpenDSS engines. They are pooled, because each new one keeps memory for good."""
 
-import faulthandler
 import re
-import sys
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from functools import cache
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from dssrecon.errors import InputError
+from dssrecon.network.opendss.library import library
 from dssrecon.network.opendss.replay import excuse
 from dssrecon.network.opendss.syntax import Command
 
@@ -29,24 +27,33 @@ class _Pool:
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._idle: list[Engine] = []
+        self._kept: dict[int, Sequence[Command]] = {}  # by engine: the commands whose circuit it still holds
         self._lent = 0
         self._permissions: dict[str, bool] = {}
 
     @contextmanager
-    def lend(self) -> Iterator[Engine]:
+    def lend(self, commands: Sequence[Command] | None = None, *, keep: bool = False) -> Iterator[Engine]:
         with self._restricted():
             with self._lock:
                 engine = self._idle.pop() if self._idle else _new_engine()
             try:
+                held = self._kept.pop(id(engine), None)
+                if held is not None and held is not commands:
+                    _reset(engine)
+                if commands is not None and held is not commands:
+                    _run(engine, commands)
                 yield engine
+                if keep and commands:
+                    self._kept[id(engine)] = commands
             finally:
-                _reset(engine)
+                if id(engine) not in self._kept:
+                    _reset(engine)
                 self._idle.append(engine)
 
     @contextmanager
     def _restricted(self) -> Iterator[None]:
         with self._lock:
-            basic = _library().Basic
+            basic = library().Basic
             if not self._lent:
                 self._permissions = {name: getattr(basic, name)() for name in _PERMISSIONS}
             self._lent += 1
@@ -66,10 +73,12 @@ _pool = _Pool()
 
 
 @contextmanager
-def open_engine(script: "Script") -> Iterator[Engine]:
-    """Lend an engine that holds the script's circuit, in the state that the script leaves it."""
-    with _pool.lend() as engine:
-        _run(engine, script.commands)
+def open_engine(script: "Script", *, keep: bool = False) -> Iterator[Engine]:
+    """Lend an engine that holds the script's circuit, in the state that the script leaves it.
+
+    With `keep`, the borrower changes nothing, so the next one need not compile the same script again.
+    """
+    with _pool.lend(script.commands, keep=keep) as engine:
         yield engine
 
 
@@ -90,17 +99,17 @@ def fault(command: Command, message: str) -> str:
 
 def _run(engine: Engine, commands: Sequence[Command]) -> None:
     # The C interface reports errors even if the caller has turned OpenDSSDirect.py's exceptions off.
-    library = engine.dss_lib
+    interface = engine.dss_lib
     for command in commands:
         text = command.text.encode(errors="surrogateescape")
-        library.Text_Set_Command(text)
-        if (number := library.Error_Get_Number()) and not excuse(text, number):
-            message = engine.dss_ffi.string(library.Error_Get_Description()).decode(errors="replace")
+        interface.Text_Set_Command(text)
+        if (number := interface.Error_Get_Number()) and not excuse(text, number):
+            message = engine.dss_ffi.string(interface.Error_Get_Description()).decode(errors="replace")
             raise InputError(fault(command, message))
     if not engine.Basic.NumCircuits():
         raise InputError(f"{commands[-1].where if commands else 'The script'}: no circuit is defined.")
     # A Solve that failed must not spoil the next: any command lifts its abort flag.
-    library.Text_Set_Command(b"")
+    interface.Text_Set_Command(b"")
     if not engine.Solution.Converged():
         engine.YMatrix.SolutionInitialized(False)
 
@@ -113,21 +122,7 @@ def _reset(engine: Engine) -> None:
 
 
 def _new_engine() -> Engine:
-    engine = _library().NewContext()
+    engine = library().NewContext()
     engine.Basic.AdvancedTypes(False)  # a new context inherits this from the caller's engine
     _reset(engine)
     return engine
-
-
-@cache
-def _library() -> Engine:
-    # On Windows the library raises and handles an exception as it loads, which faulthandler reports.
-    paused = sys.platform == "win32" and faulthandler.is_enabled()
-    if paused:
-        faulthandler.disable()
-    try:
-        import opendssdirect
-    finally:
-        if paused:
-            faulthandler.enable(sys.__stderr__ or 2)
-    return opendssdirect.dss

@@ -2,14 +2,17 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Literal
 
 from dssrecon.network.feeder import Feeder
 from dssrecon.network.model import Model, Net
 from dssrecon.network.opendss.describe import describe
+from dssrecon.network.opendss.elements import read_elements
 from dssrecon.network.opendss.engine import open_engine
 from dssrecon.network.opendss.script import Script, read_script
+from dssrecon.network.opendss.symmetry import is_symmetric
 from dssrecon.network.opendss.syntax import fold
 
 
@@ -24,7 +27,7 @@ class OpenDssNetwork:
         return self.script.files
 
     def for_opendss(self, *, balanced: bool) -> Model[Script]:
-        if not balanced:
+        if not balanced or self._is_symmetric:
             return self._own()
         from dssrecon.conversion.to_opendss import balanced_opendss
 
@@ -36,6 +39,10 @@ class OpenDssNetwork:
         converted = to_pandapower(self.script, balanced=balanced, without=self._fed(), load_scaling=False)
         return self._own().through(converted)
 
+    @cached_property
+    def _is_symmetric(self) -> bool:
+        return is_symmetric(self.script.elements, self._fed())
+
     def _own(self) -> Model[Script]:
         buses = {bus.name: fold(bus.name) for bus in self.feeder.buses}
         return Model(self.script, buses, {branch.name: (fold(branch.name),) for branch in self.feeder.branches})
@@ -46,6 +53,7 @@ class OpenDssNetwork:
 
 def open_opendss(master: Path, head_at: str | None) -> OpenDssNetwork:
     script = read_script(master)
-    with open_engine(script) as engine:
-        feeder = describe(engine, script.spellings, head_at)
+    with open_engine(script, keep=True) as engine:
+        script = replace(script, elements=tuple(read_elements(engine)))
+        feeder = describe(engine, script.elements, script.spellings, head_at)
     return OpenDssNetwork(script, replace(feeder, warnings=script.warnings + feeder.warnings))

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from dssrecon.network.opendss.elements import Element
 from dssrecon.network.opendss.engine import warm_up
 from dssrecon.network.opendss.flatten import flatten
 from dssrecon.network.opendss.probe import start_child, try_commands
@@ -19,6 +20,7 @@ class Script:
     # The engine's bus or "class.name" -> the user's spelling of the bus, or of the bare name.
     spellings: Mapping[str, str] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
+    elements: tuple[Element, ...] = ()  # as the commands leave them, once they have been read
 
 
 def read_script(master: Path) -> Script:
