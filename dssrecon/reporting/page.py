@@ -3,6 +3,7 @@
 import base64
 import gzip
 import json
+import re
 from collections.abc import Mapping, Sequence
 from functools import cache
 from importlib.metadata import version
@@ -17,6 +18,7 @@ from markupsafe import Markup
 from dssrecon.errors import InputError
 
 _HERE = Path(__file__).parent
+_BEFORE_UNIT = re.compile(r"(?<=\d) (?=%|V\b)|(?<=±) |(?<=\bEN) (?=\d)")
 
 
 def packed(raw: bytes) -> str:
@@ -52,7 +54,9 @@ def write_page(
 @cache
 def _templates() -> Environment:
     loader = FileSystemLoader(_HERE / "templates")
-    return Environment(loader=loader, autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
+    pages = Environment(loader=loader, autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
+    pages.filters["unbroken"] = lambda text: _BEFORE_UNIT.sub("\N{NO-BREAK SPACE}", text)
+    return pages
 
 
 def _asset(name: str) -> Markup:

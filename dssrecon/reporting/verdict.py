@@ -135,8 +135,11 @@ def _time_outside(source: Source) -> str:
         return f"Every customer stays within {span}."
     time = "the time" if source.summary["solved"] == source.summary["snapshots"] else "the time solved"
     sentence = f"At least one customer is outside {span} for {percent(share)} of {time}{_usual_hours(source)}."
-    if not source.summary["customers_failing"]:
-        sentence += f" The standard allows each customer {100 * (1 - limits.share):.0f} % of a week."
+    weeks = source.weeks
+    strays = weeks[(weeks.within_percent < 100) | (weeks.verdict == "fail")].drop_duplicates(WHO)
+    if brief := len(strays) - source.summary["customers_failing"]:
+        allowed, verb = f"{100 * (1 - limits.share):.0f} % of a week", "passes" if brief == 1 else "pass"
+        sentence += f" The standard allows dips for {allowed}, so {counted(brief, 'customer')} with short dips {verb}."
     return sentence
 
 

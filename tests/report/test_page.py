@@ -6,7 +6,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from selenium.webdriver.common.keys import Keys
+from selenium.webdriver import ActionChains, Keys
 
 import dssrecon
 from dssrecon.reporting import packing
@@ -61,6 +61,17 @@ def test_slider_opens_at_the_worst_moment_and_shows_each_snapshot(run, open_page
         assert dict(zip(dots["x"], dots["y"], strict=True)) == pytest.approx(expected, abs=0.0501)
         colours.append(page.traces("map", "customers")[0]["marker"]["color"])
     assert colours[0] == colours[3] != colours[2]
+
+
+def test_a_zoom_outlasts_the_slider(run, open_page):
+    page = open_page(page_of(run))
+    page.js("byId('map').scrollIntoView()")
+    read = "return byId('map')._fullLayout.xaxis.range"
+    whole = page.js(read)
+    ActionChains(page.driver).click_and_hold(page.find("#map")).move_by_offset(200, 150).release().perform()
+    zoomed = page.wait(lambda: page.js(read) != whole and page.js(read))
+    page.slide(3)
+    assert page.js(read) == zoomed
 
 
 def test_choosing_a_bus_shows_each_phase_with_its_band(run, open_page):

@@ -82,6 +82,16 @@ def test_own_limits_and_the_hours_of_trouble(tmp_path):
     assert "By your own limits, all values must lie between 97 % and 110 % of nominal." in words
 
 
+def test_a_brief_dip_passes_and_is_explained(tmp_path):
+    head = head_frame(WEEK)
+    head.loc[20, ["p_kw", "q_kvar"]] = 55, 18
+    run = make_run(tmp_path, head, method="paper", source_pu=0.93)
+    assert (run.limits().vm_min_volt < 207).sum() == 1
+    words = words_of(page_of(run))
+    assert "All 5 customers meet EN 50160. At least one customer is outside 207 to 253 V for 0.6 % of the time" in words
+    assert "The standard allows dips for 5 % of a week, so 1 customer with short dips passes." in words
+
+
 def test_measured_voltages_and_a_stuck_sensor(tmp_path):
     head = uneven_head().assign(vm_volt=232 + np.sin(np.arange(48)))
     sensors = pd.DataFrame({"time": head.time, "bus": "B", "phase": 2, "vm_volt": 230.0})

@@ -37,7 +37,7 @@ function mapLines(feeder, stress) {
     // Rounded away from nominal, so that no line changes sides at a limit.
     const shade = worse === null ? null : (Math.sign(worse) * Math.ceil(Math.min(Math.abs(worse), 1.5) * SHADES)) / SHADES;
     if (!byShade.has(shade)) {
-      const line = shade === null ? { color: GREY, width: 1.2, dash: "2px,2px" } : { color: colourOf(shade), width: x.length > 2000 ? 2 : 3 };
+      const line = shade === null ? { color: QUIET, width: 1.5, dash: "2px,2px" } : { color: colourOf(shade), width: x.length > 2000 ? 2 : 3 };
       byShade.set(shade, { x: [], y: [], mode: "lines", hoverinfo: "skip", line });
     }
     const [left, right] = x[from] < x[to] ? [from, to] : [to, from];

@@ -77,7 +77,9 @@ function shading(one, other, colour, more = {}) {
   const back = spells(other);
   const corners = spells(one).flatMap((spell, k) => [...spell, ...back[k].reverse(), [null, null]]);
   const [x, y] = [0, 1].map((part) => corners.map((corner) => corner[part]));
-  return { x, y, mode: "lines", line: { width: 0 }, fill: "toself", fillcolor: faint(colour), hoverinfo: "skip", showlegend: false, ...more };
+  // A lone snapshot's band has no area, so it is drawn as a stroke.
+  const line = { color: faint(colour), width: back.every((spell) => spell.length === 1) ? 10 : 0 };
+  return { x, y, mode: "lines", line, fill: "toself", fillcolor: faint(colour), hoverinfo: "skip", showlegend: false, ...more };
 }
 
 // The label stands in the margin, where it covers no data.
