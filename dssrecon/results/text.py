@@ -6,7 +6,6 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 # A quote that is already in front of such a start gets another, so that the guard can be taken off again.
@@ -33,6 +32,7 @@ def write_csv(frame: pd.DataFrame, path: str | PathLike[str]) -> None:
 def _cells(column: "pd.Series[Any]") -> list[Any]:
     if column.dtype.kind == "M":
         codes, times = pd.factorize(column)
-        return list(np.append(times.astype(str).to_numpy(object), None)[codes])
-    cells = column.to_numpy(object, na_value=None).tolist()
+        texts = [*times.astype(str), None]
+        return [texts[code] for code in codes.tolist()]
+    cells = column.astype(object).where(column.notna(), None).tolist()
     return [guard(cell) if isinstance(cell, str) else cell for cell in cells] if column.dtype.kind == "O" else cells

@@ -4,7 +4,7 @@ import ctypes
 import faulthandler
 import sys
 from functools import cache
-from itertools import takewhile
+from itertools import count
 from typing import Any
 
 
@@ -35,6 +35,6 @@ def _pin_environment() -> None:
     libc = ctypes.CDLL(None)
     environ = ctypes.c_void_p.in_dll(libc, "environ")
     entries = ctypes.cast(environ, ctypes.POINTER(ctypes.c_void_p))
-    size = (len(list(takewhile(bool, entries))) + 1) * ctypes.sizeof(environ)  # type: ignore[call-overload]
+    size = next(number for number in count(1) if not entries[number - 1]) * ctypes.sizeof(environ)
     libc.malloc.restype = ctypes.c_void_p
     environ.value = ctypes.memmove(libc.malloc(size), environ, size)

@@ -1,0 +1,1 @@
+"""Other tools' estimators, for compare_methods.py."""

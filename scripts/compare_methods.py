@@ -1,0 +1,98 @@
+"""Score our two methods, OpenDSS's AllocateLoads and pandapower's af-wls against true voltages.
+
+    python scripts/compare_methods.py CASES [--af-wls-every 13]
+
+CASES holds a folder for each case, laid out as docs/accuracy.md says. It prints that page's tables.
+"""
+
+import argparse
+from collections.abc import Callable
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from baselines.af_wls import af_wls
+from baselines.allocate_loads import allocate_loads
+
+from dssrecon.arrays import Floats
+from dssrecon.case import Case
+from dssrecon.errors import InputError
+from dssrecon.problem import Problem, prepare
+from dssrecon.reconstruct import run
+
+_TOTAL = {"head": "head.csv", "contracts": "contracts.csv"}
+_PER_PHASE = {"head": "head_per_phase.csv", "contracts": "contracts_energy.csv"}
+_OURS = {
+    "`paper`, total P and Q": ("paper", _TOTAL),
+    "`refined`, total P and Q": ("refined", _TOTAL),
+    "`refined`, per phase": ("refined", _PER_PHASE),
+    "`refined`, per phase and sensors": ("refined", _PER_PHASE | {"sensors": "sensors.csv"}),
+}
+
+
+def case_of(folder: Path, method: str, tables: dict[str, str]) -> Case:
+    paths: dict[str, Any] = {name: folder / file for name, file in tables.items()}
+    return Case(folder / "network" / "Master.dss", method=method, keep="customers", report=False, **paths)  # type: ignore[arg-type]
+
+
+def true_voltages(folder: Path) -> pd.DataFrame:
+    """At the customers that have no sensor."""
+    truth = pd.read_parquet(folder / "truth.parquet").rename(columns={"vm_volt": "true_volt"})
+    sensors = pd.read_csv(folder / "sensors.csv", dtype={"bus": str})
+    marked = truth.merge(sensors[["bus", "phase"]].drop_duplicates(), how="left", indicator="watched")
+    return marked[marked.watched == "left_only"]
+
+
+def rmse(both: pd.DataFrame) -> str:
+    solved = both.dropna(subset="vm_volt")
+    text = f"{np.sqrt(((solved.vm_volt - solved.true_volt) ** 2).mean()):.3f}" if len(solved) else "fails"
+    return text if len(solved) in (0, len(both)) else f"{text} ({solved.time.nunique()} snapshots)"
+
+
+def baseline(folder: Path, truth: pd.DataFrame, estimate: Callable[[Problem], Floats]) -> str:
+    with closing(prepare(case_of(folder, "paper", _PER_PHASE))) as problem:
+        try:
+            vm_volt = estimate(problem)
+        except InputError as error:
+            return f"cannot run: {error.faults[0]}"
+    rows = problem.head.timeline.time.get_indexer(pd.Index(truth.time))
+    columns = pd.MultiIndex.from_tuples(problem.points).get_indexer(pd.MultiIndex.from_frame(truth[["bus", "phase"]]))
+    if min(rows.min(), columns.min()) < 0:
+        raise SystemExit(f"{folder}: the truth has times or buses that the case has not.")
+    return rmse(truth.assign(vm_volt=vm_volt[rows, columns]))
+
+
+def compare(folder: Path, af_wls_every: int) -> tuple[dict[str, str], dict[str, str]]:
+    """By method, its RMSE, and what its band holds."""
+    truth = true_voltages(folder)
+    errors, bands = {}, {}
+    for name, (method, tables) in _OURS.items():
+        both = truth.merge(run(case_of(folder, method, tables)).voltages(), how="left")
+        errors[name] = rmse(both)
+        if method == "refined":
+            inside = both.true_volt.between(both.vm_low_volt, both.vm_high_volt).mean()
+            bands[name] = f"{100 * inside:.0f} % in {(both.vm_high_volt - both.vm_low_volt).mean():.1f} V"
+    errors["OpenDSS `AllocateLoads`, per phase"] = baseline(folder, truth, allocate_loads)
+    errors["pandapower `af-wls`, balanced"] = baseline(folder, truth, lambda p: af_wls(p, p.metered[::af_wls_every]))
+    return errors, bands
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("cases", type=Path)
+    parser.add_argument("--af-wls-every", type=int, default=13, help="It is slow, so it takes one snapshot in so many.")
+    options = parser.parse_args()
+    folders = [file.parent for file in sorted(options.cases.glob("*/truth.parquet"))]
+    if not folders:
+        parser.error(f"{options.cases} holds no folder with a truth.parquet")
+    results = [compare(folder, options.af_wls_every) for folder in folders]
+    for title, columns in zip(("RMSE in volts", "The 90 % band holds"), zip(*results, strict=True), strict=True):
+        lines = [[title, *(folder.name for folder in folders)], ["---"] * (len(folders) + 1)]
+        lines += [[name, *(column[name] for column in columns)] for name in columns[0]]
+        print(*(f"| {' | '.join(cells)} |" for cells in lines), "", sep="\n")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,121 @@
+"""Our backends against power-grid-model and against bare loops, in one process."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import closing
+from functools import partial
+
+import numpy as np
+import pandapower as pp
+
+from dssrecon.arrays import Complexes, Floats
+from dssrecon.backends.base import Backend
+from dssrecon.backends.batch import BatchBackend
+from dssrecon.backends.opendss.overlay import SETTINGS, build_overlay
+from dssrecon.backends.registry import open_backend
+from dssrecon.methods import open_method
+from dssrecon.network.opendss.elements import node_order
+from dssrecon.network.opendss.engine import open_engine
+from dssrecon.problem import Problem
+from dssrecon.threads import core_count
+from speed.figure import Figure
+from speed.peer import augmented_net, build_peer
+
+TOLERANCE_PU = 1e-8
+YEAR = 35_040
+_AGREEMENT_PU = 1e-6
+_BLOCK_VALUES = 1_000_000
+_PEER_METHODS = ("iterative_current", "newton_raphson")
+
+
+def injections(problem: Problem, count: int) -> Complexes:
+    """The case's own, repeated. Each is moved by up to 30 %, so that no two snapshots are alike."""
+    s_kva = open_method(problem).estimate(problem.metered).s_kva
+    shape = (count, s_kva.shape[1])
+    return np.resize(s_kva, shape) * np.random.default_rng(0).uniform(0.7, 1.3, shape)
+
+
+def best_time_s(work: Callable[[], Floats], repeats: int) -> tuple[float, Floats]:
+    """And a sample of its snapshots."""
+    times_s = []
+    for _ in range(repeats):
+        start_s = time.perf_counter()
+        result = work()
+        times_s.append(time.perf_counter() - start_s)
+        result = result[:: max(len(result) // 500, 1)].copy()
+    return min(times_s), result
+
+
+def on_backend(open_it: Callable[[], Backend], problem: Problem, s_kva: Complexes) -> Floats:
+    """Every voltage magnitude in p.u., from opening the backend to closing it."""
+    vm_pu = np.empty((len(problem.points), len(s_kva)), order="C")
+    size = _BLOCK_VALUES // len(problem.points)
+    with closing(open_it()) as backend:
+        for start in range(0, len(s_kva), size):
+            block = s_kva[start : start + size]
+            v_volt = backend.solve(block, np.full(len(block), problem.source_pu)).v_volt
+            np.divide(np.abs(v_volt.T), problem.base_volt[:, None], out=vm_pu[:, start : start + size])
+    return vm_pu.T
+
+
+def against_peer(name: str, problem: Problem, count: int, repeats: int) -> Figure:
+    s_kva = injections(problem, count)
+    trial = build_peer(problem, s_kva[:200])
+    method = min(_PEER_METHODS, key=lambda m: best_time_s(partial(trial.solve, m, TOLERANCE_PU, core_count()), 1)[0])
+    peer = build_peer(problem, s_kva)
+    their_s, theirs = best_time_s(partial(peer.solve, method, TOLERANCE_PU, core_count()), repeats)
+    open_it = partial(BatchBackend, problem.network, problem.circuit, tolerance_pu=TOLERANCE_PU)
+    our_s, ours = best_time_s(partial(on_backend, open_it, problem, s_kva), repeats)
+    what = f"power-grid-model ({method}) over `batch`, {count:,} snapshots of {name}"
+    return Figure(what, their_s, our_s, least=5, remark=_agreement(ours, theirs[:, peer.columns]))
+
+
+def against_bare_loops(name: str, problem: Problem, count: int, repeats: int) -> Iterator[Figure]:
+    """On a balanced run."""
+    s_kva = injections(problem, count)
+    for backend, bare, most in (("opendss", _bare_opendss, 1.3), ("pandapower", _bare_pandapower, 1.1)):
+        their_s, theirs = best_time_s(partial(bare, problem, s_kva), repeats)
+        open_it = partial(open_backend, backend, problem.network, problem.circuit)
+        our_s, ours = best_time_s(partial(on_backend, open_it, problem, s_kva), repeats)
+        what = f"`{backend}` over a bare loop, {count:,} snapshots of {name}"
+        yield Figure(what, our_s, their_s, most=most, remark=_agreement(ours, theirs))
+
+
+def _bare_opendss(problem: Problem, s_kva: Complexes) -> Floats:
+    model = problem.network.for_opendss(balanced=True)
+    with open_engine(model.native) as engine:
+        overlay = build_overlay(problem.feeder, problem.circuit, model.buses, model.native.elements, ())
+        for command in (*overlay.commands, *SETTINGS, f"Set Tolerance={TOLERANCE_PU}"):
+            engine.Text.Command(command)
+        is_load = problem.circuit.is_load
+        families = [engine.Loads if load else engine.Generators for load in is_load]
+        names = [element.name.partition(".")[2] for element in overlay.virtual]
+        rows = []
+        for powers in (s_kva * np.where(is_load, 1, -1)).tolist():
+            for family, name, power in zip(families, names, powers, strict=True):
+                family.Name(name)
+                family.kW(power.real)
+                family.kvar(power.imag)
+            engine.Solution.Solve()
+            rows.append(np.array(engine.Circuit.YNodeVArray()))
+        place = {node: index for index, node in enumerate(node_order(engine))}
+    volt = np.array(rows).view(complex)[:, [place[model.buses[bus], 1] for bus, _ in problem.points]]
+    return np.asarray(np.abs(volt) / problem.base_volt)
+
+
+def _bare_pandapower(problem: Problem, s_kva: Complexes) -> Floats:
+    net, overlay, buses = augmented_net(problem)
+    pp.runpp(net, numba=False)
+    rows = []
+    for powers in s_kva:
+        overlay.set_powers(net, powers)
+        pp.runpp(net, recycle={"bus_pq": True, "gen": False, "trafo": False})
+        rows.append(net.res_bus.vm_pu.to_numpy(copy=True))
+    return np.array(rows)[:, net.bus.index.get_indexer([buses[bus] for bus, _ in problem.points])]
+
+
+def _agreement(ours: Floats, theirs: Floats) -> str:
+    difference_pu = np.abs(ours - theirs).max()
+    if not difference_pu <= _AGREEMENT_PU:
+        raise SystemExit(f"The answers differ by {difference_pu:.1e} p.u., so their times mean nothing.")
+    return f"agree to {difference_pu:.0e} p.u."
