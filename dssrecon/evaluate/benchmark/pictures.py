@@ -172,8 +172,8 @@ def _rmse(summary: Summary, with_paper: bool) -> Figure:
     axes.set(xlabel="RMSE (p.u., log scale)", ylim=(len(names) - 0.5, -0.8))
     if (ours > 0).any():
         axes.set_xscale("log")
-        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-        axes.xaxis.set_major_formatter("{x:g}")
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if np.nanmax(ours) < 100 * np.nanmin(ours) else (1,)))
+        axes.xaxis.set_major_formatter(lambda value, _: np.format_float_positional(value, 12, trim="-"))
         axes.tick_params(axis="x", which="minor", labelbottom=False)
     axes.margins(x=0.12)
     axes.grid(alpha=0.3)
