@@ -33,7 +33,6 @@ def check(case: CaseLike) -> Check:
 
 def _understood(problem: Problem) -> dict[str, Any]:
     feeder, head, timeline = problem.feeder, problem.head, problem.head.timeline
-    quantities = ("p_kw", "q_kvar", "phase_p_kw", "phase_q_kvar", "vm_volt", "phase_vm_volt")
     return {
         "format": problem.network.format,
         "model": "balanced" if problem.circuit.balanced else "three-phase",
@@ -49,7 +48,7 @@ def _understood(problem: Problem) -> dict[str, Any]:
         "loads": _group(problem.loads),
         "pv": _group(problem.pv),
         "sensors": len(problem.sensors),
-        "measured": [name for name in quantities if getattr(head, name) is not None],
+        "measured": problem.measured,
         "snapshots": len(timeline),
         "gaps": len(timeline) - len(problem.metered),
         "start": str(timeline.time[0]),

@@ -92,6 +92,12 @@ class Problem:
         """The head's Q, NaN where there is none."""
         return np.full_like(self.head.p_kw, np.nan) if self.head.q_kvar is None else self.head.q_kvar
 
+    @property
+    def measured(self) -> list[str]:
+        """The quantities that the head meter gives."""
+        quantities = ("p_kw", "q_kvar", "phase_p_kw", "phase_q_kvar", "vm_volt", "phase_vm_volt")
+        return [name for name in quantities if getattr(self.head, name) is not None]
+
     @cached_property
     def metered(self) -> Ints:
         """The snapshots that are not gaps."""

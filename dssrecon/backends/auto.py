@@ -23,11 +23,17 @@ class Choice:
 
 def confirm(batch: BatchBackend, network: Network, s_kva: Complexes, source_pu: Floats, base_volt: Floats) -> Choice:
     """Solve these snapshots on both, and keep `batch` only if they agree."""
+    handed_over = batch.handed_over
     ours, theirs = batch.solve(s_kva, source_pu), batch.native.solve(s_kva, source_pu)
     both = ours.converged & theirs.converged
     difference_pu = float((np.abs(ours.v_volt[both] - theirs.v_volt[both]) / base_volt).max(initial=0.0))
     check = {"against": network.format, "snapshots": int(both.sum()), "max_difference_pu": difference_pu}
-    if both.any() and difference_pu <= AGREEMENT_PU:
+    if not both.any():
+        found = "could not be checked"
+    elif batch.handed_over - handed_over == len(s_kva):
+        found = "cannot model a load outside the head's zone" if batch.linear.model.outside else "does not settle"
+    elif difference_pu > AGREEMENT_PU:
+        found = f"differs from {network.format} by {difference_pu:.2g} p.u."
+    else:
         return Choice("batch", batch, check)
-    found = f"differs from {network.format} by {difference_pu:.2g} p.u." if both.any() else "could not be checked"
     return Choice(network.format, batch.native, check, (f"The batch backend {found}, so {network.format} solves all.",))

@@ -15,4 +15,5 @@ from dssrecon.cli.run import show_run
 @json_option
 def command(out: Path, force: bool, as_json: bool) -> None:
     """Reconstruct a week of a synthetic 459-bus feeder."""
+    click.echo("The demo's feeder and meter readings are synthetic.", err=True)
     show_run(dssrecon.demo(out, force=force, progress=True), as_json=as_json)

@@ -64,7 +64,7 @@ def _lines(run: "Run") -> Iterator[str]:
         for label, key, unit in (("P", "p_residual_kw", "kW"), ("Q", "q_residual_kvar", "kvar")):
             if residual := summary[key]:
                 mean, largest = residual["mean"], residual["max_abs"]
-                yield f"Head residual {label}  mean {mean:+.3f} {unit}, largest {largest:.3f} {unit}"
+                yield f"Head residual {label}  mean {mean:+z.3f} {unit}, largest {largest:.3f} {unit}"
         yield (
             f"Voltage limits   {summary['customers_failing']} of {summary['customers']} customers fail "
             f"{info['limits']['name']} (indicative)"

@@ -60,8 +60,10 @@ def trust(source: Source) -> Iterator[str]:
         yield "The run is balanced: a customer on a heavily used phase can see worse, and unbalance is not judged."
     elif not source.banded:
         yield "The load is shared out by contract, so single customers' peaks and the unbalance are smoothed."
+    elif "phase_p_kw" in source.info["measured"]:
+        yield "Unbalance and loading have no band. Away from the head, their peaks are likely too low."
     else:
-        yield "Unbalance and loading have no band. Unless the head is read by phase, their peaks are likely too low."
+        yield "The head is not read by phase, so unbalance and peak loading are likely too low. They have no band."
     if "contracts" not in source.info["inputs"]:
         yield "No contracts were given, so the model's own loads and generators stand in for them."
     if summary["gaps"]:

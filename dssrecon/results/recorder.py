@@ -69,6 +69,7 @@ class Recorder:
             "parameters": options_of(problem.case) | {"source_pu": problem.source_pu},
             "model": "balanced" if problem.circuit.balanced else "three-phase",
             "head": problem.feeder.head.label,
+            "measured": problem.measured,
             "time_zone": zone and str(zone),
             "limits": asdict(self._limits),
             **about,
