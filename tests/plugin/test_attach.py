@@ -31,6 +31,8 @@ def state(engine):
         engine.Circuit.SetActiveElement(name)
         if engine.CktElement.Enabled():
             properties = set(engine.CktElement.AllPropertyNames()) - {"WdgCurrents"}
+            if name.startswith(("Capacitor.", "Reactor.", "Fault.")):  # these print stray memory for an unset matrix
+                properties -= {"CMatrix", "RMatrix", "XMatrix", "GMatrix"}
             found |= {(name, key): engine.Properties.Value(key) for key in properties}
     for name in engine.Circuit.AllBusNames():
         engine.Circuit.SetActiveBus(name)
