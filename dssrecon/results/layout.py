@@ -11,7 +11,9 @@ def feeder_layout(problem: Problem) -> dict[str, Any]:
     return {
         "head": {"label": feeder.head.label, "bus": feeder.head.bus, "branches": feeder.head.branches},
         "source_bus": feeder.source_bus,
-        "buses": [{"name": bus.name, "fed": bus.fed, "x": bus.x, "y": bus.y} for bus in feeder.buses],
+        "buses": [
+            {"name": bus.name, "alias": bus.alias, "fed": bus.fed, "x": bus.x, "y": bus.y} for bus in feeder.buses
+        ],
         "branches": [
             {
                 "name": one.name,
