@@ -162,6 +162,8 @@ def _peer_error_pu(master: Path, measure: Callable[[Complexes], Any]) -> str:
 
 
 def _opendss_row(label: str, master: Path, folder: Path) -> str:
+    if not solve_opendss(master)[0]:
+        return f"| {label} (plain OpenDSS gives no voltage to compare with) | | |"
     target, balanced = folder / "net.json", False
     try:
         conversion = convert(master, target, force=True)

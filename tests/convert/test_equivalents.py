@@ -103,7 +103,8 @@ def test_a_net_with_a_stiff_regulator_solves_in_plain_pandapower(master, tmp_pat
 
 
 def test_a_three_wire_level_is_not_measured_against_earth(master, tmp_path):
-    path = master("Edit Transformer.t conns=[delta delta]\nBatchEdit Load..* conn=delta\nNew Fault.f bus1=b.1 r=1000")
+    leaks = "New Fault.even bus1=b phases=3 r=1000\nNew Fault.odd bus1=b.1 r=2000"
+    path = master(f"Edit Transformer.t conns=[delta delta]\nBatchEdit Load..* conn=delta\n{leaks}")
     assert np.ptp(abs(solve_opendss(path)[0]["b"])) > 10
     assert convert(path, tmp_path / "net.json", balanced=True).max_vm_difference_pu < 1e-3
 

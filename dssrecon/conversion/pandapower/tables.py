@@ -86,7 +86,11 @@ def _base_mva(grid: Grid) -> float:
     """
     sizes_pu = [abs(line.z1_ohm) / grid.buses[line.buses[0]].kv ** 2 for line in grid.lines if line.conducts]
     sizes_pu += [abs(transformer.z_pu) * 1e3 / transformer.kva for transformer in grid.transformers]
-    sizes_pu += [pu for source in grid.sources if (pu := abs(source.z1_ohm) / source.kv**2) > LEAST_PU / 100]
+    # A source that is as good as ideal needs a branch of its own only to keep a shunt off its bus.
+    shunted = {shunt.bus for shunt in grid.shunts}
+    for source in grid.sources:
+        if (pu := abs(source.z1_ohm) / source.kv**2) > LEAST_PU / 100 or source.bus in shunted:
+            sizes_pu.append(pu)
     if min(sizes_pu, default=1.0) >= LEAST_PU:
         return 1.0
     load_kva = sum(abs(sum(injection.kva)) for injection in grid.injections)
