@@ -17,7 +17,6 @@ from dssrecon.errors import InputError
 from dssrecon.inputs.data import Timeline
 from dssrecon.network.opendss.elements import read_elements
 from dssrecon.network.opendss.engine import Engine, open_engine
-from dssrecon.plugin.base import choose_base
 from dssrecon.plugin.borrow import add_overlay, borrowed, leftovers, still_borrowed
 from dssrecon.plugin.check import network_differences, voltage_difference_pu
 from dssrecon.plugin.pins import read_pins, run_differing
@@ -119,7 +118,8 @@ def attach(case: CaseLike, engine: Engine | None = None, *, progress: bool = Fal
 
 def _augment(engine: Engine, problem: Problem, series: Series, undo: ExitStack) -> Stepper:
     """Leaves the circuit solved at the first snapshot that has a reconstruction."""
-    model, converted = choose_base(problem, series)
+    model = problem.network.for_opendss(balanced=problem.circuit.balanced)
+    converted = model.native.is_converted
     with open_engine(model.native) as reference:
         for command in SETTINGS:
             reference.Text.Command(command)

@@ -19,7 +19,6 @@ from dssrecon.network.model import Model
 from dssrecon.network.opendss.elements import read_elements
 from dssrecon.network.opendss.engine import Engine, open_engine
 from dssrecon.network.opendss.script import Command, Script
-from dssrecon.plugin.base import choose_base
 from dssrecon.plugin.check import voltage_difference_pu
 from dssrecon.plugin.original import in_own_bytes, with_own_frequency
 from dssrecon.plugin.script import SHAPES, overlay_text
@@ -70,7 +69,8 @@ def export(case: CaseLike, out: str | PathLike[str], *, force: bool = False, pro
     ):
         _spare_inputs(problem, target)
         series = solve_series(problem, progress=progress)
-        model, converted = choose_base(problem, series)
+        model = problem.network.for_opendss(balanced=problem.circuit.balanced)
+        converted = model.native.is_converted
         if converted:
             model = _with_key(model)
             _write_master(model, folder)

@@ -1,6 +1,7 @@
 """What a result was made from."""
 
 import hashlib
+from functools import cache
 from importlib.metadata import version
 from os import PathLike
 from pathlib import Path
@@ -14,6 +15,7 @@ from dssrecon.problem import Problem
 _PACKAGES = ("dssrecon", "opendssdirect.py", "dss-python-backend", "pandapower", "numpy", "scipy", "pandas")
 
 
+@cache
 def versions() -> dict[str, str]:
     return {package: version(package) for package in _PACKAGES}
 

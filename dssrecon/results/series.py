@@ -31,6 +31,8 @@ def series_writer(problem: Problem, folder: Path, *, banded: bool) -> Iterator[C
     def write(rows: Ints, block: Block) -> None:
         finish()
         pending.extend(pool.submit(_write, table, columns, rows, block) for table, columns in tables)
+        if thread_count() == 1:
+            finish()
 
     with ExitStack() as stack:
         tables = [(stack.enter_context(closing(table)), columns) for table, columns in _tables(problem, folder, banded)]

@@ -9,7 +9,7 @@ import pytest
 import dssrecon
 from dssrecon.reporting.fleet import write_index
 from tests.fleet.fleets import read_table
-from tests.plugin.pages import ROOT, run_examples
+from tests.pages import ROOT, run_examples
 from tests.support import CONTRACTS, MASTER, cli, head_frame, write_case
 
 

@@ -5,7 +5,7 @@ import shutil
 import opendssdirect
 import pytest
 
-from tests.plugin.pages import ROOT, examples, run_examples
+from tests.pages import ROOT, examples, run_examples
 
 
 def test_the_examples_run(tmp_path):

@@ -22,6 +22,11 @@ class Script:
     warnings: tuple[str, ...] = ()
     elements: tuple[Element, ...] = ()  # as the commands leave them, once they have been read
 
+    @property
+    def is_converted(self) -> bool:
+        """Whether we wrote it, so that it is not the user's own model."""
+        return not self.files
+
 
 def read_script(master: Path) -> Script:
     """Read a user's master file and all that it redirects to, and make sure that the engine survives it."""
