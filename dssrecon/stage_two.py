@@ -49,7 +49,7 @@ def spread(problem: Problem, count: int) -> Ints:
 
 def blocks(problem: Problem, rows: Ints) -> Iterator[Ints]:
     """`rows` in pieces whose results are of a bounded size."""
-    size = max(_BLOCK_VALUES // len(problem.points), 8)
+    size = max(_BLOCK_VALUES // len(problem.points), 16)
     return (rows[start : start + size] for start in range(0, len(rows), size))
 
 

@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
 
+from dssrecon.backends.batch import linear
 from dssrecon.backends.batch.partition import CUT
 from dssrecon.backends.batch.tiles import Tiles, tiled
 from tests.backends.circuits import opened, some_powers
@@ -23,12 +24,13 @@ def random_network(seed, buses=150):
 
 @pytest.mark.parametrize("balanced", [False, True])
 @pytest.mark.parametrize("seed", [0, 3, 20])
-def test_a_network_in_parts_has_the_engines_voltages(tmp_path, seed, balanced):
+def test_a_network_in_parts_has_the_engines_voltages(tmp_path, monkeypatch, seed, balanced):
+    monkeypatch.setattr(linear, "_DENSE_ADVANTAGE", 0 if seed == 3 else 100)
     with opened(tmp_path, "batch", *random_network(seed), balanced=balanced) as (problem, backend):
         powers = some_powers(problem, 20, 2)
         ours, theirs = backend.solve(*powers), backend.native.solve(*powers)
         assert_allclose(ours.flows().i_amp, theirs.flows().i_amp, atol=1e-4)
-    assert (backend.linear._part == CUT).any()
+    assert (backend.linear._part == CUT).sum() > 1
     assert backend.handed_over == 0
     assert_allclose(ours.v_volt, theirs.v_volt, rtol=1e-8)
     assert_allclose(ours.head_kva, theirs.head_kva, atol=1e-5)

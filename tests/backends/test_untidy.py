@@ -98,7 +98,7 @@ def test_batch_leaves_other_laws_to_the_engine(tmp_path, element):
 
 @pytest.mark.parametrize("dense", [True, False], ids=["dense", "sparse"])
 def test_batch_agrees_on_a_meshed_network_either_way(tmp_path, monkeypatch, dense):
-    monkeypatch.setattr(linear, "_MOST_DENSE_ENTRIES", 10**9 if dense else 0)
+    monkeypatch.setattr(linear, "_DENSE_ADVANTAGE", 10**9 if dense else 0)
     master = (
         MASTER + "New Line.Loop bus1=C bus2=D linecode=cable length=0.2 units=km\nNew Capacitor.c bus1=B kV=0.4 kvar=9"
     )

@@ -19,7 +19,7 @@ class FixedPoint:
         self._linear = linear
         self._tolerance_pu = tolerance_pu
         self._across = linear.reader(linear.across)
-        self._across_single = self._across.astype(np.complex64) if linear.is_dense else None
+        self._across_single = self._across.astype(np.complex64)
         self._open_volt = self._across @ linear.state(np.eye(linear.drive_count, 2, 2 - linear.drive_count, complex))
         self._to_va = 1e3 / linear.model.readout.phases
         self._outside = linear.model.outside
@@ -32,10 +32,7 @@ class FixedPoint:
         conj_va = np.empty((len(drives) - 2, count), complex)
         np.multiply(s_kva.T.conj(), self._to_va, out=conj_va[:ports])
         with np.errstate(all="ignore"):
-            if self._across_single is None:
-                volt = self._open_volt @ drives[-2:]
-            else:
-                volt = self._rough(drives.astype(np.complex64), conj_va.astype(np.complex64))
+            volt = self._rough(drives.astype(np.complex64), conj_va.astype(np.complex64))
             return self._finish(drives, conj_va, volt)
 
     def _rough(self, drives: Any, conj_va: Any) -> Complexes:

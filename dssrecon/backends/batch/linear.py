@@ -1,7 +1,8 @@
 """The network as a linear map from its drives to any reading.
 
 The drives are the currents of the ports and outside loads, then the source voltage in p.u., then a 1 for
-the other sources. Arrays here have snapshots last, so that a drive or a node is one contiguous row.
+the other sources. A state is the drives, and then the voltages at the cuts between the network's parts.
+Arrays here have snapshots last, so that a drive or a node is one contiguous row.
 """
 
 import math
@@ -13,68 +14,59 @@ from scipy.sparse.linalg import splu
 
 from dssrecon.arrays import Complexes, Ints
 from dssrecon.backends.batch.partition import CUT, partition
-from dssrecon.backends.batch.tiles import tiled
+from dssrecon.backends.batch.tiles import pack_columns, tiled
 from dssrecon.backends.nodal import Matrix, NodalModel
 from dssrecon.errors import UnsupportedError
 
+_MOST_DRIVES_IN_A_PART = 24
 # A dense product does about this many multiplications in the time that sparse factors do one.
-_DENSE_ADVANTAGE = 40
-_MOST_DENSE_ENTRIES = 8_000_000
+_DENSE_ADVANTAGE = 20
 
 
 class LinearNetwork:
-    """Readings are taken from a state. Where dense matrices pay, that is the drives and then the voltages at
-    the cuts between parts. Elsewhere it is every node's voltage, from the sparse factors.
-    """
-
     def __init__(self, model: NodalModel) -> None:
         self.model = model
         ports = model.readout.ports.volt
         self.across = sparse.vstack([ports, model.outside.volt], format="csr") if model.outside else ports
         sources = sparse.csr_array(np.column_stack([model.source, model.fixed]))
-        self._drives = sparse.hstack([-self.across.conj().T, sources], format="csr")
-        self._factors = _factorise(model.y)
+        drives = sparse.hstack([-self.across.conj().T, sources], format="csr")
+        nodes, count = drives.shape
+        self.drive_count: int = count
 
-        nodes, drives = self._drives.shape
-        most = math.ceil(1.5 * math.sqrt(drives))
         # Each drive weighs on its first node.
         firsts = self.across.indices[self.across.indptr[:-1][np.diff(self.across.indptr) > 0]]
-        weights = np.bincount(firsts, minlength=nodes)
-        self._part = partition(model.y, np.unique(sources.nonzero()[0]), weights, most)
-        (cuts,) = np.nonzero(self._part == CUT)
-        pays = (len(cuts) + most) * drives < _DENSE_ADVANTAGE * self._factors.nnz
-        self.is_dense = pays and nodes * (len(cuts) + most) < _MOST_DENSE_ENTRIES
+        most = min(math.ceil(1.5 * math.sqrt(count)), _MOST_DRIVES_IN_A_PART)
+        self._part = partition(model.y, np.unique(sources.nonzero()[0]), np.bincount(firsts, minlength=nodes), most)
+        self.to_nodes = _node_responses(model.y, drives, self._part)
+
+        # The currents at the cuts must add up too. That is a small network of its own.
+        at_cut = self._part == CUT
+        balance = model.y.tocsr()[at_cut] @ self.to_nodes
+        self._into_cuts = drives[at_cut] - balance[:, :count]
+        self._factors = _factorise(balance[:, count:])
+        self.is_dense = at_cut.sum() * count <= _DENSE_ADVANTAGE * (self._factors.nnz + self._into_cuts.nnz)
         if self.is_dense:
-            pick_cuts = sparse.eye_array(nodes, dtype=complex, format="csr")[cuts]
-            to_cuts = self.sensitivity(pick_cuts)
+            to_cuts = np.ascontiguousarray(self._factors.solve(self._into_cuts.toarray()))
             self._to_cuts = {np.complex128: to_cuts, np.complex64: to_cuts.astype(np.complex64)}
-            self._to_nodes = _node_responses(model.y, self._drives, self._part)
-
-    @property
-    def drive_count(self) -> int:
-        return int(self._drives.shape[1])
-
-    def node_volt(self, drives: Complexes) -> Complexes:
-        """By the sparse factors."""
-        return np.ascontiguousarray(self._factors.solve(np.asfortranarray(self._drives @ drives)))
 
     def state(self, drives: Any) -> Any:
-        """What the matrices from `reader` apply to. If dense, it is in the precision of the drives."""
-        if not self.is_dense:
-            return self.node_volt(drives)
-        return np.concatenate([drives, self._to_cuts[drives.dtype.type] @ drives])
+        """In the precision of the drives."""
+        if self.is_dense:
+            return np.concatenate([drives, self._to_cuts[drives.dtype.type] @ drives])
+        return np.concatenate([drives, self._factors.solve(self._into_cuts @ drives)], dtype=drives.dtype)
 
     def reader(self, rows: Matrix) -> Any:
         """The same readings as `rows` takes from node voltages, from a `state`."""
-        if not self.is_dense:
-            return rows
         cells, part = sparse.coo_array(rows), np.full(rows.shape[0], CUT)
         np.maximum.at(part, cells.row, self._part[cells.col])
-        return tiled(rows @ self._to_nodes, part)
+        # Readings at the cuts use a few columns each, so they go in small groups.
+        part[part == CUT] -= np.arange(np.count_nonzero(part == CUT)) // (_MOST_DRIVES_IN_A_PART // 2)
+        return tiled(rows @ self.to_nodes, part)
 
     def sensitivity(self, rows: Matrix) -> Complexes:
-        """A few readings x drives, dense, whatever the size of the network."""
-        return np.ascontiguousarray((self._drives.T @ self._factors.solve(rows.T.toarray(), trans="T")).T)
+        """A few readings x drives, dense."""
+        own, of_cuts = np.split((rows @ self.to_nodes).toarray(), [self.drive_count], axis=1)
+        return np.asarray(own + self._factors.solve(of_cuts.T, trans="T").T @ self._into_cuts)
 
 
 def _factorise(y: Matrix) -> Any:
@@ -88,14 +80,11 @@ def _node_responses(y: Matrix, drives: Matrix, part: Ints) -> Matrix:
     """Nodes x state. The parts do not touch, so one solve serves a column of each."""
     at_cut = part == CUT
     inner, cut = (sparse.diags_array(mask.astype(complex), format="csr") for mask in (~at_cut, at_cut))
-    causes = sparse.coo_array(sparse.hstack([inner @ drives, (cut - inner @ y)[:, at_cut]]))
-    used = np.zeros((part.max() + 2, causes.shape[1]), bool)  # the last row is for the cuts
-    used[part[causes.row], causes.col] = True
-    width = used.sum(axis=1)[:-1].max(initial=1)
-    inside = ~at_cut[causes.row]
-    packed = np.zeros((len(part), width), complex, order="F")
-    packed[causes.row[inside], (used.cumsum(axis=1) - 1)[part[causes.row], causes.col][inside]] = causes.data[inside]
+    causes = sparse.coo_array(inner @ sparse.hstack([drives, -y.tocsc()[:, at_cut]]))
+    slots, columns = pack_columns(part[causes.row], causes.col, (max(part.max(), 0) + 1, causes.shape[1]))
+    packed = np.zeros((len(part), columns.shape[1]), complex, order="F")
+    packed[causes.row, slots] = causes.data
     volt = _factorise(inner @ y @ inner + cut).solve(packed)
-    columns = np.argsort(~used, axis=1, kind="stable")[part, :width]
     rows, slots = np.nonzero(volt)
-    return sparse.csr_array((volt[rows, slots], (rows, columns[rows, slots])), causes.shape) + cut @ causes
+    inside = sparse.csr_array((volt[rows, slots], (rows, columns[part[rows], slots])), causes.shape)
+    return inside + sparse.hstack([sparse.csr_array(drives.shape), cut[:, at_cut]], format="csr")

@@ -12,10 +12,12 @@ from dssrecon.arrays import Ints
 from dssrecon.backends.nodal import Matrix
 
 CUT = -1
+# Each further cut that a part hangs from widens it as much as this many customers.
+_CUT_WEIGHT = 2
 
 
 def partition(y: Matrix, roots: Ints, weights: Ints, most: int) -> Ints:
-    """Each node's part, or `CUT`. A part weighs about `most` at the most, and no two parts are neighbours."""
+    """Each node's part, or `CUT` for at least one. No part weighs much over `most`, and no two are neighbours."""
     count = len(weights)
     near, far = y.nonzero()
     top = np.full(len(roots), count)  # one node above all the roots
@@ -29,16 +31,17 @@ def partition(y: Matrix, roots: Ints, weights: Ints, most: int) -> Ints:
             below[parents[node]] += below[node]
 
     parts = [0] * count + [CUT]
-    current, room = 0, most
+    current, room, last_parent = 0, most, count
     for node in order[1:]:
         if below[node] >= most:
             parts[node] = CUT
         elif parts[parents[node]] != CUT:
             parts[node] = parts[parents[node]]
         else:  # a new subtree, which joins the last part if it fits
-            if below[node] > room:
+            size = below[node] + (parents[node] != last_parent) * _CUT_WEIGHT
+            if size > room:
                 current, room = current + 1, most
-            parts[node], room = current, room - below[node]
+            parts[node], room, last_parent = current, room - size, parents[node]
 
     # The tree leaves out loops and the other phases of a bus. Each such link is cut at its upper end.
     part = np.array(parts[:-1])
@@ -46,4 +49,6 @@ def partition(y: Matrix, roots: Ints, weights: Ints, most: int) -> Ints:
     rank[order] = np.arange(len(order))
     joined = (part[near] != part[far]) & (part[near] != CUT) & (part[far] != CUT)
     part[np.where(rank[near] < rank[far], near, far)[joined]] = CUT
+    if CUT not in part:
+        part[order[1]] = CUT
     return part

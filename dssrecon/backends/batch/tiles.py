@@ -11,6 +11,7 @@ from dssrecon.backends.nodal import Matrix
 
 # Moving a value in or out of a tile costs as much as this many multiplications.
 _COPY_COST = 8
+_MOST_HEIGHT = 512
 
 
 @dataclass(frozen=True)
@@ -20,8 +21,9 @@ class Tiles:
     rows: Ints  # for each row of the matrix, where it is among those of the tiles
 
     def __matmul__(self, right: Any) -> Any:
+        tiles, height, _ = self.values.shape
         products = self.values @ right.take(self.columns, axis=0)
-        return products.reshape(-1 if right.size else self.values[..., 0].size, right.shape[1]).take(self.rows, axis=0)
+        return products.reshape(tiles * height, right.shape[1]).take(self.rows, axis=0)
 
     def astype(self, dtype: Any) -> "Tiles":
         return replace(self, values=self.values.astype(dtype))
@@ -33,10 +35,9 @@ def tiled(matrix: Matrix, groups: Ints) -> Any:
         return matrix.toarray()
     _, group, sizes = np.unique(groups, return_inverse=True, return_counts=True)
     cells = sparse.coo_array(matrix)
-    used = np.zeros((len(sizes), matrix.shape[1]), bool)
-    used[group[cells.row], cells.col] = True
-    width = int(used.sum(axis=1).max())
-    heights = np.arange(1, sizes.max() + 1)
+    slots, columns = pack_columns(group[cells.row], cells.col, (len(sizes), matrix.shape[1]))
+    width = columns.shape[1]
+    heights = np.arange(1, min(sizes.max(), _MOST_HEIGHT) + 1)
     counts = -(-sizes // heights[:, None])  # of tiles, by height and group
     costs = counts.sum(axis=1) * (heights * width + _COPY_COST * (heights + width))
     if costs.min() >= matrix.shape[0] * matrix.shape[1]:
@@ -47,9 +48,20 @@ def tiled(matrix: Matrix, groups: Ints) -> Any:
     rows = np.empty_like(order)
     rows[order] = np.arange(len(order)) + np.repeat(_starts(count * height) - _starts(sizes), sizes)
     values = np.zeros((count.sum() * height, width), complex)
-    values[rows[cells.row], (used.cumsum(axis=1) - 1)[group[cells.row], cells.col]] = cells.data
-    columns = np.argsort(~used, axis=1, kind="stable")[:, :width]
+    values[rows[cells.row], slots] = cells.data
     return Tiles(values.reshape(-1, height, width), np.repeat(columns, count, axis=0), rows)
+
+
+def pack_columns(group: Ints, column: Ints, shape: tuple[int, int]) -> tuple[Ints, Ints]:
+    """Number the columns that each group's cells use. Gives each cell's slot, and the column by group and slot."""
+    used = np.zeros(shape, bool)
+    used[group, column] = True
+    groups, found = np.nonzero(used)
+    counts = np.bincount(groups, minlength=shape[0])
+    slots = np.arange(len(found)) - np.repeat(_starts(counts), counts)
+    columns = np.zeros((shape[0], max(counts.max(), 1)), np.int64)
+    columns[groups, slots] = found
+    return slots[np.searchsorted(groups * shape[1] + found, group * shape[1] + column)], columns
 
 
 def _starts(sizes: Ints) -> Ints:

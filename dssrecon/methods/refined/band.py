@@ -1,5 +1,7 @@
 """The 90 % band on every voltage."""
 
+from typing import Any
+
 import numpy as np
 
 from dssrecon.arrays import Floats
@@ -7,6 +9,8 @@ from dssrecon.methods.base import BAND_SIGMAS
 from dssrecon.methods.refined.posterior import Conditioned, Model
 
 _CHUNK_VALUES = 200_000
+# Enough to give a band's width to about 3 %.
+_PROBES = 300
 
 
 class Bands:
@@ -14,13 +18,10 @@ class Bands:
 
     def __init__(self, model: Model) -> None:
         plant = model.plant
-        points = len(plant.usual_volt)
-        self._own = np.array(
-            [
-                sum(((chunk**2).sum(axis=0) for chunk in plant.volt_changes(pattern)), np.zeros(points))
-                for pattern in model.prior.patterns
-            ]
-        )
+        self._own = np.zeros((len(model.prior.patterns), len(plant.usual_volt)))
+        for variance, pattern in zip(self._own, model.prior.patterns, strict=True):
+            for chunk in plant.volt_changes(_fewer_causes(pattern, model.gauges.jacobian)):
+                variance += np.einsum("cp,cp->p", chunk, chunk)
         with_state = model.with_state.reshape(-1, model.with_state.shape[2])
         # Patterns x (readings x points).
         self._with_readings = np.vstack(list(plant.volt_changes(with_state))).reshape(len(self._own), -1)
@@ -42,3 +43,16 @@ class Bands:
             explained = whiten[part] @ shared
             variance[part] += np.einsum("tcp,tcp->tp", common, common) - np.einsum("trp,trp->tp", explained, explained)
         return BAND_SIGMAS * np.sqrt(np.maximum(variance, 0.0))
+
+
+def _fewer_causes(pattern: Any, jacobian: Floats) -> Any:
+    """A pattern with much the same covariance, so that the work does not grow as the square of the customers.
+
+    What the readings can see stays exact, since it is later subtracted. The rest is sampled.
+    """
+    causes = pattern.shape[0]
+    if causes <= _PROBES + len(jacobian):
+        return pattern
+    seen = np.linalg.qr(pattern @ jacobian.T).Q.T
+    probes = np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, causes)) / _PROBES**0.5
+    return np.vstack([seen, probes - probes @ seen.T @ seen]) @ pattern

@@ -8,7 +8,7 @@ from dssrecon.arrays import Complexes, Floats, Ints
 from dssrecon.backends.batch import BatchBackend
 from dssrecon.backends.nodal import Matrix
 
-_CHUNK_VALUES = 2_000_000
+_CHUNK_VALUES = 300_000
 
 
 def powers_kva(states: Floats) -> Complexes:
@@ -30,7 +30,7 @@ class Plant:
             usual = np.append(np.zeros(len(usual) - 1), usual[-1])
             drives[:-2], drives[-2], drives[-1] = 0, usual[-1], 1
         self.usual = usual
-        self._node_volt = linear.node_volt(drives)[:, 0]
+        self._node_volt = linear.to_nodes @ linear.state(drives)[:, 0]
         # A port's current changes by this times the conjugate of the change in its power.
         self._amp_per_kva = 1 / (self._to_kva * (readout.ports.volt @ self._node_volt).conj())
         point_volt = readout.points @ self._node_volt
@@ -76,7 +76,7 @@ class Plant:
 
     def volt_changes(self, changes: Matrix) -> Iterator[Floats]:
         """Every point's change in volts for each row of `changes`, dense or sparse, a chunk of rows at a time."""
-        size = max(_CHUNK_VALUES // len(self._node_volt), 1)
+        size = max(_CHUNK_VALUES // len(self._node_volt), 16)
         for start in range(0, changes.shape[0], size):
             chunk = changes[start : start + size]
             chunk = chunk if isinstance(chunk, np.ndarray) else chunk.toarray()
