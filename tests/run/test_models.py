@@ -93,3 +93,13 @@ New Load.Home phases=1 bus1=B.1.2 kV=0.24 kW=30
     power_factor = 1 / np.hypot(1, 0.35)
     for phase in (1, 2):
         assert_allclose(volt["A", phase] - volt["B", phase], 0.05 * amp * power_factor, rtol=0.02)  # to first order
+
+
+def test_a_customer_behind_an_autotransformer(tmp_path):
+    master = MASTER + "New AutoTrans.up buses=[D E] kvs=[0.4 0.38] kvas=[100 100] xhx=0.01 %loadloss=0.01\n"
+    case = write_case(tmp_path, master, "bus,kind,capacity_kw\nE,load,40\n", extra='head_at = "Transformer.T1"')
+    run = dssrecon.run(case)
+    assert_allclose(run.voltages(["E"]).vm_volt, 0.95 * run.voltages(["D"]).vm_volt, rtol=1e-4)
+    spur, up = run.branches(["Line.Spur"]), run.branches(["AutoTrans.up"])
+    assert_allclose(up.p_kw, spur.p_kw - spur.loss_kw, atol=1e-4)
+    assert_allclose(up.i_amp, spur.i_amp / 0.95, atol=0.05)  # OpenDSS adds a small shunt

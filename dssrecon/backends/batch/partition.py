@@ -12,7 +12,7 @@ from dssrecon.arrays import Ints
 from dssrecon.backends.nodal import Matrix
 
 CUT = -1
-# Each further cut that a part hangs from widens it as much as this many customers.
+# Each cut that a part touches widens it about as much as this many customers.
 _CUT_WEIGHT = 2
 
 
@@ -27,8 +27,7 @@ def partition(y: Matrix, roots: Ints, weights: Ints, most: int) -> Ints:
 
     below = [*weights.tolist(), 0]
     for node in order[:0:-1]:
-        if below[node] < most:
-            below[parents[node]] += below[node]
+        below[parents[node]] += below[node] if below[node] < most else _CUT_WEIGHT
 
     parts = [0] * count + [CUT]
     current, room, last_parent = 0, most, count

@@ -75,6 +75,9 @@ def read_elements(engine: Engine, *, without: Collection[str] = ()) -> list[Elem
             if active.IsOpen(terminal + 1, conductor + 1)
         )
         nodes = tuple(zip([bus for bus in buses for _ in range(conductors)], map(int, numbers), strict=True))
+        if kind == "autotrans":  # its series winding ends on the other terminal's bus
+            order = node_order(engine)
+            nodes = tuple(order[ref - 1] if ref else node for ref, node in zip(active.NodeRef(), nodes, strict=True))
         y_siemens = as_complex(active.YPrim()).reshape(size, size).T
         rated_amp = active.NormalAmps() if kind == "line" else np.nan
         elements.append(Element(name, kind, active.NumPhases(), buses, nodes, opened, y_siemens, rated_amp))
