@@ -39,7 +39,7 @@ class Fleet:
 
     @property
     def ok(self) -> bool:
-        """Whether every snapshot of every feeder was solved."""
+        """Whether every feeder ran, and no snapshot failed."""
         return bool((self.table.status == OK).all())
 
 

@@ -26,7 +26,7 @@ def cluster_runner(address: str, shared_paths: Sequence[Path]) -> Iterator[Runne
     try:
         import distributed
     except ImportError as error:
-        raise InputError('--scheduler needs Dask. Install it with: pip install "dssrecon[cluster]"') from error
+        raise InputError('--scheduler needs Dask. Install it with: pip install "dask[distributed]"') from error
     try:  # first, since a client that fails on this takes a minute to close
         distributed.comm.get_address_host_port(address)
     except (ValueError, NotImplementedError) as error:

@@ -13,8 +13,8 @@ from dssrecon.results.text import write_csv
 Row: TypeAlias = dict[str, Any]  # by column; what it lacks is left empty
 
 TABLE = "fleet.csv"
-OK = "ok"  # every snapshot was solved
-PARTIAL = "partial"  # some were gaps, or did not solve
+OK = "ok"  # every snapshot with a head reading was solved
+PARTIAL = "partial"  # some did not solve
 FAILED = "failed"  # no figures
 PENDING = "pending"  # not reached yet
 STATUSES = (OK, PARTIAL, FAILED, PENDING)
@@ -74,7 +74,7 @@ def run_row(run: Run) -> Row:
     row |= {name: summary[name] for name in ("outside_limits_percent", "customers", "customers_failing")}
     row |= {name: summary[group][key] for name, (group, key) in _FROM_SUMMARY.items() if summary[group]}
     stress_percent = max(_voltage_stress_percent(run), row.get("loading_max_percent", 0.0))
-    return row | {"status": PARTIAL if causes else OK, "stress_percent": stress_percent}
+    return row | {"status": OK if run.ok else PARTIAL, "stress_percent": stress_percent}
 
 
 def failed_row(faults: Iterable[str]) -> Row:

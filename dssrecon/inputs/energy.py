@@ -32,7 +32,7 @@ def as_power(
     read = ~np.isnan(values)
     if (at := step_changes_at(times[read], step)) is not None:
         sheet.faults.append(
-            f"{sheet.where(rows[read][at])}: the step is no longer {spoken(step)} from here on, so energy in "
+            f"{sheet.where(rows[read][at])}: the step is not {spoken(step)} from here on, so energy in "
             f'"{column.header}" cannot be turned into power. Split the table, or give it as power.'
         )
     if column.unit.cumulative:

@@ -46,7 +46,7 @@ def step_changes_at(times: Ints, step: int) -> int | None:
 
 
 def average(starts: Ints, lengths: Ints | int, values: Floats, step: int, count: int) -> Floats:
-    """Time-weighted means over `count` steps from time 0, of readings no longer than a step.
+    """Time-weighted means over `count` steps from time 0, of readings that last a step or less.
 
     A step is NaN unless readings cover half of it.
     """

@@ -49,7 +49,7 @@ class Attachment:
         """
         engine, series = self._engine, self._series
         if self._stepper is None or not still_borrowed(engine):
-            raise InputError("The reconstruction is no longer attached to this circuit.")
+            raise InputError("The reconstruction has been detached from this circuit.")
         row = self._row(snapshot)
         status = series.status[row]
         if status == OK and not self._stepper.solve(series.s_kva[row], series.source_pu[row]):

@@ -50,8 +50,8 @@ class Export:
 
     @property
     def ok(self) -> bool:
-        """Whether every snapshot was solved, and the overlay was found to give the voltages of `run`."""
-        return bool(self.summary["solved"] == self.summary["snapshots"] and self.summary["agrees"])
+        """Whether no snapshot failed, and the overlay was found to give the voltages of `run`."""
+        return bool(not self.summary["failed"] and self.summary["agrees"])
 
 
 def export(case: CaseLike, out: str | PathLike[str], *, force: bool = False, progress: bool = False) -> Export:
@@ -167,6 +167,7 @@ def _summary(problem: Problem, series: Series, difference_pu: float) -> dict[str
     return {
         "snapshots": len(timeline),
         "solved": int((series.status == OK).sum()),
+        "failed": len(problem.metered) - int((series.status == OK).sum()),
         "start": str(timeline.time[0]),
         "step_s": timeline.step_s,
         "model": "balanced" if problem.circuit.balanced else "three-phase",

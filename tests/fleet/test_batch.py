@@ -27,7 +27,7 @@ def test_the_ranking_and_its_figures(tmp_path):
     fleet = dssrecon.batch(cases, out, jobs=1, report=True)
 
     assert list(fleet.table.feeder) == ["unreadable", "high", "low at times", "thin cable", "=gaps é", "."]
-    assert fleet.summary == {"feeders": 6, "ok": 4, "partial": 1, "failed": 1, "pending": 0, "reused": 0}
+    assert fleet.summary == {"feeders": 6, "ok": 5, "partial": 0, "failed": 1, "pending": 0, "reused": 0}
     assert not fleet.ok
     assert list(pd.read_csv(out / "fleet.csv"))[:2] == ["feeder", "status"]
     table = fleet.table.set_index("feeder")
@@ -103,3 +103,14 @@ def test_bad_folders_are_refused_and_left_alone(tmp_path, cases, out):
     with pytest.raises(dssrecon.InputError, match=r'(?s)its own head.*Did you mean "method"'):
         dssrecon.batch(cases, out, head="head.csv", metod="paper")
     assert (not out.exists(), [file.read_text() for file in mine.iterdir()]) == (True, ["mine"])
+
+
+def test_a_snapshot_that_does_not_solve_makes_a_feeder_partial(tmp_path):
+    head = head_frame().assign(p_kw=lambda frame: frame.p_kw.mask(frame.index == 5, 900))
+    write_case(tmp_path / "cases", contracts=CONTRACTS.replace("6.9,3", "3000,3"), head=head)
+    fleet = dssrecon.batch(tmp_path / "cases", tmp_path / "out", jobs=1)
+    assert (fleet.ok, *fleet.table.status, *fleet.table.reason) == (
+        False,
+        "partial",
+        "Of 24 snapshots, 1 did not solve.",
+    )

@@ -94,7 +94,7 @@ def test_missing_readings_are_gaps():
         ({"P- (kW)": [1]}, "no column p_kw"),
         ({"p_kwh": [5]}, "one reading does not show"),
         ({"p_kwh": 52000 + np.arange(8.0)}, "running total"),
-        ({"p_kwh": [4, NAN, NAN, NAN] * 12}, "step is no longer 15 min"),
+        ({"p_kwh": [4, NAN, NAN, NAN] * 12}, "step is not 15 min"),
     ],
 )
 def test_refusals(columns, message):

@@ -148,7 +148,7 @@ def test_a_snapshot_by_index_or_time(case, engine):
         ]:
             with pytest.raises(dssrecon.InputError, match=message):
                 attached.step(wrong)
-    with pytest.raises(dssrecon.InputError, match="no longer attached"):
+    with pytest.raises(dssrecon.InputError, match="detached"):
         attached.step(0)
 
 
@@ -228,7 +228,7 @@ def test_misuse_is_named(case, engine):
             pass
         assert stepped_difference_pu(dssrecon.run(case), engine, attached, [6]) < 1e-6
         engine.Text.Command(f'Redirect "{case.with_name("Master.dss")}"')
-        with pytest.raises(dssrecon.InputError, match="no longer attached"):
+        with pytest.raises(dssrecon.InputError, match="detached"):
             attached.step(0)
     assert_same_from_now_on(engine, bare.compiled(case.with_name("Master.dss")))
     engine.Text.Command("Set Mode=Dynamic")

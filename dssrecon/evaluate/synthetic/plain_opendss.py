@@ -54,7 +54,7 @@ class PlainOpenDss:
     def __call__(self, s_kva: Complexes, source_pu: float) -> tuple[Floats, complex] | None:
         if not self._stepper.solve(s_kva, source_pu):
             return None
-        # The engine also "converges" on a collapsed feeder, whose loads no longer draw their power.
+        # The engine also "converges" on a collapsed feeder, whose loads do not draw their power.
         drawn_kva = np.array([self._powers_kva(name).sum() for name in self._loads])
         if not np.allclose(drawn_kva, s_kva, rtol=_DELIVERY_SHARE, atol=_DELIVERY_SHARE):
             return None

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from dssrecon.reporting import packing, stream
-from tests.report.runs import data_of, make_run, page_of, uneven_head
+from tests.reporting.runs import data_of, make_run, page_of, uneven_head
 from tests.support import cli, write_case
 
 

@@ -10,7 +10,7 @@ from selenium.webdriver import ActionChains, Keys
 
 import dssrecon
 from dssrecon.reporting import packing
-from tests.report.runs import make_run, page_of, uneven_head
+from tests.reporting.runs import make_run, page_of, uneven_head
 from tests.support import MASTER, cli
 
 MARKUP = '<b>x</b><img src=x onerror="alert(1)"></script><!--&lt;%{y}<br>$a$'

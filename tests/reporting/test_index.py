@@ -5,7 +5,7 @@ import pytest
 from dssrecon import InputError
 from dssrecon.fleet.table import failed_row, ranked, run_row, write_table
 from dssrecon.reporting.fleet import write_index
-from tests.report.runs import make_run, tone_of, words_of
+from tests.reporting.runs import make_run, tone_of, words_of
 
 ODD = "north/<b>a #1?%20&amp; é"
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import dssrecon
-from tests.report.runs import data_of, make_run, page_of, tone_of, uneven_head, words_of
+from tests.reporting.runs import data_of, make_run, page_of, tone_of, uneven_head, words_of
 from tests.support import CONTRACTS, MASTER, head_frame
 
 WEEK = 7 * 24

@@ -1,6 +1,6 @@
 import pytest
 
-from tests.report.browser import Page, launch
+from tests.reporting.browser import Page, launch
 
 
 @pytest.fixture(scope="session")
