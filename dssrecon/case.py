@@ -24,7 +24,9 @@ class RunOptions:
 
     method: Literal["refined", "paper"] = option("refined", "How the injections are estimated.")
     backend: str = option("auto", "The solver: auto, opendss, pandapower, batch, or one that a plugin adds.")
-    balanced: bool = option(False, "Solve a balanced equivalent of the network.")
+    balanced: bool | None = option(
+        None, "Solve a balanced equivalent. By default only a pandapower net is, if nothing in the case is by phase."
+    )
     head_at: str | None = option(
         None,
         'The branch that the head meter is on, such as Line.feeder2, or "source". By default the LV terminal '

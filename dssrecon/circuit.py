@@ -14,6 +14,8 @@ from dssrecon.parameters import CouplerParameters
 LOW_VOLTAGE_LIMIT_VOLT = 1000 / 3**0.5
 # Below this, Newton-Raphson loses its precision.
 SMALLEST_OHM = 1e-6
+# A coupler's loss belongs to no customer and no line. From an LV line of this size, it is negligible.
+_SLIGHT_OHM = 1e-3
 
 
 class Port(NamedTuple):
@@ -61,9 +63,13 @@ def median_line(feeder: Feeder) -> tuple[complex, float]:
     return z_ohm, median(base_volt for _, base_volt in chosen)
 
 
-def augment(feeder: Feeder, ports: Sequence[Port], parameters: CouplerParameters, *, balanced: bool) -> Circuit:
-    """Size the couplers and the boundary from the median line."""
+def augment(
+    feeder: Feeder, ports: Sequence[Port], parameters: CouplerParameters, *, balanced: bool, slight: bool
+) -> Circuit:
+    """Size the couplers and the boundary from the median line, which `slight` takes as a short one."""
     line_ohm, line_volt = median_line(feeder)
+    if slight and line_ohm:
+        line_ohm *= min(_SLIGHT_OHM * max(line_volt / LOW_VOLTAGE_LIMIT_VOLT, 1) ** 2 / abs(line_ohm), 1)
     r_factor = {"load": parameters.load_coupler_r, "pv": parameters.pv_coupler_r}
 
     def coupler_ohm(port: Port) -> complex:

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dssrecon.arrays import Floats
+from dssrecon.arrays import Bools, Floats
 from dssrecon.errors import InputError
 from dssrecon.parameters import LimitOptions
 
-_USUAL_NOMINALS_VOLT = (230.0, 120.0)
+_USUAL_NOMINALS_VOLT = (120.0, 230.0)  # where both fit, the later counts
 # A nominal voltage applies to the buses whose base lies this near it.
 _USUAL_REACH = 0.12
 _DECLARED_REACH = 0.25
@@ -42,17 +42,21 @@ def limits_of(options: LimitOptions) -> Limits:
     return Limits("your own limits", low, high, low, 1.0)
 
 
-def nominal_volt(base_volt: Floats, declared_volt: float | None) -> Floats:
-    """The supply voltage that limits refer to, which is often not the model's base."""
+def nominal_volt(base_volt: Floats, three_wire: Bools, declared_volt: float | None) -> Floats:
+    """The supply voltage that limits refer to, from phase to neutral. It is often not the model's base.
+
+    With no neutral, customers are between phases. So that voltage is the declared one, if it fits.
+    """
     nominal = base_volt.copy()
-    for volt in _USUAL_NOMINALS_VOLT:
-        nominal[np.abs(base_volt / volt - 1) < _USUAL_REACH] = volt
-    if declared_volt:
-        near = np.abs(base_volt / declared_volt - 1) < _DECLARED_REACH
-        if not near.any():
-            raise InputError(
-                f"--nominal-volt is {declared_volt:g} V, but the lowest base in the network is "
-                f"{base_volt.min():.4g} V. Give the voltage from phase to neutral."
-            )
-        nominal[near] = declared_volt
+    wanted = [(volt, _USUAL_REACH) for volt in _USUAL_NOMINALS_VOLT]
+    wanted += [(declared_volt, _DECLARED_REACH)] if declared_volt else []
+    for volt, reach in wanted:
+        near = np.abs(base_volt / volt - 1) < reach
+        between = three_wire & (np.abs(base_volt * 3**0.5 / volt - 1) < reach)
+        nominal[near], nominal[between] = volt, volt / 3**0.5
+    if declared_volt and not (near | between).any():
+        raise InputError(
+            f"--nominal-volt is {declared_volt:g} V, but the lowest base in the network is "
+            f"{base_volt.min():.4g} V. Give the voltage from phase to neutral."
+        )
     return nominal

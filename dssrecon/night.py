@@ -9,6 +9,7 @@ from dssrecon.customers.customer import CLASSES
 from dssrecon.inputs.data import Profiles
 
 _DARK_SHARE = 0.02
+_NOISE_KW = 0.02
 # Before any data: the slope is the assumed one, and the offset (cables, electronics) is zero, give or take these.
 _SLOPE_SD = 0.3
 _OFFSET_SD_SHARE = 0.15
@@ -61,3 +62,13 @@ def fit_reactive_line(p_kw: Floats, q_kvar: Floats, *, assumed_slope: float, usu
 def usual_load_kw(p_kw: Floats) -> float:
     """A scale for the head's power that neither export nor a bad reading spoils."""
     return max(float(np.nanmedian(np.abs(p_kw))), 0.1)
+
+
+def base_load_kw(night_kw: Floats) -> float:
+    """The least that the feeder usually draws, or zero with no import to tell by."""
+    return float(np.quantile(night_kw[night_kw > 0], 0.05)) if (night_kw > 0).any() else 0.0
+
+
+def exports_at_night(p_kw: Floats, dark: Bools) -> bool:
+    """Whether it mostly does, which PV cannot."""
+    return bool((p_kw[dark] < -_NOISE_KW).sum() > (p_kw[dark] >= -_NOISE_KW).sum())

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from dssrecon.arrays import Bools, Floats
+from dssrecon.circuit import LOW_VOLTAGE_LIMIT_VOLT
 from dssrecon.customers.customer import Customer
 from dssrecon.errors import Faults, listing
 from dssrecon.inputs.data import Channel, Head, Timeline
@@ -92,7 +93,7 @@ def _too_small(head: Head, name: str, contracted_kw: float) -> list[str]:
 
 def _reversed(head: Head, name: str) -> list[str]:
     night_kw = head.p_kw[np.isin(head.timeline.local.hour, _NIGHT_HOURS)]
-    if (night_kw < 0).sum() <= (night_kw > 0).sum():
+    if (night_kw < 0).sum() <= (night_kw > 0).sum() or head.timeline.step_s > 3600 * len(_NIGHT_HOURS):
         return []
     return [
         f"{name}: the feeder exports through most of the night, which PV cannot do. Import must be positive: "
@@ -107,8 +108,11 @@ def _voltage_faults(volts: Floats, base_volt: float, where: str, table: str) -> 
     cause = f"That is likely a unit error. {_unit_advice(table)}"
     if _PLAUSIBLE_PU[0] < ratio / 3**0.5 < _PLAUSIBLE_PU[1]:
         cause = (
-            f"That is off by root three, so likely a unit error: for line-to-line volts, use --line-to-line {table}."
+            f"That is off by {'two' if ratio > 1.9 else 'root three'}, so likely a unit error: for line-to-line volts, "
+            f"use --line-to-line {table}."
         )
+    elif table == "head" and base_volt > LOW_VOLTAGE_LIMIT_VOLT > np.median(live):
+        cause = "If the meter is on the LV side, say where with --head-at. Otherwise it is likely a unit error."
     elif _PLAUSIBLE_PU[0] < ratio * 3**0.5 < _PLAUSIBLE_PU[1]:
         cause = "That is off by root three, so likely a unit error: these may not be line-to-line volts."
     return [

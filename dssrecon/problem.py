@@ -10,14 +10,16 @@ import numpy as np
 
 from dssrecon.arrays import Floats, Ints
 from dssrecon.backends.batch import BatchBackend
+from dssrecon.backends.registry import open_native
 from dssrecon.case import Case
 from dssrecon.circuit import Circuit, Port, augment
 from dssrecon.customers.customer import Customer, Group, classify, port_shares, ports_of
 from dssrecon.customers.from_model import cover_peak, customers_from_model
 from dssrecon.customers.match import class_faults, match_contracts
-from dssrecon.customers.sensors import match_sensors
+from dssrecon.customers.sensors import across_split_phases, match_sensors
 from dssrecon.customers.unregistered import unregistered_generation
-from dssrecon.errors import Faults, InputError, listing
+from dssrecon.errors import Faults, InputError, UnsupportedError, listing
+from dssrecon.head_notes import head_warnings
 from dssrecon.inputs.contracts import read_contracts
 from dssrecon.inputs.data import Channel, Head, Kind, Profiles
 from dssrecon.inputs.head import read_head
@@ -29,7 +31,6 @@ from dssrecon.network.model import Network
 from dssrecon.network.open import open_network
 from dssrecon.plausibility import check_readings
 from dssrecon.priors import normalise_load_profile, normalise_pv_profile
-from dssrecon.repeats import repeated_runs
 
 
 @dataclass(frozen=True)
@@ -80,7 +81,8 @@ class Problem:
     @cached_property
     def nominal_volt(self) -> Floats:
         """By point."""
-        return nominal_volt(self.base_volt, self.case.nominal_volt)
+        three_wire = np.array([self.feeder.bus[bus].three_wire for bus, _ in self.points])
+        return nominal_volt(self.base_volt, three_wire, self.case.nominal_volt)
 
     @cached_property
     def hour(self) -> Ints:
@@ -140,6 +142,7 @@ def prepare(case: Case) -> Problem:
         raise InputError(faults)
 
     feeder = network.feeder
+    head, channels = across_split_phases(case, feeder, head, channels)
     warnings += check_readings(head, _name(case.head, "head"), channels, feeder, customers)
     if case.contracts is None:
         customers, scaled = cover_peak(customers, float(np.nanmax(head.p_kw)))
@@ -149,11 +152,17 @@ def prepare(case: Case) -> Problem:
             f"Storage behind the head is switched off, and its power counts as load or PV: {listing(stores)}."
         )
     if case.method == "refined":
-        unregistered, found = unregistered_generation(head, customers, profiles, case.power_factor)
+        unregistered, found = unregistered_generation(head, channels, customers, profiles, case.power_factor)
         customers += unregistered
         warnings += found
-    loads, pv, circuit = hang_customers(case, feeder, customers, profiles)
-    every = (*feeder.warnings, *head.warnings, *_lacking_q(head, case), *_stuck(head), *profiles.warnings, *warnings)
+    by_phase = case.method == "refined" and head.phase_p_kw is not None
+    loads, pv, circuit = hang_customers(case, feeder, customers, profiles, by_phase=by_phase)
+    if by_phase and feeder.symmetric and not _is_supported(network, circuit):
+        loads, pv, circuit = hang_customers(case, feeder, customers, profiles)
+    if by_phase and circuit.balanced:
+        why = "" if case.balanced else ", since the net lacks what pandapower needs to solve it phase by phase"
+        warnings.append(f"The run is balanced{why}. The head's phases count only in total, so unbalance is not seen.")
+    every = (*feeder.warnings, *head.warnings, *head_warnings(head, case), *profiles.warnings, *warnings)
     return Problem(case, network, head, loads, pv, tuple(channels), profiles, circuit, every)
 
 
@@ -183,13 +192,14 @@ def find_customers(case: Case, feeder: Feeder | None, profiles: Profiles | None,
 
 
 def hang_customers(
-    case: Case, feeder: Feeder, customers: Sequence[Customer], profiles: Profiles
+    case: Case, feeder: Feeder, customers: Sequence[Customer], profiles: Profiles, *, by_phase: bool = False
 ) -> tuple[Group, Group, Circuit]:
-    """The loads, the PV, and the circuit that carries them."""
-    balanced = case.balanced or (feeder.symmetric and all(len(c.connections) == 3 for c in customers))
+    """The loads, the PV, and the circuit that carries them. `by_phase`: readings call for a three-phase run."""
+    even = feeder.symmetric and not by_phase and all(len(c.connections) == 3 for c in customers)
+    balanced = even if case.balanced is None else case.balanced
     ports = list(dict.fromkeys(port for c in customers for port in ports_of(c, balanced=balanced)))
     loads, pv = (_group(kind, customers, ports, profiles, case, balanced) for kind in _KINDS)
-    return loads, pv, augment(feeder, ports, case, balanced=balanced)
+    return loads, pv, augment(feeder, ports, case, balanced=balanced, slight=case.method == "refined")
 
 
 _KINDS: tuple[Kind, Kind] = ("load", "pv")
@@ -218,6 +228,14 @@ def _group(
     return Group(customers, classes, hourly, power_factor, port_shares(customers, ports, balanced=balanced))
 
 
+def _is_supported(network: Network, circuit: Circuit) -> bool:
+    try:
+        open_native(network, circuit).close()
+    except UnsupportedError:
+        return False
+    return True
+
+
 def _read_head(case: Case) -> Head:
     if case.head is None:
         raise InputError('The head meter\'s readings are missing. Give --head FILE, or head = "FILE" in case.toml.')
@@ -225,29 +243,6 @@ def _read_head(case: Case) -> Head:
     if np.isnan(head.p_kw).all():
         raise InputError(f"{_name(case.head, 'head')}: there is no reading of active power.")
     return head
-
-
-def _lacking_q(head: Head, case: Case) -> list[str]:
-    metered = np.isfinite(head.p_kw)
-    lacking = int((metered if head.q_kvar is None else metered & np.isnan(head.q_kvar)).sum())
-    if not lacking:
-        return []
-    when = "" if lacking == metered.sum() else f" in {lacking} of its snapshots"
-    return [
-        f"The head has no reactive power (Q){when}, so loads run on the assumed power factor of "
-        f"{case.power_factor:g}, and PV is harder to tell from load."
-    ]
-
-
-def _stuck(head: Head) -> list[str]:
-    runs = repeated_runs(head.p_kw, head.timeline.step_s)
-    if not runs:
-        return []
-    first = runs[0][0]
-    return [
-        f"The head meter seems stuck in {sum(map(len, runs))} snapshots, first at {head.p_kw[first]:g} kW from "
-        f"{head.timeline.time[first]}. They are solved as read. If they are not real, empty those cells."
-    ]
 
 
 def _name(table: object, otherwise: str) -> str:

@@ -1,11 +1,13 @@
-"""Put each sensor on its bus."""
+"""Put each meter on its bus."""
 
 from dataclasses import replace
 
+from dssrecon.case import Case
 from dssrecon.customers.buses import BusFinder
 from dssrecon.customers.match import SKIP_ADVICE
 from dssrecon.errors import Faults, InputError, listing
-from dssrecon.inputs.data import Channel, Sensors
+from dssrecon.inputs.data import Channel, Head, Sensors
+from dssrecon.inputs.settings import settings_for
 from dssrecon.network.feeder import Feeder
 
 
@@ -28,3 +30,17 @@ def match_sensors(sensors: Sensors, feeder: Feeder, *, skip_unmatched: bool) -> 
     if reasons and not skip_unmatched:
         raise InputError([*reasons, SKIP_ADVICE])
     return channels, warnings + [f"Skipped the sensor of {reason}" for reason in reasons]
+
+
+def across_split_phases(case: Case, feeder: Feeder, head: Head, channels: list[Channel]) -> tuple[Head, list[Channel]]:
+    """The readers take line-to-line volts over root three. Across the halves of one winding, it is over two."""
+
+    def factor(table: str, bus: str) -> float:
+        return 3**0.5 / 2 if feeder.bus[bus].split_phase and settings_for(table, case).line_to_line else 1.0
+
+    if head.vm_volt is not None:
+        head = replace(head, vm_volt=head.vm_volt * factor("head", feeder.head.bus))
+    return head, [
+        replace(one, values=one.values * factor("sensors", one.bus)) if one.quantity == "vm_volt" else one
+        for one in channels
+    ]

@@ -142,7 +142,8 @@ def _comparisons(problem: Problem, stack: ExitStack, warnings: list[str]) -> tup
     except UnsupportedError as error:
         if circuit.balanced:
             raise
-        equivalent = augment(problem.feeder, _balanced_ports(circuit), problem.case, balanced=True)
+        slight = problem.case.method == "refined"
+        equivalent = augment(problem.feeder, _balanced_ports(circuit), problem.case, balanced=True, slight=slight)
         both = [compared(opened([network.format, foreign], equivalent), equivalent)]
         both += [compared(own, circuit)] if own else []
         causes = [fault for fault in error.faults if fault != USE_BALANCED]

@@ -10,6 +10,8 @@ from dssrecon.methods.base import Estimate
 from dssrecon.priors import stage_one
 from dssrecon.problem import Problem
 
+_NOTABLE_COUPLER_LOSS = 0.03
+
 
 class PaperMethod:
     def __init__(self, problem: Problem) -> None:
@@ -31,6 +33,11 @@ class PaperMethod:
             warnings.append(
                 f"In {unexplained} snapshots the head exports more than the registered PV can give under "
                 "--pv-envelope. The paper's method leaves the rest out, so their voltages are too low."
+            )
+        if (share := self._coupler_loss_share()) > _NOTABLE_COUPLER_LOSS:
+            warnings.append(
+                f"The median line is long, so the paper's couplers lose about {100 * share:.0f} % of the power at the "
+                "peak, which the feeder must carry too. Lower --coupler-scale, or use --method refined."
             )
         if problem.sensors or any(x is not None for x in (head.phase_p_kw, head.vm_volt, head.phase_vm_volt)):
             warnings.append(
@@ -55,3 +62,10 @@ class PaperMethod:
 
     def findings(self) -> Mapping[str, Any]:
         return {}
+
+    def _coupler_loss_share(self) -> float:
+        problem, circuit = self._problem, self._problem.circuit
+        size_va = 1e3 * np.abs(self.estimate(np.array([np.nanargmax(np.abs(problem.head.p_kw))])).s_kva[0])
+        volt = np.array([problem.feeder.bus[port.bus].base_volt for port in circuit.ports])
+        volt *= [3**0.5 if circuit.balanced or port.connection.other else 1 for port in circuit.ports]
+        return float((size_va / volt) ** 2 @ np.real(circuit.coupler_ohm) / max(size_va.sum(), 1.0))

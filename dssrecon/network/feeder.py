@@ -25,6 +25,7 @@ class Bus:
     y: float | None = None
     alias: str | None = None  # a second name that inputs may use: a pandapower index
     three_wire: bool = False  # no neutral or earth return, so that customers sit between phases
+    split_phase: bool = False  # its two phases are the halves of one winding
 
 
 @dataclass(frozen=True)

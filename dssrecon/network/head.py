@@ -12,6 +12,7 @@ class Placement(NamedTuple):
     head: HeadPoint
     fed: set[str]
     source_bus: str
+    warnings: tuple[str, ...] = ()
 
 
 def place_head(
@@ -26,7 +27,12 @@ def place_head(
     names = tuple(branch.name for branch in metered)
     graph = Graph([*(branch.buses for branch in branches if branch.name not in names), *links])
     if not metered:
-        return _at_source(graph, sources)
+        count = sum(branch.kind == "transformer" for branch in branches)
+        warning = (
+            f"The model has {count} transformers, so the head meter is taken to be at the source. If it is not, "
+            'name its place with --head-at. If it is, "--head-at source" ends this warning.'
+        )
+        return _at_source(graph, sources)._replace(warnings=(warning,) if count and head_at is None else ())
 
     supplied = graph.reach(sources.values())
     ends = {bus for branch in metered for bus in branch.buses}

@@ -50,4 +50,4 @@ def test_call_outs(tmp_path, name):
 
 
 def test_a_sound_case_gets_no_call_out(tmp_path):
-    assert cli("check", write_case(tmp_path, head=HEAD.assign(vm_volt=234))).stderr == ""
+    assert cli("check", write_case(tmp_path, head=HEAD.assign(vm_volt=236 - HEAD.p_kw / 9))).stderr == ""

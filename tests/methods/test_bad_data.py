@@ -1,5 +1,6 @@
 """Bad data is named and set aside, never absorbed."""
 
+import numpy as np
 import pytest
 
 from tests.methods.street import ROOF_KW, ROOFS
@@ -25,6 +26,7 @@ def spike(one):
 FAULTS = {
     "stuck": (lambda one: one.assign(vm_volt=231.0), "stuck"),
     "stuck for a day": (lambda one: one.assign(vm_volt=one.vm_volt.mask(one.time.dt.day == 5, 229.5)), "stuck"),
+    "flickering": (lambda one: one.assign(vm_volt=231 + 0.05 * np.sin(np.arange(len(one)) ** 2)), "stuck near"),
     "wrong phase": (lambda one: one.assign(phase=1), "wrong phase, and follows phase 3"),
     "offset": (lambda one: one.assign(vm_volt=one.vm_volt + 9), "contradict"),
     "drop-outs": (lambda one: one.assign(vm_volt=one.vm_volt.mask(one.time.dt.hour == 3, 12.0)), "impossible"),
@@ -56,3 +58,49 @@ def test_unregistered_generation_is_reported_with_its_size(street):
     assert run.info["findings"]["unregistered_generation_kw"] == pytest.approx(len(ROOFS) * ROOF_KW, rel=0.3)
     assert any("unregistered generation" in warning for warning in run.warnings)
     assert run.snapshots().p_residual_kw.abs().max() < 1e-3
+
+
+@pytest.mark.parametrize("order", [(2, 1, 3), (2, 3, 1)])
+def test_mislabelled_head_phases_are_put_right(street, order):
+    names = {
+        f"{name}_{new}": f"{name}_{old}" for name in ("p_kw", "q_kvar", "vm_volt") for old, new in enumerate(order, 1)
+    }
+    run, clean = (
+        street.run(head=head, sensors=street.sensors) for head in (street.head.rename(columns=names), street.head)
+    )
+    assert any(f"the network's {order[0]}, {order[1]} and {order[2]}" in warning for warning in run.warnings)
+    assert street.rmse_volt(run) == pytest.approx(street.rmse_volt(clean), rel=1e-3)
+
+
+def test_a_stuck_head_voltage_is_blamed_and_not_the_sensors(street):
+    run = street.run(head=street.head.assign(vm_volt_2=235.0), sensors=street.sensors)
+    assert [(one["bus"], one["phase"]) for one in run.info["findings"]["set_aside"]] == [("Bar", 2)]
+
+
+def power_at(street, bus):
+    return street.meters.loc[street.meters.bus == bus, ["time", "bus", "phase", "p_kw"]]
+
+
+def test_a_reversed_power_sensor(street):
+    run = street.run(sensors=power_at(street, "P10").assign(p_kw=lambda frame: -frame.p_kw))
+    assert "sign is likely reversed" in run.info["findings"]["set_aside"][0]["reason"]
+    assert street.rmse_volt(run) == pytest.approx(street.rmse_volt(street.run()))
+
+
+def test_a_meter_that_exports_by_day_places_unregistered_generation(street):
+    contracts = street.contracts.query("kind == 'load' or bus != 'P13'")
+    run = street.run(contracts=contracts, sensors=power_at(street, "P13"))
+    assert any("unregistered generation" in warning and '"P13"' in warning for warning in run.warnings)
+    assert run.info["findings"]["unregistered_generation_kw"] == pytest.approx(ROOF_KW, rel=0.3)
+    assert run.injections(["P13"]).query("kind == 'pv'").p_kw.max() > ROOF_KW / 2
+
+
+def test_meters_that_do_not_add_up_to_the_head(street):
+    meters = street.meters.drop(columns="vm_volt").assign(p_kw=lambda frame: 0.6 * frame.p_kw)
+    assert any("do not add up with the head's" in warning for warning in street.run(sensors=meters).warnings)
+
+
+def test_a_steady_head_voltage_is_followed_with_a_warning(street):
+    run = street.run(head=street.total_head.assign(vm_volt=238.0))
+    assert any("never changes" in warning for warning in run.warnings)
+    assert run.voltages(["Bar"]).groupby("time").vm_volt.mean().between(237.8, 238.2).all()

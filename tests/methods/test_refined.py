@@ -41,7 +41,7 @@ def test_the_head_is_met_with_no_false_alarm(runs, name):
     run = runs[name]
     assert run.ok
     assert run.snapshots()[["p_residual_kw", "q_residual_kvar"]].abs().max().max() < 1e-3
-    assert run.info["findings"]["set_aside"] == []
+    assert run.warnings == ()
     assert run.info["findings"]["unregistered_generation_kw"] == 0
 
 
@@ -75,7 +75,10 @@ def test_gaps_anywhere(street, runs):
 
 def test_sensors_on_a_longer_step_still_help(street, runs):
     hourly = street.sensors.groupby(["bus", "phase", pd.Grouper(key="time", freq="1h")]).mean().reset_index()
-    assert street.rmse_volt(street.run(head=street.total_head, sensors=hourly)) < street.rmse_volt(runs["total"])
+    for name, head in (("total", street.total_head), ("phases", street.head)):
+        run = street.run(head=head, sensors=hourly)
+        assert street.rmse_volt(run) < street.rmse_volt(runs[name])
+    assert street.coverage(run) > 0.8  # by phase only: this source jumps within the hour, which real ones do not
 
 
 def test_a_source_far_from_the_models_is_followed_and_reported(street):

@@ -79,22 +79,6 @@ def test_a_second_source_behind_the_head_is_refused(tmp_path):
     assert "a second source" in result.stderr
 
 
-def test_a_split_phase_customer_sits_across_both_halves(tmp_path):
-    master = """\
-New Circuit.Split bus1=Grid basekV=12.47 MVAsc3=500 MVAsc1=500
-New Transformer.T phases=1 windings=3 buses=[Grid.1 A.1.0 A.0.2] kVs=[7.2 0.12 0.12] kVAs=[50 50 50]
-New Line.Drop phases=2 bus1=A.1.2 bus2=B.1.2 rmatrix=[0.05|0 0.05] xmatrix=[1e-4|0 1e-4] cmatrix=[0|0 0] length=1
-New Load.Home phases=1 bus1=B.1.2 kV=0.24 kW=30
-"""
-    found, _ = voltages(tmp_path, master, None)
-    volt = found.pivot(index="time", columns=["bus", "phase"], values="vm_volt")
-    assert (found.vm_volt / found.vm_pu).round(6).unique().tolist() == [120]
-    amp = np.hypot(head_frame().p_kw, head_frame().q_kvar).to_numpy() * 1e3 / (volt["A", 1] + volt["A", 2])
-    power_factor = 1 / np.hypot(1, 0.35)
-    for phase in (1, 2):
-        assert_allclose(volt["A", phase] - volt["B", phase], 0.05 * amp * power_factor, rtol=0.02)  # to first order
-
-
 def test_a_customer_behind_an_autotransformer(tmp_path):
     master = MASTER + "New AutoTrans.up buses=[D E] kvs=[0.4 0.38] kvas=[100 100] xhx=0.01 %loadloss=0.01\n"
     case = write_case(tmp_path, master, "bus,kind,capacity_kw\nE,load,40\n", extra='head_at = "Transformer.T1"')

@@ -24,11 +24,29 @@ class Balancer:
         self._slack = np.array([_PHASE_SLACK if one.phase else _TOTAL_SLACK for one in self._gauges.readings])
         size_kw = problem.loads.capacity_kw @ problem.loads.to_ports
         self._size_share = size_kw / size_kw.sum()
+        self._is_load, self._pv_kw = problem.circuit.is_load, problem.pv.capacity_kw @ problem.pv.to_ports
+        phase = np.array([port.connection[0] for port in problem.circuit.ports])
+        self._on_phase = (phase == np.unique(phase)[:, None]).astype(float)
         self._jacobian = jacobian = self._gauges.jacobian[:, :-1]
         self._products = (jacobian[:, None] * jacobian[None]).reshape(-1, jacobian.shape[1]).T
 
     def balance(self, rows: Ints, states: Floats) -> tuple[Floats, Bools]:
         """The states, and whether each meets the meter. One that cannot is given back as it came."""
+        states, met = self._trim(rows, states)
+        p_kw = states[:, : len(self._pv_kw)]
+        export_kw = -np.minimum(p_kw, 0) * self._is_load
+        (again,) = np.nonzero(met & export_kw.any(axis=1))
+        if again.size:
+            # Registered PV with room to spare on that phase exports before any load does.
+            room_kw = np.maximum(self._pv_kw + p_kw[again], 0) * ~self._is_load
+            need, room = export_kw[again] @ self._on_phase.T, room_kw @ self._on_phase.T
+            moved = np.minimum(need, room)
+            given, taken = ((moved / np.maximum(whole, 1e-12)) @ self._on_phase for whole in (need, room))
+            states[again, : len(self._pv_kw)] += given * export_kw[again] - taken * room_kw
+            states[again], met[again] = self._trim(rows[again], states[again])
+        return states, met
+
+    def _trim(self, rows: Ints, states: Floats) -> tuple[Floats, Bools]:
         measured, _ = values_at(self._gauges.readings, rows)
         known = np.isfinite(measured)
         scale_kva = np.maximum(np.nansum(np.abs(measured), axis=1), _LEAST_KVA)

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import permutations
 
 import numpy as np
 
@@ -14,6 +15,8 @@ from dssrecon.network.feeder import Feeder
 
 _LEAST_READINGS = 12
 _SUSPECTS = 6
+# Another order of the head's phases must lower the misfit by this ratio.
+_ORDER_MISFIT = 1.5
 # Another phase must explain a sensor better by this much log-likelihood, on average over its readings.
 _WRONG_PHASE_NATS = 0.3
 _WRONG_SIGMAS = 3.0
@@ -50,7 +53,36 @@ def worst_sensor(model: Model) -> SetAside | None:
     if sigmas[order[0]] > _WRONG_SIGMAS * usual:
         reason = f"the other readings contradict it by {sigmas[order[0]]:.0f} standard deviations"
         return SetAside(model.readings[worst], reason)
-    return None
+    # Where wide priors hide the contradiction, another phase may still explain a sensor far better.
+    return _wrong_phase(block, rows, [int(k) for k in judged[order[:_SUSPECTS]] if not model.at_head[k]])
+
+
+def head_phase_order(model: Model) -> tuple[int, ...] | None:
+    """The phases that the head's 1, 2 and 3 are really on, if the sensors show them to be others."""
+    if (model.is_voltage & ~model.at_head).sum() < 3 or not any(one.at_head and one.phase for one in model.readings):
+        return None
+    problem = model.prior.problem
+    if len(problem.feeder.bus[problem.feeder.head.bus].phases) < 3:
+        return None
+    rows = sample(problem.metered, min(model.block_size, 100))
+    fits = {}
+    for order in permutations((1, 2, 3)):
+        readings = [replace(r, phase=order[r.phase - 1]) if r.at_head and r.phase else r for r in model.readings]
+        block = Model(model.prior, model.plant, readings).block(rows)
+        fits[order] = float(np.log((block.surprise * block.multipliers).sum(axis=1).mean()))
+    best = min(fits, key=fits.__getitem__)
+    # One bad sensor spoils every order, so the misfit must fall by a ratio.
+    return best if fits[1, 2, 3] - fits[best] > np.log(_ORDER_MISFIT) else None
+
+
+def chief_suspect(model: Model) -> Reading | None:
+    """The customer's voltage sensor that the others contradict most, if more than is usual."""
+    block = model.block(sample(model.prior.problem.metered, model.block_size))
+    (judged,) = np.nonzero(model.is_voltage & ~model.at_head & (block.known.sum(axis=0) >= _LEAST_READINGS))
+    if not judged.size:
+        return None
+    sigmas = np.nanmedian(np.abs(block.disagreement()[:, judged]), axis=0) / _MEDIAN_SIZE
+    return model.readings[judged[sigmas.argmax()]] if sigmas.max() > 1 else None
 
 
 def _offset_sigmas(block: Conditioned) -> Floats:

@@ -15,7 +15,7 @@ from dssrecon.priors import normalise_load_profile, tan_phi
 from dssrecon.problem import Problem
 
 _SAMPLE_SIZE = 400
-_LEAST_SAMPLE_SIZE = 48
+_LEAST_SAMPLE_SIZE = 24
 # A home's load moves in steps the size of its appliances, and by half its mean through habit.
 _APPLIANCE_KW = 1.0
 _HABIT = 0.5**2
@@ -78,9 +78,12 @@ def with_spreads(model: Model, *, sensor_noise: bool) -> Beliefs:
     Total P and Q alone say nothing of how the load is spread, and then the assumed values stay.
     """
     beliefs = model.prior.beliefs
-    if all(reading.at_head and not reading.phase for reading in model.readings):
+    # A long mean has lost the very swings whose size is sought.
+    slow = np.array([reading.span > 1 for reading in model.readings])
+    if all(reading.span > 1 or (reading.at_head and not reading.phase) for reading in model.readings):
         return beliefs
     block = model.block(sample(model.prior.problem.metered, model.block_size))
+    block.values[:, slow] = np.nan
     chosen = (model.prior.kinds == kind for kind in ("appliance", "habit"))
     parts = [np.tensordot(block.moments.weights[:, some], model.among_readings[some], 1) for some in chosen]
     parts.append(np.broadcast_to(model.of_unbalance, parts[0].shape))

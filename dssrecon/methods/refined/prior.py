@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from dssrecon.arrays import Floats, Ints
-from dssrecon.night import DAY_RATIO_SD, ReactiveLine
+from dssrecon.night import DAY_RATIO_SD, ReactiveLine, base_load_kw, dark_hours
 from dssrecon.priors import tan_phi
 from dssrecon.problem import Problem
 
@@ -89,21 +89,28 @@ class Prior:
         share_sd = np.where(by_energy, _SHARE_SD_BY_ENERGY, _SHARE_SD_BY_CAPACITY)
         registered = [customer.registered for customer in pv.customers]
         roof_sd_kw = np.where(registered, _ROOF_SD * pv.capacity_kw, np.sqrt(_USUAL_ROOF_KW * pv.capacity_kw))
+        swapper, swap_sd, swaps = _phase_swaps(loads.to_ports)
+        swap_kw, swap_kvar = _in_state(swaps, sparse.diags_array(ratio[swapper]) @ swaps), _in_state(0 * swaps, swaps)
         # Each is independent causes x state, and its covariance is its transpose times itself.
         self.patterns: list[Any] = []
         for own in class_shares:
             self.patterns += [
-                _stack((np.sqrt(own), load_kw), _phase_swaps(loads.to_ports, own, ratio)),
+                _stack((np.sqrt(own), load_kw), (swap_sd * np.sqrt(own[swapper]), swap_kw)),
                 _stack((own, load_kw)),
                 _stack((share_sd * own, load_kw), (_RATIO_SD * own, load_kvar)),
             ]
-        self.patterns += [_stack((np.sqrt(share), load_kvar)), _stack((roof_sd_kw, pv_kw))]
+        # Q moves between a customer's phases apart from P, or each phase's Q would be fixed by its P.
+        reactive = _stack((np.sqrt(share), load_kvar), (swap_sd * np.sqrt(share[swapper]), swap_kvar))
+        self.patterns += [reactive, _stack((roof_sd_kw, pv_kw))]
         self.kinds = np.array(["appliance", "habit", "share"] * len(class_shares) + ["reactive", "roof"])
 
         is_load = problem.circuit.is_load
         self._least_kw = np.where(is_load, 0.0, -(pv.capacity_kw @ pv.to_ports))
         self._most_kw = np.where(is_load, np.inf, 0.0)
-        self._least_level_kw = 1e-3 * loads.capacity_kw.sum()
+        self._port_ratio = (share * ratio) @ loads.to_ports / np.maximum(share @ loads.to_ports, 1e-12)
+        # The load never falls far under the night's least, whatever a first guess says.
+        base_kw = base_load_kw(problem.head.p_kw[dark_hours(problem.profiles, pv.classes)[problem.hour]])
+        self._least_level_kw = max(1e-3 * loads.capacity_kw.sum(), base_kw / 2)
 
     def moments(self, rows: Ints) -> Moments:
         beliefs, hour = self.beliefs, self.problem.hour[rows]
@@ -136,6 +143,8 @@ class Prior:
         """No load gives power, and no PV takes it or passes its capacity."""
         bounded, ports = states.copy(), len(self._least_kw)
         bounded[:, :ports] = states[:, :ports].clip(self._least_kw, self._most_kw)
+        # The Q that went with that P goes too, or it would grow without end while P stays at its bound.
+        bounded[:, ports:-1] += self._port_ratio * (bounded - states)[:, :ports]
         return bounded
 
     def _totals(self, rows: Ints, pv_kw: Floats, pv_sd_kw: Floats) -> tuple[Floats, Floats]:
@@ -164,11 +173,9 @@ def _stack(*parts: tuple[Floats, Any]) -> Any:
     )
 
 
-def _phase_swaps(to_ports: Any, size: Floats, ratio: Floats) -> tuple[Floats, Any]:
-    """For each connection of a multi-phase customer, load that moves to it from the customer's others."""
+def _phase_swaps(to_ports: Any) -> tuple[Ints, Floats, Any]:
+    """For each connection: its customer, a standard deviation, and load that moves to it from the customer's others."""
     customer, port = to_ports.nonzero()
     counts = np.bincount(customer)[customer]
     onto = sparse.csr_array((np.ones(len(port)), (np.arange(len(port)), port)), (len(port), to_ports.shape[1]))
-    swap = onto - to_ports[customer]
-    sd = np.sqrt(_SINGLE_PHASE_SHARE * size[customer] / counts) * (counts > 1)
-    return sd, _in_state(swap, sparse.diags_array(ratio[customer]) @ swap)
+    return customer, np.sqrt(_SINGLE_PHASE_SHARE / counts) * (counts > 1), onto - to_ports[customer]

@@ -8,6 +8,7 @@ from typing import Any, Literal
 import numpy as np
 
 from dssrecon.arrays import Floats, Ints
+from dssrecon.errors import listing
 from dssrecon.inputs.data import Channel
 from dssrecon.problem import Problem
 
@@ -31,6 +32,7 @@ class Reading:
     values: Floats
     sd_share: float
     sd_floor: float
+    span: int = 1  # each value is a mean over this many snapshots
 
     @property
     def label(self) -> str:
@@ -105,9 +107,9 @@ def _head_voltages(problem: Problem) -> Iterator[Reading]:
 
 
 def _sensors(problem: Problem, warnings: list[str]) -> Iterator[Reading]:
-    case = problem.case
+    case, shared = problem.case, []
     for channel in _whole_bus_powers(problem) if problem.circuit.balanced else problem.sensors:
-        reading = Reading(channel.quantity, channel.bus, channel.phase, False, channel.values, 0.0, 0.0)
+        reading = Reading(channel.quantity, channel.bus, channel.phase, False, channel.values, 0.0, 0.0, channel.span)
         averaged = channel.span > 1
         if channel.quantity == "vm_volt":
             strays = averaged or (problem.circuit.balanced and channel.phase)
@@ -121,9 +123,12 @@ def _sensors(problem: Problem, warnings: list[str]) -> Iterator[Reading]:
             warnings.append(f"The {reading.label} is set aside: a balanced run needs all of the bus's phases.")
         else:
             if there["load"] > 1:
-                warnings.append(f"The {reading.label} is taken as the sum of the {there['load']} loads there.")
+                shared.append(channel.bus)
             share = _STRAY_POWER_SHARE if averaged else case.sensor_power_percent / 100
             yield replace(reading, sd_share=share, sd_floor=_STRAY_POWER_KW if averaged else _POWER_FLOOR_KW)
+    if shared:
+        buses = listing(dict.fromkeys(shared))
+        warnings.append(f"A power sensor is taken as the sum of the several loads on its phase at bus {buses}.")
 
 
 def _whole_bus_powers(problem: Problem) -> Iterator[Channel]:

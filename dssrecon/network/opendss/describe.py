@@ -43,7 +43,8 @@ def describe(engine: Engine, elements: Sequence[Element], spellings: Mapping[str
     branches, links, rated_kva = _connections(engine, elements, topology, names)
     sources = [element for element in elements if element.kind == "vsource" and element.buses[0] in topology.live]
     source_buses = {names.element(source): names.bus(source.buses[0]) for source in sources}
-    head, fed, source_bus = place_head(head_at, branches, links, source_buses, rated_kva)
+    head, fed, source_bus, placing = place_head(head_at, branches, links, source_buses, rated_kva)
+    warnings += placing
 
     three_wire = three_wire_buses(elements, topology)
     buses = []
@@ -53,7 +54,8 @@ def describe(engine: Engine, elements: Sequence[Element], spellings: Mapping[str
         phases = tuple(number for number in live if number <= 3)
         name = names.bus(bus)
         neutral = topology.neutral.get(bus, 0)
-        buses.append(Bus(name, bases_volt[bus], phases, name in fed, neutral, x, y, three_wire=bus in three_wire))
+        system = bus in three_wire, topology.is_split_phase(bus)
+        buses.append(Bus(name, bases_volt[bus], phases, name in fed, neutral, x, y, None, *system))
     injections = [
         read_injection(engine, element, topology, name=names.element(element), bus=names.bus(element.buses[0]))
         for element in elements
@@ -62,6 +64,11 @@ def describe(engine: Engine, elements: Sequence[Element], spellings: Mapping[str
     engine.Vsources.Name(next(s.short_name for s in sources if names.bus(s.buses[0]) == source_bus))
     source_pu = engine.Vsources.PU()
     warnings += _topology_warnings(elements, topology, names) + _state_warnings(engine)
+    if earthed := [names.element(e) for e in elements if _skips_neutral(e, topology) and names.bus(e.buses[0]) in fed]:
+        warnings.append(
+            f"The model's loads and generators return through earth at buses that have a neutral ({len(earthed)}: "
+            f"{listing(earthed, 3)}). The customers there are put across phase and neutral."
+        )
     if unrated := [branch.name for branch in branches if branch.rated_amp[0] == _DEFAULT_RATING_AMP]:
         warnings.append(
             f"{len(unrated)} of the lines have the rating that OpenDSS assumes when none is given, "
@@ -78,6 +85,11 @@ def describe(engine: Engine, elements: Sequence[Element], spellings: Mapping[str
         dead_buses=tuple(map(names.bus, topology.dead_buses)),
         warnings=tuple(warnings),
     )
+
+
+def _skips_neutral(element: Element, topology: Topology) -> bool:
+    bus = element.buses[0]
+    return element.kind in INJECTORS and element.phases < 3 and bus in topology.neutral and (bus, 0) in element.nodes
 
 
 def _connections(
@@ -106,6 +118,9 @@ def _topology_warnings(elements: Sequence[Element], topology: Topology, names: _
         "Dead nodes on live buses are left out": [f"{names.bus(bus)}.{n}" for bus, n in topology.dead_nodes],
         "Live nodes above 3 are solved, but not reported": [
             f"{names.bus(bus)}.{n}" for bus, live in topology.live.items() for n in live if n > 3
+        ],
+        "Phases stand at unequal voltages to earth, as on a high-leg delta, so p.u. and limits mislead at buses": [
+            names.bus(bus) for bus in topology.live if topology.is_lopsided(bus)
         ],
         "The model has faults switched on, and they stay on": [
             names.element(element) for element in elements if element.kind == "fault"

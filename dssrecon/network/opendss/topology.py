@@ -16,6 +16,7 @@ TRANSFORMERS = frozenset({"transformer", "autotrans"})
 # With no load, a neutral stands far under this share of its bus's phases, and no supply is under 10 V.
 _LIVE_SHARE = 0.25
 _LIVE_VOLT = 10.0
+_LOPSIDED_RATIO = 1.4
 
 
 @dataclass(frozen=True)
@@ -25,11 +26,21 @@ class Topology:
     live: dict[str, tuple[int, ...]]
     neutral: dict[str, int]  # only where there is an explicit one
     no_load_volt: dict[str, float]  # to earth, the mean of the live nodes
+    phasors_volt: dict[Node, complex]  # with no load
     dead_buses: tuple[str, ...]
     dead_nodes: tuple[Node, ...]  # on buses that are otherwise live
 
     def is_live(self, node: Node) -> bool:
         return node[1] in self.live.get(node[0], ())
+
+    def is_split_phase(self, bus: str) -> bool:
+        volts = [self.phasors_volt[bus, number] for number in self.live[bus]]
+        return len(volts) == 2 and abs(sum(volts)) < _LIVE_SHARE * abs(volts[0])
+
+    def is_lopsided(self, bus: str) -> bool:
+        """Whether its phases stand at very different voltages to earth, as on a high-leg delta."""
+        sizes = [abs(self.phasors_volt[bus, number]) for number in self.live[bus]]
+        return max(sizes) > _LOPSIDED_RATIO * min(sizes)
 
     def conducts(self, element: Element) -> bool:
         """Whether it carries a live conductor from one bus to another."""
@@ -68,7 +79,7 @@ def survey(engine: Engine, elements: Sequence[Element]) -> Topology:
         by_bus[bus].append(number)
     live, neutral, no_load_volt, dead_buses, dead_nodes = {}, {}, {}, [], []
     for bus, numbers in by_bus.items():
-        sizes = {number: volt.get((bus, number), 0.0) for number in sorted(numbers)}
+        sizes = {number: abs(volt.get((bus, number), 0.0)) for number in sorted(numbers)}
         floor_volt = max(_LIVE_SHARE * max(sizes.values()), _LIVE_VOLT)
         phases = tuple(number for number, size in sizes.items() if size > floor_volt)
         if not phases:
@@ -85,12 +96,12 @@ def survey(engine: Engine, elements: Sequence[Element]) -> Topology:
             "No bus of the network has a voltage. Its source is disabled, is set to zero, or has another "
             "frequency than the circuit."
         )
-    return Topology(live, neutral, no_load_volt, tuple(dead_buses), tuple(dead_nodes))
+    return Topology(live, neutral, no_load_volt, volt, tuple(dead_buses), tuple(dead_nodes))
 
 
 def _no_load_volt(
     engine: Engine, elements: Sequence[Element], order: list[Node], reached: set[Node]
-) -> dict[Node, float]:
+) -> dict[Node, complex]:
     kept = [index for index, node in enumerate(order) if node in reached]
     if not kept:
         return {}
@@ -103,7 +114,7 @@ def _no_load_volt(
             "The network cannot be solved even with no load: an element has no impedance, or a part of it "
             "has no path to earth."
         ) from error
-    return dict(zip(place, abs(volt).tolist(), strict=True))
+    return dict(zip(place, volt.tolist(), strict=True))
 
 
 def _return_nodes(elements: Sequence[Element]) -> set[Node]:

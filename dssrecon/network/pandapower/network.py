@@ -92,7 +92,7 @@ def _describe(net: Net, topology: Topology, head_at: str | None) -> tuple[Feeder
 
     sources = _sources(net, topology)
     at = {label: bus_name[bus] for label, (bus, _) in sources.items()}
-    head, fed, source_bus = place_head(head_at, branches, links, at, kva)
+    head, fed, source_bus, placing = place_head(head_at, branches, links, at, kva)
     source = next(label for label, bus in at.items() if bus == source_bus)
     if not source.startswith("ext_grid"):
         raise InputError(f"The head is fed by the slack {source}. Replace it with an ext_grid.")
@@ -107,7 +107,7 @@ def _describe(net: Net, topology: Topology, head_at: str | None) -> tuple[Feeder
         links=tuple(links),
         dead_buses=tuple(name for index, name in bus_name.items() if index not in live),
         symmetric=is_symmetric(net),
-        warnings=tuple(_warnings(net, topology)),
+        warnings=(*_warnings(net, topology), *placing),
     )
     return feeder, elements
 

@@ -1,0 +1,45 @@
+"""What a sound head meter's record may still lack."""
+
+import numpy as np
+
+from dssrecon.case import Case
+from dssrecon.inputs.data import Head
+from dssrecon.repeats import repeated_runs
+
+_LONGEST_STEP_S = 2 * 3600
+
+
+def head_warnings(head: Head, case: Case) -> list[str]:
+    return [*_lacking_q(head, case), *_stuck(head), *_long_step(head)]
+
+
+def _lacking_q(head: Head, case: Case) -> list[str]:
+    metered = np.isfinite(head.p_kw)
+    lacking = int((metered if head.q_kvar is None else metered & np.isnan(head.q_kvar)).sum())
+    if not lacking:
+        return []
+    when = "" if lacking == metered.sum() else f" in {lacking} of its snapshots"
+    return [
+        f"The head has no reactive power (Q){when}, so loads run on the assumed power factor of "
+        f"{case.power_factor:g}, or their contract's, and PV is harder to tell from load."
+    ]
+
+
+def _stuck(head: Head) -> list[str]:
+    runs = repeated_runs(head.p_kw, head.timeline.step_s)
+    if not runs:
+        return []
+    first = runs[0][0]
+    return [
+        f"The head meter seems stuck in {sum(map(len, runs))} snapshots, first at {head.p_kw[first]:g} kW from "
+        f"{head.timeline.time[first]}. They are solved as read. If they are not real, empty those cells."
+    ]
+
+
+def _long_step(head: Head) -> list[str]:
+    if head.timeline.step_s <= _LONGEST_STEP_S:
+        return []
+    return [
+        f"The head's step is {head.timeline.step_s / 3600:g} hours. A mean over so long hides the peaks, and each "
+        "snapshot takes the sun and demand of the hour in which it starts, so load and PV are poorly told apart."
+    ]
