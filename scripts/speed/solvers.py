@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from functools import partial
 
@@ -50,11 +51,19 @@ def on_backend(open_it: Callable[[], Backend], problem: Problem, s_kva: Complexe
     """Every voltage magnitude in p.u., from opening the backend to closing it."""
     vm_pu = np.empty((len(problem.points), len(s_kva)), order="C")
     size = _BLOCK_VALUES // len(problem.points)
-    with closing(open_it()) as backend:
+
+    def keep(v_volt: Complexes, start: int) -> None:
+        np.divide(np.abs(v_volt.T), problem.base_volt[:, None], out=vm_pu[:, start : start + size])
+
+    # power-grid-model takes its magnitudes in its threads, so ours do not hold up the next block either.
+    with closing(open_it()) as backend, ThreadPoolExecutor(1) as pool:
+        kept = pool.submit(int)
         for start in range(0, len(s_kva), size):
             block = s_kva[start : start + size]
             v_volt = backend.solve(block, np.full(len(block), problem.source_pu)).v_volt
-            np.divide(np.abs(v_volt.T), problem.base_volt[:, None], out=vm_pu[:, start : start + size])
+            kept.result()
+            kept = pool.submit(keep, v_volt, start)
+        kept.result()
     return vm_pu.T
 
 

@@ -18,7 +18,9 @@ from dssrecon.network.model import Network
 from dssrecon.threads import thread_count
 
 # Drives x snapshots in one piece of work. More would leave the cache, and fewer would wait for Python's lock.
-_PIECE_VALUES = 30_000
+_PIECE_VALUES = 70_000
+# Below this many values to compute, waking the threads costs more than it saves.
+_LEAST_SHARED_VALUES = 100_000
 
 
 class BatchBackend:
@@ -53,7 +55,7 @@ class BatchBackend:
         def flows() -> Flows:
             return readout.branches.flows(self._nodes @ self.linear.state(drives), readout.phases)
 
-        self._in_pieces(count, solve_piece)
+        self._in_pieces(count, sum(sizes), solve_piece)
         solution = Solution(np.isfinite(drives[-1]), v_volt.T, head_kva.T, port_volt.T, port_kva.T, flows)
         hard = np.flatnonzero(~solution.converged)
         if not hard.size:
@@ -68,7 +70,7 @@ class BatchBackend:
         def settle_piece(piece: slice) -> None:
             drives[:, piece] = self._fixed_point.settle(s_kva[piece], source_pu[piece])[0]
 
-        self._in_pieces(len(s_kva), settle_piece)
+        self._in_pieces(len(s_kva), len(drives), settle_piece)
         return drives
 
     def head_kva(self, state: Complexes) -> Complexes:
@@ -84,7 +86,10 @@ class BatchBackend:
     def _nodes(self) -> Any:
         return self.linear.reader(sparse.eye_array(self.linear.model.y.shape[0], format="csr"))
 
-    def _in_pieces(self, count: int, work: Callable[[slice], None]) -> None:
+    def _in_pieces(self, count: int, values_each: int, work: Callable[[slice], None]) -> None:
+        """The pieces do not depend on the number of threads, so neither do the last digits of the answer."""
         pieces = -(-count // max(_PIECE_VALUES // self.linear.drive_count, 16))
+        if count > 1 and count * values_each >= _LEAST_SHARED_VALUES:
+            pieces += pieces % 2  # or one of two threads would wait
         slices = [slice(count * k // pieces, count * (k + 1) // pieces) for k in range(pieces)]
         list((self._pool.map if pieces > 1 and thread_count() > 1 else map)(work, slices))
