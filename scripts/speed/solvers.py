@@ -57,7 +57,7 @@ def on_backend(open_it: Callable[[], Backend], problem: Problem, s_kva: Complexe
 
     # power-grid-model takes its magnitudes in its threads, so ours do not hold up the next block either.
     with closing(open_it()) as backend, ThreadPoolExecutor(1) as pool:
-        kept = pool.submit(int)
+        kept = pool.submit(lambda: None)
         for start in range(0, len(s_kva), size):
             block = s_kva[start : start + size]
             v_volt = backend.solve(block, np.full(len(block), problem.source_pu)).v_volt
