@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+from scipy import sparse
 
 from dssrecon.arrays import Complexes, Floats, Ints
 from dssrecon.backends.base import Flows, Solution
@@ -131,6 +132,11 @@ class OutsideLoads:
             under_pu = np.where(v_pu > low_pu, low_pu + slope * (v_pu - low_pu), v_pu)
             i_pu = np.where(above, self.v_max_pu ** (edge - 2) * v_pu, under_pu)
         return np.where(above | below, self.s_kva * v_pu * i_pu, drawn)
+
+
+def left_to_the_engine(nodes: int) -> OutsideLoads:
+    """A load of no known power, so that every snapshot goes to the native solver."""
+    return OutsideLoads(sparse.csr_array((1, nodes), dtype=complex), np.full(1, np.nan, complex), *np.ones((5, 1)))
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """Place the head meter, and find the buses that it feeds."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Set
 from typing import NamedTuple
 
 from dssrecon.errors import InputError, did_you_mean, listing
@@ -21,8 +21,12 @@ def place_head(
     links: Sequence[tuple[str, str]],
     sources: Mapping[str, str],
     rated_kva: Mapping[str, float],
+    bare: Set[str] = frozenset(),
 ) -> Placement:
-    """`sources` gives each source's bus by its name, the main one first. `rated_kva` is by branch name."""
+    """`sources` gives each source's bus by its name, the main one first. `rated_kva` is by branch name.
+
+    The `bare` buses have one element and nothing else, as an unloaded tertiary does.
+    """
     metered = _metered_branches(head_at, branches)
     names = tuple(branch.name for branch in metered)
     graph = Graph([*(branch.buses for branch in branches if branch.name not in names), *links])
@@ -44,6 +48,7 @@ def place_head(
             'feeds them, as in --head-at Line.a,Line.b, or use "--head-at source".'
         )
     sending = metered[0].kind != "transformer"
+    far = far if sending else far - bare or far
     meter_buses = near if sending else far
     if len(meter_buses) != 1 or any((branch.kind != "transformer") != sending for branch in metered):
         raise InputError(

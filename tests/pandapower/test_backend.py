@@ -178,13 +178,12 @@ def test_loads_that_the_head_does_not_feed_keep_their_values():
     assert_allclose(flows.s_kva[0, 2].real - flows.loss_kw[0, 2], 30, atol=1e-5)
 
 
-def test_a_generator_outside_the_zone_holds_its_voltage_and_has_no_nodal_model():
+def test_a_generator_outside_the_zone_holds_its_voltage():
     net = street()
     pp.create_gen(net, 20, 0.01, vm_pu=1.01, name="engine")
     solver = backend(net, head_at="Line.first")
     assert_allclose(abs(solve(solver, POWERS, source_pu=1.04).v_volt[0, 4]), 1.01 * 400 / 3**0.5)
-    with pytest.raises(UnsupportedError, match='gen "engine"'):
-        solver.nodal_model()
+    assert np.isnan(solver.nodal_model().outside.s_kva).all()  # so batch hands over every snapshot
 
 
 def test_three_winding_transformer_flows():

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import dssrecon
 from tests.backends.circuits import FOUR_WIRE
-from tests.support import MASTER, head_frame, write_case
+from tests.support import CONTRACTS, MASTER, head_frame, write_case
 
 THREE_PHASE = "bus,kind,capacity_kw,phases\n" + "".join(f"{bus},load,20,123\n" for bus in "ABCD")
 SPLIT = """\
@@ -109,3 +109,66 @@ def test_what_is_assumed_is_said(tmp_path, parts, words):
     warnings = dssrecon.check(write_case(tmp_path, *parts)).warnings
     assert any(words in warning for warning in warnings)
     assert not any("--reverse-sign" in warning for warning in warnings)
+
+
+def test_export_at_night_is_not_put_down_to_pv(tmp_path):
+    head = head_frame(72)
+    head.loc[[25, 26], "p_kw"] = -3, -4
+    found = run(tmp_path, MASTER, CONTRACTS, head)
+    assert found.ok
+    assert_allclose(found.snapshots().pv_kw[25:27], 0, atol=1e-9)
+    assert found.info["findings"]["unexplained_export_kw"] == pytest.approx(4, rel=0.05)
+    assert any("In 2 snapshots" in warning and "unregistered generation" in warning for warning in found.warnings)
+
+
+@pytest.mark.parametrize("command", ["MakePosSeq", "Set CktModel=Positive"])
+def test_a_positive_sequence_model_is_refused(tmp_path, command):
+    with pytest.raises(dssrecon.InputError, match="positive-sequence"):
+        run(tmp_path, MASTER + command)
+    with pytest.raises(dssrecon.InputError, match="positive-sequence"):
+        dssrecon.convert(tmp_path / "Master.dss", tmp_path / "net.json")
+
+
+def test_an_open_load_is_no_customer(tmp_path):
+    found = run(tmp_path, MASTER + "New Load.Off Bus1=Busbar kV=0.4 kW=50\nOpen Load.Off 1\n", None)
+    assert set(found.injections().bus) == set("ABCD")
+
+
+def test_the_head_passes_over_an_unloaded_tertiary(tmp_path):
+    windings = "windings=3 buses=[Grid Busbar T] conns=[wye wye delta] kVs=[11 0.4 0.4] kVAs=[250 250 80]"
+    master = MASTER.replace("buses=[Grid Busbar] conns=[delta wye] kVs=[11 0.4] kVAs=[250 250]", windings)
+    flows = run(tmp_path, master).branches()
+    leaving = flows[flows.element.isin(["Line.Main1", "Line.Spur"])].groupby("time").p_kw.sum()
+    assert_allclose(leaving, head_frame().p_kw, rtol=1e-4)
+
+
+@pytest.mark.parametrize("ohm", [0, 0.5])
+def test_pandapower_takes_a_star_point_only_if_it_is_solidly_earthed(tmp_path, ohm):
+    master = MASTER.replace("Grid Busbar]", "Grid Busbar.1.2.3.4]").replace("XHL=4", f"XHL=4 wdg=2 rneut={ohm}")
+    case = dssrecon.Case.from_file(write_case(tmp_path, master, head=head_frame(3)), method="paper")
+    found = dssrecon.verify(case).summary
+    assert (found["agree"], found["model"]) == (True, "balanced" if ohm else "three-phase")
+
+
+def test_a_generator_that_holds_a_voltage_is_called_out(tmp_path):
+    master = MASTER + "New Generator.Mill Bus1=D kV=0.4 kW=9 Model=3\n"
+    case = dssrecon.Case.from_file(write_case(tmp_path, master, None), head_at="Line.Main1", method="paper")
+    assert any("only loosely" in warning and "Generator.Mill" in warning for warning in dssrecon.check(case).warnings)
+
+
+@pytest.mark.parametrize("extra", ["hot line", "generator"])
+def test_the_default_method_gives_runpps_answer(extra):
+    net = pp.create_empty_network()
+    source, near, far = pp.create_buses(net, 3, 0.4, name=["source", "near", "far"])
+    pp.create_ext_grid(net, source)
+    pp.create_lines(net, [source, near], [near, far], 0.2, "NAYY 4x150 SE", name=["supply", "street"])
+    pp.create_load(net, far, 0.06, 0.02)
+    if extra == "generator":
+        pp.create_gen(net, near, 0.01, vm_pu=0.99)
+    else:
+        net.line[["temperature_degree_celsius", "alpha"]] = 80.0, 0.004
+        pp.set_user_pf_options(net, consider_line_temperature=True)
+    pp.runpp(net, numba=False)
+    head = head_frame(2).assign(p_kw=1e3 * net.res_line.p_from_mw[1], q_kvar=1e3 * net.res_line.q_from_mvar[1])
+    found = dssrecon.run(dssrecon.Case(net, head=head, head_at="Line.street", report=False))
+    assert_allclose(found.voltages().groupby("bus").vm_pu.mean()[list(net.bus.name)], net.res_bus.vm_pu, atol=1e-5)

@@ -4,9 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
 
-from dssrecon.backends.nodal import OutsideLoads
+from dssrecon.backends.nodal import OutsideLoads, left_to_the_engine
 from dssrecon.network.opendss.elements import Element, Node, as_complex
 from dssrecon.network.opendss.engine import Engine
 from dssrecon.network.opendss.injections import is_delta, node_pairs
@@ -42,11 +41,6 @@ def read_outside(engine: Engine, elements: Sequence[Element], place: Mapping[Nod
     p_factor, q_factor = (np.maximum(np.bincount(owner, part), 1e-12) for part in (factors.real, factors.imag))
     nominal_kva = np.real(drawn_kva) / p_factor + 1j * np.imag(drawn_kva) / q_factor
     return replace(unit, s_kva=nominal_kva[owner])
-
-
-def left_to_the_engine(nodes: int) -> OutsideLoads:
-    """A load of no known power, so that every snapshot goes to the native solver."""
-    return OutsideLoads(sparse.csr_array((1, nodes), dtype=complex), np.full(1, np.nan, complex), *np.ones((5, 1)))
 
 
 def _law(engine: Engine, element: Element, *, delta: bool) -> tuple[float, ...]:

@@ -5,7 +5,7 @@ from dss import DSSException
 
 from dssrecon.arrays import Complexes
 from dssrecon.backends.base import TOLERANCE_PU
-from dssrecon.backends.opendss.overlay import SETTINGS, Overlay
+from dssrecon.backends.opendss.overlay import Overlay
 from dssrecon.network.opendss.engine import Engine
 
 # Round-off can keep a nearly floating network, such as a delta feeder, from the usual tolerance.
@@ -81,5 +81,7 @@ class Stepper:
     def _restart(self) -> None:
         """Clear what a failure leaves behind: NaN would survive into every later solve."""
         self.node_volt()[:] = 0
-        for command in SETTINGS:
-            self._engine.Text.Command(command)
+        # Not by Set Mode, which would also put an attached circuit's switches back to normal.
+        self._engine.Text.Command("")  # any command lifts the abort flag
+        self._engine.YMatrix.SolutionInitialized(False)
+        self._engine.YMatrix.SystemYChanged(True)

@@ -7,7 +7,7 @@ from pandapower.pypower.idx_bus import BUS_TYPE, REF, VA, VM
 
 from dssrecon.arrays import Complexes, Floats
 from dssrecon.backends.base import Solution
-from dssrecon.backends.nodal import NodalModel
+from dssrecon.backends.nodal import NodalModel, left_to_the_engine
 from dssrecon.backends.pandapower.flow import FAILURES, BalancedFlow, ThreePhaseFlow
 from dssrecon.backends.pandapower.matrices import Matrices
 from dssrecon.backends.pandapower.outside import outside_loads
@@ -68,7 +68,8 @@ class PandapowerBackend:
 
     def nodal_model(self) -> NodalModel:
         net, matrices = self._net, self._matrices
-        if found := [label for table in CONTROLLED for label in labels(net, table, in_service(net, table))]:
+        tables = (table for table in CONTROLLED if table != "gen")  # which adds nothing to the matrix
+        if found := [label for table in tables for label in labels(net, table, in_service(net, table))]:
             raise UnsupportedError(
                 f"Only pandapower itself can solve {listing(found)}, which control a voltage or flow."
             )
@@ -79,9 +80,8 @@ class PandapowerBackend:
         )
         ours = np.arange(len(matrices.bus)) == matrices.place(net.ext_grid.bus[self._overlay.ext_grids])[0]
         source = matrices.node_volt(held_pu * ours) / np.abs(held_pu[:, ours]).max()
-        return NodalModel(
-            matrices.y(), source, matrices.node_volt(held_pu * ~ours), self._readout, outside_loads(matrices)
-        )
+        outside = left_to_the_engine(len(source)) if len(in_service(net, "gen")) else outside_loads(matrices)
+        return NodalModel(matrices.y(), source, matrices.node_volt(held_pu * ~ours), self._readout, outside)
 
     def close(self) -> None:
         """It holds nothing but memory."""

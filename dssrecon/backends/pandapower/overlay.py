@@ -85,6 +85,9 @@ def _add_stubs(net: Net, buses: Sequence[int], z_ohm: Sequence[complex], *, outw
     ends = (buses, virtual) if outward else (virtual, buses)
     lines = pp.create_lines_from_parameters(net, *ends, 1.0, r_ohm, x_ohm, 0.0, 1e3)
     net.line.loc[lines, ["r0_ohm_per_km", "x0_ohm_per_km", "c0_nf_per_km"]] = np.c_[r_ohm, x_ohm, 0 * r_ohm]
+    for column, value in (("temperature_degree_celsius", 20.0), ("alpha", 0.0)):  # for consider_line_temperature
+        if column in net.line:
+            net.line.loc[lines, column] = value
     return np.asarray(virtual, dtype=np.int64), np.asarray(lines, dtype=np.int64)
 
 

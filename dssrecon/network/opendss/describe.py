@@ -15,6 +15,7 @@ from dssrecon.network.opendss.topology import TRANSFORMERS, Topology, survey, th
 
 _CLASS_NAMES = {"pvsystem": "PVSystem", "autotrans": "AutoTrans"}
 _CONTROLS = ("RegControl", "CapControl", "InvControl", "ExpControl", "StorageController")
+_VOLTAGE_MODEL = 3
 _DEFAULT_RATING_AMP = 400.0
 
 
@@ -43,7 +44,9 @@ def describe(engine: Engine, elements: Sequence[Element], spellings: Mapping[str
     branches, links, rated_kva = _connections(engine, elements, topology, names)
     sources = [element for element in elements if element.kind == "vsource" and element.buses[0] in topology.live]
     source_buses = {names.element(source): names.bus(source.buses[0]) for source in sources}
-    head, fed, source_bus, placing = place_head(head_at, branches, links, source_buses, rated_kva)
+    counts = Counter(bus for element in elements for bus in set(names.buses(element)))
+    bare = {bus for bus, count in counts.items() if count == 1}
+    head, fed, source_bus, placing = place_head(head_at, branches, links, source_buses, rated_kva, bare)
     warnings += placing
 
     three_wire = three_wire_buses(elements, topology)
@@ -69,6 +72,11 @@ def describe(engine: Engine, elements: Sequence[Element], spellings: Mapping[str
             f"The model's loads and generators return through earth at buses that have a neutral ({len(earthed)}: "
             f"{listing(earthed, 3)}). The customers there are put across phase and neutral."
         )
+    if held := [names.element(e) for e in elements if names.bus(e.buses[0]) not in fed and _holds_voltage(engine, e)]:
+        warnings.append(
+            "OpenDSS solves generators that hold a voltage only loosely, so the results, and those of an export, can "
+            f"be off by a per cent: {listing(held)}. Give them Model=1 and a fixed kvar."
+        )
     if unrated := [branch.name for branch in branches if branch.rated_amp[0] == _DEFAULT_RATING_AMP]:
         warnings.append(
             f"{len(unrated)} of the lines have the rating that OpenDSS assumes when none is given, "
@@ -90,6 +98,13 @@ def describe(engine: Engine, elements: Sequence[Element], spellings: Mapping[str
 def _skips_neutral(element: Element, topology: Topology) -> bool:
     bus = element.buses[0]
     return element.kind in INJECTORS and element.phases < 3 and bus in topology.neutral and (bus, 0) in element.nodes
+
+
+def _holds_voltage(engine: Engine, element: Element) -> bool:
+    if element.kind != "generator":
+        return False
+    engine.Generators.Name(element.short_name)
+    return bool(engine.Generators.Model() == _VOLTAGE_MODEL)
 
 
 def _connections(

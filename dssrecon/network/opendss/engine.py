@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 from dssrecon.errors import InputError
 from dssrecon.network.opendss.library import library
 from dssrecon.network.opendss.replay import excuse
+from dssrecon.network.opendss.switches import hold_switches
 from dssrecon.network.opendss.syntax import Command
 
 if TYPE_CHECKING:
@@ -112,6 +113,7 @@ def _run(engine: Engine, commands: Sequence[Command]) -> None:
     interface.Text_Set_Command(b"")
     if not engine.Solution.Converged():
         engine.YMatrix.SolutionInitialized(False)
+    hold_switches(engine)
 
 
 def _reset(engine: Engine) -> None:

@@ -32,8 +32,8 @@ def node_pairs(element: Element, *, delta: bool) -> list[tuple[Node, Node]]:
 
 
 def read_injection(engine: Engine, element: Element, topology: Topology, *, name: str, bus: str) -> Injection | None:
-    """With only its live connections. None for a class that has no size in kW."""
-    if element.kind not in _SIZES:
+    """With only its live connections. None for a class that has no size in kW, and for one that is switched open."""
+    if element.kind not in _SIZES or element.opened.issuperset(range(element.phases)):
         return None
     connections = []
     for pair in node_pairs(element, delta=is_delta(engine, element)):

@@ -6,14 +6,18 @@ from functools import cached_property
 from pathlib import Path
 from typing import Literal
 
-from dssrecon.network.feeder import Feeder
+from dssrecon.conversion.notes import USE_BALANCED
+from dssrecon.errors import UnsupportedError, listing
+from dssrecon.network.feeder import Bus, Feeder
 from dssrecon.network.model import Model, Net
 from dssrecon.network.opendss.describe import describe
-from dssrecon.network.opendss.elements import read_elements
+from dssrecon.network.opendss.elements import INJECTORS, read_elements
 from dssrecon.network.opendss.engine import open_engine
 from dssrecon.network.opendss.script import Script, read_script
 from dssrecon.network.opendss.symmetry import is_symmetric
 from dssrecon.network.opendss.syntax import fold
+
+_SOLID_SIEMENS = 5e5  # OpenDSS gives 1e6 to a solid earth
 
 
 @dataclass(frozen=True)
@@ -37,11 +41,26 @@ class OpenDssNetwork:
         from dssrecon.conversion.to_pandapower import to_pandapower
 
         converted = to_pandapower(self.script, balanced=balanced, without=self._fed(), load_scaling=False)
+        lifted = [] if balanced else [bus.name for bus in self.feeder.buses if self._has_lifted_neutral(bus)]
+        if lifted:
+            cause = "pandapower gives voltages to earth, but the neutral is not solidly earthed at bus"
+            raise UnsupportedError([f"{cause} {listing(lifted)}.", USE_BALANCED])
         return self._own().through(converted)
 
     @cached_property
     def _is_symmetric(self) -> bool:
         return is_symmetric(self.script.elements, self._fed())
+
+    def _has_lifted_neutral(self, bus: Bus) -> bool:
+        if not bus.neutral:
+            return False
+        node, earth_siemens = (fold(bus.name), bus.neutral), 0j
+        for element in self.script.elements:
+            if element.kind not in INJECTORS and node in element.nodes:
+                # What it passes to earth when all its other nodes rise together.
+                own, others = [one == node for one in element.nodes], [number > 0 for _, number in element.nodes]
+                earth_siemens += element.y_siemens[own][:, others].sum()
+        return abs(earth_siemens) < _SOLID_SIEMENS
 
     def _own(self) -> Model[Script]:
         buses = {bus.name: fold(bus.name) for bus in self.feeder.buses}

@@ -16,6 +16,7 @@ TRANSFORMERS = frozenset({"transformer", "autotrans"})
 # With no load, a neutral stands far under this share of its bus's phases, and no supply is under 10 V.
 _LIVE_SHARE = 0.25
 _LIVE_VOLT = 10.0
+_POSITIVE_SEQUENCE = 1
 _LOPSIDED_RATIO = 1.4
 
 
@@ -65,6 +66,11 @@ def conducting_paths(element: Element) -> Iterator[list[Node]]:
 
 def survey(engine: Engine, elements: Sequence[Element]) -> Topology:
     """Trace the conductors from the sources, and solve with no load. The circuit is left as it was."""
+    if engine.Settings.CktModel() == _POSITIVE_SEQUENCE:
+        raise InputError(
+            "The model is a positive-sequence one, in which one phase stands for three (MakePosSeq, or "
+            "CktModel=Positive). Give the three-phase model without those commands, and use --balanced."
+        )
     sources = [element for element in elements if element.kind == "vsource"]
     paths = [path for element in elements for path in conducting_paths(element)]
     reached = Graph([node for node in path if node[1]] for path in paths).reach(
