@@ -11,11 +11,13 @@ from dssrecon.customers.customer import Customer
 from dssrecon.errors import Faults, listing
 from dssrecon.inputs.data import Channel, Head, Timeline
 from dssrecon.network.feeder import Feeder
+from dssrecon.night import exports_at_night
 
 # Watts read as kW are 1,000 times too large, and a feeder seldom idles under a fiftieth of its size.
 _UNIT_ERROR_RATIO = 20.0
 _OVERLOAD_RATIO = 1.5
 _SENSOR_RATIO = 5.0  # of the capacity at its bus, which unregistered PV may well pass
+_OUTLIER_RATIO = 200.0  # of the median capacity
 _IDLE_RATIO = 0.002
 _PLAUSIBLE_PU = (0.7, 1.3)
 _NIGHT_HOURS = (23, 0, 1, 2, 3)
@@ -54,6 +56,7 @@ def check_readings(
                     "Check for a unit error, a bad reading or missing contracts."
                 )
     warnings += _too_small(head, head_name, contracted_kw) + _reversed(head, head_name) + _odd_energies(customers)
+    warnings += _odd_capacities(customers, feeder.head.rated_kva)
 
     for volts in (head.vm_volt, head.phase_vm_volt):
         if volts is not None:
@@ -92,12 +95,32 @@ def _too_small(head: Head, name: str, contracted_kw: float) -> list[str]:
 
 
 def _reversed(head: Head, name: str) -> list[str]:
-    night_kw = head.p_kw[np.isin(head.timeline.local.hour, _NIGHT_HOURS)]
-    if (night_kw < 0).sum() <= (night_kw > 0).sum() or head.timeline.step_s > 3600 * len(_NIGHT_HOURS):
+    if head.timeline.step_s > 3600 * len(_NIGHT_HOURS):
         return []
+    night = np.isin(head.timeline.local.hour, _NIGHT_HOURS)
+    if (head.p_kw[night] < 0).sum() > (head.p_kw[night] > 0).sum():
+        return [
+            f"{name}: the feeder exports through most of the night, which PV cannot do. Import must be positive: "
+            "if the sign is reversed, use --reverse-sign head. Check the time zone too."
+        ]
     return [
-        f"{name}: the feeder exports through most of the night, which PV cannot do. Import must be positive: "
-        "if the sign is reversed, use --reverse-sign head. Check the time zone too."
+        f"{name}: phase {phase} exports through most of the night, which PV cannot do. Its current transformer is "
+        "likely reversed, or paired with another phase's voltage. If so, the results are wrong until its "
+        "P and Q are mended."
+        for phase, p_kw in enumerate(() if head.phase_p_kw is None else head.phase_p_kw.T, 1)
+        if exports_at_night(p_kw, night)
+    ]
+
+
+def _odd_capacities(customers: Sequence[Customer], rated_kva: float | None) -> list[str]:
+    sizes_kw = [customer.capacity_kw for customer in customers if customer.capacity_kw]
+    most_kw = _OVERLOAD_RATIO * rated_kva if rated_kva else _OUTLIER_RATIO * float(np.median(sizes_kw))
+    if not (large := [f'"{c.bus}" ({c.capacity_kw:g} kW)' for c in customers if c.capacity_kw > most_kw]):
+        return []
+    against = f"the transformer's rating of {rated_kva:g} kVA" if rated_kva else "the usual customer's"
+    return [
+        f"A customer's capacity is far beyond {against}, at bus {listing(large, 5)}. "
+        "Check for a unit error, such as W for kW."
     ]
 
 

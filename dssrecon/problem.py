@@ -21,7 +21,7 @@ from dssrecon.customers.unregistered import unregistered_generation
 from dssrecon.errors import Faults, InputError, UnsupportedError, listing
 from dssrecon.head_notes import head_warnings
 from dssrecon.inputs.contracts import read_contracts
-from dssrecon.inputs.data import Channel, Head, Kind, Profiles
+from dssrecon.inputs.data import Channel, Head, Kind, PhaseB, Profiles
 from dssrecon.inputs.head import read_head
 from dssrecon.inputs.profiles import read_profiles
 from dssrecon.inputs.sensors import read_sensors
@@ -135,6 +135,8 @@ def prepare(case: Case) -> Problem:
         with faults.gather():
             sensors = read_sensors(case.sensors, case, head.timeline if head else None)
             warnings += sensors.warnings
+            if customers and case.contracts is not None and sensors.phase_b != "second":
+                _check_phase_b(contracts=read_contracts(case.contracts, case).phase_b, sensors=sensors.phase_b)
             if network:
                 channels, skipped = match_sensors(sensors, network.feeder, skip_unmatched=case.skip_unmatched)
                 warnings += skipped
@@ -226,6 +228,15 @@ def _group(
     hourly = np.array([shapes[name] for name in classes]).reshape(-1, 24).T
     power_factor = np.array([customer.power_factor or case.power_factor for customer in customers])
     return Group(customers, classes, hourly, power_factor, port_shares(customers, ports, balanced=balanced))
+
+
+def _check_phase_b(**by_table: PhaseB) -> None:
+    table = {meaning: name for name, meaning in by_table.items()}
+    if table.keys() == {"blue", "unknown"}:
+        raise InputError(
+            f"The {table['blue']} name phases by colour, where B is phase 3, but the {table['unknown']} have no "
+            "letter but B, which may be phase 2. Write 2 or 3 there."
+        )
 
 
 def _is_supported(network: Network, circuit: Circuit) -> bool:

@@ -10,7 +10,7 @@ from dssrecon.arrays import Bools, Floats, Ints
 from dssrecon.errors import InputError, did_you_mean
 from dssrecon.inputs.data import Contract, Contracts, Kind, Table
 from dssrecon.inputs.headers import BUS_WORDS, Layout, class_name, plain
-from dssrecon.inputs.labels import read_buses, read_names, read_phases
+from dssrecon.inputs.labels import phase_b, read_buses, read_names, read_phases
 from dssrecon.inputs.numbers import read_numbers
 from dssrecon.inputs.options import TableOptions
 from dssrecon.inputs.settings import pairs, settings_for
@@ -68,7 +68,7 @@ def read_contracts(table: Table, options: TableOptions) -> Contracts:
             f"{sheet.name}: phases holds only {' and '.join(sorted(written))}, read as the phase that each customer "
             "is on. If they count the phases, write 123 for three, and the phase itself for one."
         )
-    return Contracts(_without_copies(sheet, rows), tuple(sheet.faults), tuple(sheet.warnings))
+    return Contracts(_without_copies(sheet, rows), tuple(sheet.faults), tuple(sheet.warnings), phase_b(sheet, "phases"))
 
 
 def _by_row(values: list[T], codes: Ints) -> list[T]:

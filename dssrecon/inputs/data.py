@@ -11,6 +11,7 @@ from dssrecon.arrays import Floats
 
 Table: TypeAlias = str | PathLike[str] | pd.DataFrame
 Kind: TypeAlias = Literal["load", "pv"]
+PhaseB: TypeAlias = Literal["second", "blue", "unknown"]  # what B means in a table
 
 
 @dataclass(frozen=True)
@@ -60,6 +61,7 @@ class Contracts:
     rows: tuple[Contract, ...]
     faults: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    phase_b: PhaseB = "second"
 
 
 @dataclass(frozen=True)
@@ -78,6 +80,7 @@ class Channel:
 class Sensors:
     channels: tuple[Channel, ...] = ()
     warnings: tuple[str, ...] = ()
+    phase_b: PhaseB = "second"
 
 
 @dataclass(frozen=True)

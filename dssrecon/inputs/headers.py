@@ -17,6 +17,9 @@ _PHASES = {word: str(n) for n in (1, 2, 3) for word in (str(n), f"l{n}", f"l{n}n
 _SPLIT_ENERGY = re.compile(r"(?<![a-z])([km]?(?:w|var))[ \xb7\u22c5*._-]h(?![a-z])")  # kW·h
 # Meters call their registers A+ and A-, or +P and -P, and R or Q for reactive power.
 _SIGNED = re.compile(r"^(?:([pqar]|[km]?(?:w|var)h?)([+\u2212-])|([+\u2212-])([pqar]))(?=$|[ _(\[])")
+_ZONE = re.compile(  # alone, or joined to a word for time, as in TimestampUTC
+    r"(?:(?<![a-z])|(?<=time|tamp|date|tart)|(?<=end))(?:utc|gmt)(?: ?[+-][\d:]+)?(?:(?![a-z])|(?=time|date|start|end))"
+)
 _FILLERS = frozenset({"avg", "average", "mean", "total", "net", "rms", "in", "phase", "local", "ln"})
 
 
@@ -74,7 +77,7 @@ def class_name(text: str) -> str:
 @lru_cache(maxsize=4096)
 def take_apart(text: str) -> Header:
     text = _SIGNED.sub(_as_register, _SPLIT_ENERGY.sub(r"\1h", plain(text)))
-    zone = re.search(r"(?<![a-z])(?:utc|gmt)(?: ?[+-][\d:]+)?(?![a-z])", text)
+    zone = _ZONE.search(text)
     text = text.replace(zone[0], "") if zone else text
     notes = [note.strip() for note in _BRACKETS.findall(text)]
     notes += re.findall(r"(?<![a-z])[km]?(?:w|var)/h(?![a-z])", text)  # may mean either power or energy

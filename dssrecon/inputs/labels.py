@@ -6,12 +6,17 @@ import unicodedata
 import numpy as np
 
 from dssrecon.arrays import Ints
+from dssrecon.inputs.data import PhaseB
 from dssrecon.inputs.grid import distinct, matches
 from dssrecon.inputs.headers import plain
 from dssrecon.inputs.numbers import MISSING
 from dssrecon.inputs.sheet import Sheet
 
-_ALL = re.compile(r"all|total|(3|three)[ -]?(p|ph|phases?|~)")
+_ALL = re.compile(r"all|total|(3|three)[ -]?(p|ph|phases?|~)([ +/]*n)?")
+# These may mean all three phases, or else only those that they name.
+_WITH_NEUTRAL = re.compile(r"3[ +/]*n")
+_RANGE = re.compile(r"(l?1|a|r) ?(-|\.\.+) ?(l?3|c|t)")
+_PAIR = re.compile(r"(l?[12]|[abrs]) ?- ?(l?[23]|[bcst])")
 _LETTERS = ("123", "abc", "rst", "ryb", "rwb")
 
 
@@ -38,8 +43,11 @@ def read_phases(sheet: Sheet, name: str) -> tuple[list[tuple[int, ...]], Ints]:
     """As `read_names`, for sets of phases. An empty cell gives none."""
     cells, codes = read_names(sheet, name, missing_is_empty=True)
     letters = [_letters(cell) for cell in cells]
-    # B is the second of A, B, C, but the third of red, yellow, blue.
-    colours = any(re.fullmatch("[rywb]*[yw][rywb]*", found) for found in letters)
+    sheet.refuse(
+        np.array(_doubtful([plain(cell) for cell in cells]))[codes],
+        lambda row: f"{sheet.cell(name, row)} may or may not mean all three phases. Write 123, or name each, as in 13.",
+    )
+    colours = phase_b(sheet, name) == "blue"
     alphabets = [alphabet for alphabet in _LETTERS if not (colours and alphabet == "abc")]
     phases = [_numbered(found, alphabets) for found in letters]
     if sheet.settings.table == "sensors":
@@ -51,6 +59,21 @@ def read_phases(sheet: Sheet, name: str) -> tuple[list[tuple[int, ...]], Ints]:
         np.array(bad)[codes], lambda row: f"{sheet.cell(name, row)} names no phases. Write 1, 123, A, ABC or L2."
     )
     return [found or () for found in phases], codes
+
+
+def phase_b(sheet: Sheet, name: str) -> PhaseB:
+    """B is the second of A, B, C, but the third of red, yellow, blue. This is what the column's other cells show."""
+    cells = [_letters(cell) for cell in read_names(sheet, name, missing_is_empty=True)[0]]
+    used = {letter for cell in cells if re.fullmatch("[abcrstyw]+", cell) for letter in cell}
+    if used & set("yw") or ("r" in used and not used & set("acst")):
+        return "blue"
+    return "unknown" if used == {"b"} else "second"
+
+
+def _doubtful(cells: list[str]) -> list[bool]:
+    """Beside L1-L2 or L2-L3, L1-L3 is a pair too."""
+    pairs = any(_PAIR.fullmatch(cell) and not _RANGE.fullmatch(cell) for cell in cells)
+    return [bool(_WITH_NEUTRAL.fullmatch(cell) or (_RANGE.fullmatch(cell) and not pairs)) for cell in cells]
 
 
 def _letters(cell: str) -> str:

@@ -11,7 +11,7 @@ from dssrecon.inputs.clock import NEVER, clock_of, clock_through, real_times
 from dssrecon.inputs.data import Channel, Sensors, Table, Timeline
 from dssrecon.inputs.energy import as_power, is_energy
 from dssrecon.inputs.headers import BUS_WORDS, METER_WORDS, TIME_WORDS, Layout
-from dssrecon.inputs.labels import read_buses, read_phases
+from dssrecon.inputs.labels import phase_b, read_buses, read_phases
 from dssrecon.inputs.options import TableOptions
 from dssrecon.inputs.readings import (
     by_phase,
@@ -94,7 +94,7 @@ def _on_timeline(
     sheet.faults.raise_if_any()
     hint_at_end_stamps(sheet, stamps, round(timeline.step_s * SECOND))
     _warn_of_unused(sheet, stamps, timeline, outside, any_used=bool(channels))
-    return Sensors(tuple(channels), tuple(dict.fromkeys(sheet.warnings)))
+    return Sensors(tuple(channels), tuple(dict.fromkeys(sheet.warnings)), phase_b(sheet, "phase"))
 
 
 def _channels(where: str, bus: str, phase: int, found: Mapping[str, tuple[Floats, int]]) -> list[Channel]:

@@ -26,7 +26,9 @@ _OFFSET = r"(?P<utc>z|utc|gmt)?(?:(?P<sign>[-+])(?P<hours>0?\d|1[0-4])(?::?(?P<m
 _STAMP = rf"^(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?{_DATE}(?:[t ,_]+{_CLOCK})? ?{_OFFSET}$"
 _END = re.compile(r"(?i)(?<![a-z])(end|ending|ende|bis|fin|fim|fine|eind)(?![a-z])|(?-i:[a-z]End(?![a-z]))")
 _START = re.compile(r"(?i)start|begin|from|von|d[eé]but|in[ií][cz]io")
-_ZONE_NAME = re.compile(r"(?<![A-Za-z])(UTC|GMT|BST|[CEW]ES?T|MES?Z|A[CEW][SD]T|NZ[SD]T|[CEMP][SD]T)(?![A-Za-z])")
+_ZONE_NAME = re.compile(
+    r"(?<![A-Z])(UTC|GMT|BST|[CEW]ES?T|MES?Z|A[CEW][SD]T|NZ[SD]T|[CEMP][SD]T)(?![a-z]|[A-Z](?![a-z]))"
+)
 _ORDERS = {"day-first": "cba", "month-first": "cab", "year-first": "abc"}  # where year, month and day stand
 _YEARS = np.array(["1901", "2200"], dtype="datetime64[us]").astype(np.int64)
 

@@ -43,7 +43,7 @@ def test_bus_names_stay_names(cells, names):
     ("cells", "phases"),
     [
         (["1", "a", "L1", "AN", "R", 1.0], (1,)),
-        (["123", "ABC", "1.2.3", "L1+L2+L3", "c, b, a", "RST", "3ph", "ABCN"], (1, 2, 3)),
+        (["123", "ABC", "1.2.3", "L1+L2+L3", "c, b, a", "RST", "3ph", "3P+N", "ABCN"], (1, 2, 3)),
         (["B", "2"], (2,)),
         (["", None, "n/a"], None),
     ],
@@ -56,6 +56,20 @@ def test_phases(cells, phases):
 
 def test_blue_is_the_third_phase():
     assert [row.phases for row in loads(phases=["R", "Y", "B"]).rows] == [(1,), (2,), (3,)]
+
+
+def test_blue_beside_red_alone():
+    assert [row.phases for row in loads(phases=["R", "B"]).rows] == [(1,), (3,)]
+
+
+@pytest.mark.parametrize("cell", ["3+N", "3N", "L1-L3", "1..3", "A-C"])
+def test_what_may_mean_three_phases_is_refused(cell):
+    (fault,) = loads(phases=[cell, "L3-N"]).faults
+    assert "may or may not mean all three" in fault
+
+
+def test_a_range_beside_pairs_is_a_pair():
+    assert [row.phases for row in loads(phases=["L1-L3", "L2-L3"]).rows] == [(1, 3), (2, 3)]
 
 
 def test_phases_that_may_be_a_count_are_called_out():

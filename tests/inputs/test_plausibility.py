@@ -51,3 +51,22 @@ def test_call_outs(tmp_path, name):
 
 def test_a_sound_case_gets_no_call_out(tmp_path):
     assert cli("check", write_case(tmp_path, head=HEAD.assign(vm_volt=236 - HEAD.p_kw / 9))).stderr == ""
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_one_reversed_current_transformer(tmp_path, sign):
+    head = HEAD[["time"]].assign(p_kw_1=HEAD.p_kw / 2, p_kw_2=sign * HEAD.p_kw / 4, p_kw_3=HEAD.p_kw / 4)
+    assert ("phase 2 exports" in cli("check", write_case(tmp_path, head=head)).stderr) == (sign < 0)
+
+
+def test_one_capacity_in_watts(tmp_path):
+    result = cli("check", write_case(tmp_path, contracts=CONTRACTS.replace("pv,5,", "pv,5000,")))
+    assert 'rating of 250 kVA, at bus "C" (5000 kW)' in result.stderr
+
+
+@pytest.mark.parametrize(("letters", "status"), [("ABC", 0), ("RYB", 2)])
+def test_a_lone_b_beside_contracts_in_colours_is_refused(tmp_path, letters, status):
+    contracts = "bus,kind,capacity_kw,phases\n" + "".join(f"D,load,20,{letter}\n" for letter in letters)
+    SENSOR.assign(bus="D", phase="B", vm_volt=232).to_csv(tmp_path / "sensors.csv", index=False)
+    result = cli("check", write_case(tmp_path, contracts=contracts), "--sensors", tmp_path / "sensors.csv")
+    assert (result.exit_code, "by colour" in result.stderr) == (status, bool(status))

@@ -45,6 +45,9 @@ def test_spellings(stamp):
         (1716176700000, "time"),
         (pd.Timestamp("2024-05-20 03:45", tz="UTC"), "time"),
         ("2024-05-20 03:45", "Time (UTC)"),
+        ("2024-05-20 03:45", "TimestampUTC"),
+        ("2024-05-20 03:45", "DateTimeUtc"),
+        ("2024-05-20 03:45", "UTCTime"),
     ],
 )
 def test_utc_needs_the_feeders_zone(stamp, header):
