@@ -5,6 +5,7 @@ import numpy as np
 from dssrecon.arrays import Bools, Floats, Ints
 from dssrecon.methods.refined.gauges import Gauges
 from dssrecon.methods.refined.plant import Plant
+from dssrecon.methods.refined.prior import pv_reach_kw
 from dssrecon.methods.refined.readings import head_powers, values_at
 from dssrecon.problem import Problem
 
@@ -24,7 +25,7 @@ class Balancer:
         self._slack = np.array([_PHASE_SLACK if one.phase else _TOTAL_SLACK for one in self._gauges.readings])
         size_kw = problem.loads.capacity_kw @ problem.loads.to_ports
         self._size_share = size_kw / size_kw.sum()
-        self._is_load, self._pv_kw = problem.circuit.is_load, problem.pv.capacity_kw @ problem.pv.to_ports
+        self._is_load, self._pv_kw, self._hour = problem.circuit.is_load, pv_reach_kw(problem), problem.hour
         phase = np.array([port.connection[0] for port in problem.circuit.ports])
         self._on_phase = (phase == np.unique(phase)[:, None]).astype(float)
         self._jacobian = jacobian = self._gauges.jacobian[:, :-1]
@@ -33,16 +34,16 @@ class Balancer:
     def balance(self, rows: Ints, states: Floats) -> tuple[Floats, Bools]:
         """The states, and whether each meets the meter. One that cannot is given back as it came."""
         states, met = self._trim(rows, states)
-        p_kw = states[:, : len(self._pv_kw)]
+        p_kw = states[:, : len(self._is_load)]
         export_kw = -np.minimum(p_kw, 0) * self._is_load
         (again,) = np.nonzero(met & export_kw.any(axis=1))
         if again.size:
             # Registered PV with room to spare on that phase exports before any load does.
-            room_kw = np.maximum(self._pv_kw + p_kw[again], 0) * ~self._is_load
+            room_kw = np.maximum(self._pv_kw[self._hour[rows[again]]] + p_kw[again], 0) * ~self._is_load
             need, room = export_kw[again] @ self._on_phase.T, room_kw @ self._on_phase.T
             moved = np.minimum(need, room)
             given, taken = ((moved / np.maximum(whole, 1e-12)) @ self._on_phase for whole in (need, room))
-            states[again, : len(self._pv_kw)] += given * export_kw[again] - taken * room_kw
+            states[again, : len(self._is_load)] += given * export_kw[again] - taken * room_kw
             states[again], met[again] = self._trim(rows[again], states[again])
         return states, met
 

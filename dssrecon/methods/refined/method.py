@@ -84,6 +84,7 @@ class RefinedMethod:
         beliefs = self._model.prior.beliefs
         return {
             "unregistered_generation_kw": sum(c.capacity_kw for c in self._problem.pv.customers if not c.registered),
+            "unexplained_export_kw": self._strain.peak_export_kw,
             "set_aside": [one.record for one in self._all_set_aside()],
             "sensor_advice": sensor_advice(self._model),
             "learned": {

@@ -65,6 +65,14 @@ def load_shares(problem: Problem) -> Floats:
     return size / float(size.sum())
 
 
+def pv_reach_kw(problem: Problem) -> Floats:
+    """24 x ports: the most that PV can give. Dawn and dusk move, so it is nothing only two hours from any sun."""
+    pv = problem.pv
+    lit = np.array([problem.profiles.shapes[name] > 0 for name in pv.classes], bool).reshape(-1, 24).T
+    lit = np.any([np.roll(lit, hours, axis=0) for hours in range(-2, 3)], axis=0)
+    return np.asarray((lit * pv.capacity_kw) @ pv.to_ports)
+
+
 class Prior:
     def __init__(self, problem: Problem, beliefs: Beliefs) -> None:
         self.problem, self.beliefs = problem, beliefs
@@ -104,6 +112,7 @@ class Prior:
         self.patterns += [reactive, _stack((roof_sd_kw, pv_kw))]
         self.kinds = np.array(["appliance", "habit", "share"] * len(class_shares) + ["reactive", "roof"])
 
+        self._most_pv_kw = pv_reach_kw(problem).sum(axis=1)
         is_load = problem.circuit.is_load
         self._least_kw = np.where(is_load, 0.0, -(pv.capacity_kw @ pv.to_ports))
         self._most_kw = np.where(is_load, np.inf, 0.0)
@@ -149,10 +158,10 @@ class Prior:
 
     def _totals(self, rows: Ints, pv_kw: Floats, pv_sd_kw: Floats) -> tuple[Floats, Floats]:
         """A first guess at gross load and PV, which sets the size of the variances."""
-        p_kw = self.problem.head.p_kw[rows]
+        p_kw, hour = self.problem.head.p_kw[rows], self.problem.hour[rows]
         by_q_kw, variance = self.beliefs.line.implied_load(self.problem.q_kvar[rows], np.maximum(p_kw + pv_kw, 0.0))
         trust = pv_sd_kw**2 / (pv_sd_kw**2 + variance + 1e-12)
-        pv_kw = np.maximum(pv_kw + trust * (by_q_kw - p_kw - pv_kw), -p_kw).clip(0.0, self._pv_kw.sum())
+        pv_kw = np.maximum(pv_kw + trust * (by_q_kw - p_kw - pv_kw), -p_kw).clip(0.0, self._most_pv_kw[hour])
         return np.maximum(p_kw + pv_kw, 0.0), pv_kw
 
 

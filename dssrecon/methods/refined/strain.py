@@ -30,13 +30,18 @@ class Strain:
             notable_kw = _NOTABLE_METERED_KW + _NOTABLE_SHARE * np.nansum(np.abs(read_kw), axis=1)
             self._overruled_kw[rows] = np.where(np.abs(extra_kw) > notable_kw, extra_kw, 0.0)
 
+    @property
+    def peak_export_kw(self) -> float:
+        """The most that was written as negative load, if that is notable."""
+        return float(self._export_kw.max(initial=0.0, where=self._export_kw > _NOTABLE_KW))
+
     def warnings(self) -> list[str]:
         warnings = []
         if count := np.count_nonzero(self._export_kw > _NOTABLE_KW):
             warnings.append(
-                f"In {count} snapshots the head, or one of its phases, exports up to {self._export_kw.max():.1f} kW "
-                "more than the registered PV can give. That likely unregistered generation is written as negative "
-                "load. Check the PV's phases."
+                f"In {count} snapshots the head, or one of its phases, exports up to {self.peak_export_kw:.1f} kW "
+                "more than the registered PV can give at that hour. That likely unregistered generation is written as "
+                "negative load. Check the PV's phases and the time zone, and look for a battery or a generator."
             )
         if count := np.count_nonzero(self._overruled_kw):
             extra_kw = self._overruled_kw.sum() / count
