@@ -75,7 +75,7 @@ def score(run: Run | str | PathLike[str], measured: Table, **options: Any) -> Sc
         wanted = f"{name}: no vm_volt reading falls on a point and snapshot that the run solved."
         raise InputError([*sensors.warnings, *unmatched, *notes, wanted])
 
-    pairs["was_input"] = _were_inputs(pairs, run, layout, head)
+    pairs["was_input"] = _were_inputs(pairs, run, layout)
     points = pd.DataFrame(
         {"bus": rows.bus.iloc[0], "phase": rows.phase.iloc[0], "was_input": rows.was_input.any()}
         | asdict(_errors(rows))
@@ -162,12 +162,12 @@ def _timeline(run: Run, reading: TableOptions, warnings: list[str]) -> Timeline:
     return Timeline(time, local.tz_localize(None), step_s * np.arange(len(time), dtype=float), step_s)
 
 
-def _were_inputs(pairs: pd.DataFrame, run: Run, layout: Mapping[str, Any], head: Head | None) -> "pd.Series[bool]":
+def _were_inputs(pairs: pd.DataFrame, run: Run, layout: Mapping[str, Any]) -> "pd.Series[bool]":
     """Any quantity that a meter gave the run there counts. The paper's method uses none."""
     used = []
     if run.info["parameters"]["method"] != "paper":
         used = [(sensor["bus"], sensor["phase"]) for sensor in layout["sensors"]]
-        if head and (head.vm_volt is not None or head.phase_vm_volt is not None):
+        if {"vm_volt", "phase_vm_volt"} & set(run.info["measured"]):
             used.append((layout["head"]["bus"], 0))
     whole = [bus for bus, phase in used if not phase or run.info["model"] == "balanced"]
     exact = pd.MultiIndex.from_frame(pairs[["bus", "phase"]]).isin(used) if used else False

@@ -142,7 +142,8 @@ def _augment(engine: Engine, problem: Problem, series: Series, undo: ExitStack) 
         found = (
             f"its voltages differ by {difference_pu:.2g} p.u." if np.isfinite(difference_pu) else "it does not solve"
         )
-        raise _other_network(converted, f"{found}, so its source or a load outside the head's zone has other values")
+        cause = "its source or a load outside the head's zone has other values, or a generator there has Model=3"
+        raise _other_network(converted, f"{found}, so {cause}")
     solve(series.sample_rows[0])
     return stepper
 

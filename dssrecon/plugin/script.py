@@ -18,6 +18,7 @@ from dssrecon.problem import Problem
 from dssrecon.stage_two import OK
 
 SHAPES = "shapes"
+_LEAST_PU = 0.5
 _VAR_CONTROLS = ("invcontrol.", "expcontrol.")
 
 
@@ -128,7 +129,7 @@ def _outside(engine: Engine, elements: Sequence[Element], overlay: Overlay, shap
             values = f"kW={engine.Loads.kW()!r} kvar={engine.Loads.kvar()!r}"
         elif element.kind == "generator":
             engine.Generators.Name(element.short_name)
-            values = own_values(engine, element.name, "kW", "kvar")
+            values = own_values(engine, element.name, "kW", "kvar", "MaxKvar", "MinKvar")  # kvar resets its limits
         elif element.kind == "storage":  # so large that it never fills or empties
             state = own_values(engine, element.name, "%Charge", "%Discharge", "State")
             values = f"kWhRated=1e12 kWhStored=5e11 %Reserve=0 DispMode=External {state}"
@@ -138,4 +139,7 @@ def _outside(engine: Engine, elements: Sequence[Element], overlay: Overlay, shap
             yield f"New TShape.{steady} Npts=1 Interval=1 Temp=[{engine.Properties.Value('Temperature')}]"
             values = f"TYearly={steady} TDaily={steady} TDuty={steady}"
             values += f" kvar={engine.PVsystems.kvar()!r}" if var_controlled else ""
+        if element.kind in ("storage", "pvsystem", "generator"):  # or it would hold up the voltage in a gap
+            engine.Circuit.SetActiveElement(element.name)
+            values += f" VMinPU={_LEAST_PU}" if float(engine.Properties.Value("VMinPU")) < _LEAST_PU else ""
         yield f"Edit {quoted(element.name)} {shapes.follow('solved')} {values}".rstrip()

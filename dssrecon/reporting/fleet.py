@@ -38,7 +38,11 @@ def write_index(folder: str | PathLike[str]) -> Path:
     rows = _read(folder / TABLE)
     failing = rows.customers_failing > 0
     # A feeder with snapshots missing may have failed in just those, so it gets no "pass".
-    verdict = pd.Series("", rows.index).mask(rows.status == OK, "pass").mask(failing, "fail")
+    verdict = (
+        pd.Series("", rows.index)
+        .mask((rows.status == OK) & (rows.solved == rows.snapshots), "pass")
+        .mask(failing, "fail")
+    )
     reason = [text if len(text) <= _MOST_CHARACTERS else text[:_MOST_CHARACTERS] + "…" for text in rows.reason]
     links = [
         f"./{quote(name)}/report.html" if status != PENDING and (folder / name / "report.html").is_file() else None
@@ -52,13 +56,14 @@ def write_index(folder: str | PathLike[str]) -> Path:
         "failing": int(failing.sum()),
         "overloaded": int((rows.loading_max_percent > 100).sum()),
         **{status: int((rows.status == status).sum()) for status in (PARTIAL, FAILED, PENDING)},
+        "incomplete": bool((rows.solved < rows.snapshots).any()),
         "linked": any(links),
     }
     return write_page(folder / INDEX, "fleet.html", ("data.js", "table.js", "fleet.js"), data, context)
 
 
 def _read(path: Path) -> pd.DataFrame:
-    names = [column.key for column in _COLUMNS if column.key in COLUMNS]
+    names = [column.key for column in _COLUMNS if column.key in COLUMNS] + ["snapshots", "solved"]
     converters: dict[Any, Any] = {name: unguard for name in names if COLUMNS[name] == "string"}
     try:
         rows = pd.read_csv(path, usecols=lambda name: name in names, converters=converters)

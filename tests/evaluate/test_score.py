@@ -145,6 +145,13 @@ def test_says_which_readings_were_inputs(tmp_path, run, method, inputs):
     assert any("also inputs of the run" in warning for warning in found.warnings) == bool(inputs)
 
 
+def test_the_heads_voltage_was_an_input_though_its_file_is_gone(tmp_path):
+    fed = run_on(tmp_path, head_frame().assign(vm_volt=233 + np.sin(range(24))), method="refined")
+    (tmp_path / "head.csv").unlink()
+    points = dssrecon.score(fed, readings(fed, points=[("BUSBAR", 1), ("A", 1)])).points
+    assert dict(zip(points.bus, points.was_input, strict=True)) == {"Busbar": True, "A": False}
+
+
 def test_the_runs_own_sensors_are_read_as_the_run_read_them(tmp_path, run):
     table = readings(run)
     table["time"] += pd.Timedelta("15min")

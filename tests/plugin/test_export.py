@@ -118,6 +118,13 @@ def test_gaps_and_failed_snapshots_read_zero_volts_and_spoil_no_others(tmp_path)
     assert difference_pu(run, names, volt[solved], solved) < 1e-6
 
 
+def test_a_store_outside_the_zone_does_not_hold_up_a_gap(tmp_path):
+    master = f"{MASTER}{LEFTOVERS['storage']}Edit Storage.Pack VMinPU=0\n"
+    result = export(write_case(tmp_path, master, FED_CONTRACTS, troubled_head()[:6], HEAD_AT), tmp_path / "out")
+    assert result.ok
+    assert np.abs(bare.solves(overlaid(result), 6)[1][3:5]).max() < 1e-3
+
+
 def test_it_can_be_moved_and_feeds_the_users_monitors(tmp_path):
     master = MASTER + "New Monitor.head Element=Transformer.T1 Terminal=2 Mode=1 PPolar=No\n"
     case = write_case(tmp_path / "case", master)

@@ -50,11 +50,20 @@ def test_sorts_filters_and_links_a_large_fleet(tmp_path, open_page):
     ],
 )
 def test_only_a_whole_result_passes(tmp_path, status, tone, words):
-    figures = {} if status == "failed" else {"customers": 3, "customers_failing": 0}
+    figures = {} if status == "failed" else {"customers": 3, "customers_failing": 0, "snapshots": 9, "solved": 9}
     write_table(ranked({"a": {"status": status, **figures}}), tmp_path)
     index = write_index(tmp_path)
     assert tone_of(index) == tone
     assert words in words_of(index)
+
+
+@pytest.mark.parametrize(("solved", "tone", "badge"), [(96, "pass", "pass"), (4, "doubt", "")])
+def test_a_feeder_with_gaps_gets_no_pass(tmp_path, open_page, solved, tone, badge):
+    row = {"status": "ok", "customers": 3, "customers_failing": 0, "snapshots": 96, "solved": solved}
+    write_table(ranked({"a": row}), tmp_path)
+    index = write_index(tmp_path)
+    assert tone_of(index) == tone
+    assert open_page(index).rows("feeders")[0].get("Limits", "") == badge
 
 
 def test_a_missing_or_foreign_table_is_named(tmp_path):
