@@ -5,7 +5,7 @@ from statistics import median
 
 from dssrecon.customers.customer import Customer
 from dssrecon.errors import listing
-from dssrecon.network.feeder import Feeder
+from dssrecon.network.feeder import Feeder, Injection
 
 _UNKNOWN_SIZE_KW = 1.0
 
@@ -16,7 +16,7 @@ def customers_from_model(feeder: Feeder) -> tuple[list[Customer], list[str]]:
     A model's kW is often one moment's net power. So a negative load counts as PV, and a load at or under
     zero is still a home, of the median size, unless a positive load stands beside it.
     """
-    connected = [one for one in feeder.injections if one.connections]
+    connected = [part for one in feeder.injections if one.connections for part in _equal_parts(one)]
     loads = [one for one in connected if one.kind == "load"]
     sized = [one for one in loads if one.capacity_kw > 0]
     taken = {(one.bus, one.connections) for one in sized}
@@ -38,6 +38,14 @@ def customers_from_model(feeder: Feeder) -> tuple[list[Customer], list[str]]:
     return customers, [
         f"{what} ({len(which)}): {listing((one.name for one in which), 3)}." for what, which in notes.items() if which
     ]
+
+
+def _equal_parts(whole: Injection) -> list[Injection]:
+    """A customer's connections share its power equally, so an unequal load is one for each."""
+    return [
+        Injection(f"{whole.name}.{connection.phase}", whole.bus, whole.kind, kw, (connection,))
+        for connection, kw in zip(whole.connections, whole.unequal_kw, strict=False)
+    ] or [whole]
 
 
 def cover_peak(customers: list[Customer], peak_kw: float) -> tuple[list[Customer], list[str]]:

@@ -50,6 +50,7 @@ class Injection:
     kind: Literal["load", "pv", "storage"]
     capacity_kw: float  # as the model has it, so a load's may be zero or negative
     connections: tuple[Connection, ...]
+    unequal_kw: tuple[float, ...] = ()  # by connection, if they do not share it equally
 
 
 @dataclass(frozen=True)

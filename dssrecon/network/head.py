@@ -25,7 +25,7 @@ def place_head(
 ) -> Placement:
     """`sources` gives each source's bus by its name, the main one first. `rated_kva` is by branch name.
 
-    The `bare` buses have one element and nothing else, as an unloaded tertiary does.
+    The `bare` buses have one branch and no load or generator, as an unloaded tertiary does.
     """
     metered = _metered_branches(head_at, branches)
     names = tuple(branch.name for branch in metered)

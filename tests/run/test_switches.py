@@ -49,3 +49,31 @@ def test_every_route_solves_the_circuit_that_the_model_leaves(tmp_path, controll
         attached.step(2)
         volt = bare.node_volts(engine)
     assert abs(volt["c.3"]) == pytest.approx(wanted.voltages().query("bus == 'C' and phase == 3").vm_volt.iloc[2])
+
+
+@pytest.mark.parametrize(
+    "element", ["Load.K Bus1=Busbar kV=0.4 kW=200", "Generator.K Bus1=D kV=0.4 kW=90", "Vsource.K Bus1=C BasekV=0.4"]
+)
+def test_what_is_open_outside_the_zone_is_off(tmp_path, element):
+    options = {"head_at": "Line.Main1", "contracts": None}
+    wanted = dssrecon.run(case_of(tmp_path / "plain", "", **options)).voltages().vm_pu
+    extra = f"New {element}\nOpen {element.split()[0]} 1\n"
+    for backend in ("batch", "opendss"):
+        assert_allclose(
+            dssrecon.run(case_of(tmp_path, extra, backend=backend, **options)).voltages().vm_pu, wanted, atol=1e-6
+        )
+
+
+def test_a_load_with_an_open_conductor_keeps_the_other_two(tmp_path):
+    given = dssrecon.run(case_of(tmp_path, "Open Load.Shop 1 1\n", contracts=None)).injections()
+    assert set(given.phase[given.bus == "D"]) == {2, 3}
+
+
+def test_a_shunt_reactor_does_not_make_a_dead_phase_the_neutral(tmp_path):
+    extra = "Open Line.Spur 1 1\nNew Reactor.K Bus1=D kV=0.4 kvar=5\n"
+    found = dssrecon.run(case_of(tmp_path, extra, contracts=None))
+    engine = bare.compiled(tmp_path / "Master.dss", "Solve")
+    assert found.voltages().query("bus == 'D' and phase == 3").vm_volt.iloc[0] == pytest.approx(
+        abs(bare.node_volts(engine)["d.3"]), abs=5
+    )
+    assert any("Dead nodes" in warning and "D.1" in warning for warning in found.warnings)

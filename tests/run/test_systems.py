@@ -172,3 +172,51 @@ def test_the_default_method_gives_runpps_answer(extra):
     head = head_frame(2).assign(p_kw=1e3 * net.res_line.p_from_mw[1], q_kvar=1e3 * net.res_line.q_from_mvar[1])
     found = dssrecon.run(dssrecon.Case(net, head=head, head_at="Line.street", report=False))
     assert_allclose(found.voltages().groupby("bus").vm_pu.mean()[list(net.bus.name)], net.res_bus.vm_pu, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("extra", "cause"),
+    [
+        ("New Capacitor.K Bus1=C Bus2=Star.1.1.1 kV=0.4 kvar=40", "star point.*Capacitor.K"),
+        ("New Reactor.K Bus1=C Bus2=E Z1=[0.05 0.1] Z2=[0.2 0.1] Z0=[0.1 0.3]", "Z2.*Reactor.K"),
+    ],
+)
+def test_pandapower_refuses_by_name_what_it_would_lose(tmp_path, extra, cause):
+    with pytest.raises(dssrecon.InputError, match=cause):
+        run(tmp_path, f"{MASTER}{extra}\nCalcVoltageBases\n", backend="pandapower")
+
+
+def short_street():
+    net = pp.create_empty_network()
+    near, far = pp.create_buses(net, 2, 0.4, name=["near", "far"])
+    pp.create_ext_grid(net, near, s_sc_max_mva=1000, rx_max=0.1, x0x_max=1, r0x0_max=0.1)
+    zero = {"r0_ohm_per_km": 1.2, "x0_ohm_per_km": 0.3, "c0_nf_per_km": 0}
+    pp.create_line_from_parameters(net, near, far, 0.2, 0.3, 0.08, 0, 0.25, **zero)
+    return net
+
+
+def test_an_asymmetric_load_keeps_its_split():
+    net = short_street()
+    pp.create_asymmetric_load(net, 1, 0.015, 0.002, 0.001)
+    given = dssrecon.run(dssrecon.Case(net, head=head_frame(1), method="paper", report=False)).injections()
+    assert_allclose(given.sort_values("phase").p_kw / given.p_kw.sum(), np.array([15, 2, 1]) / 18, rtol=1e-6)
+
+
+def test_a_dc_line_is_refused_only_in_service():
+    net = short_street()
+    pp.create_load(net, 1, 0.03)
+    pp.create_dcline(net, 0, 1, 0.001, 1, 0, 1, 1, name="link")
+    with pytest.raises(dssrecon.InputError, match=r"DC lines.*link"):
+        dssrecon.check(dssrecon.Case(net, head=head_frame(2)))
+    net.dcline["in_service"] = False
+    assert dssrecon.run(dssrecon.Case(net, head=head_frame(2), report=False)).ok
+
+
+def test_the_head_passes_over_an_unloaded_tertiary_in_pandapower():
+    net = pp.create_empty_network()
+    pp.create_buses(net, 3, [110, 20, 10], name=["hv", "mv", "lv"])
+    pp.create_ext_grid(net, 0)
+    pp.create_transformer3w(net, 0, 1, 2, "63/25/38 MVA 110/20/10 kV")
+    pp.create_load(net, 2, 0.03)
+    found = dssrecon.run(dssrecon.Case(net, head=head_frame(2), report=False))
+    assert_allclose(found.snapshots().load_kw, head_frame(2).p_kw, rtol=1e-4)

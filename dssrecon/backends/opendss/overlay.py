@@ -55,7 +55,8 @@ def build_overlay(
     disabled = tuple(
         element.name
         for element in elements
-        if element.kind in INJECTORS and (element.buses[0] in fed or element.buses[0] not in live)
+        if (element.kind in INJECTORS and (element.buses[0] in fed or element.buses[0] not in live))
+        or (element.kind in (*INJECTORS, "vsource") and element.is_switched_off)  # the engine may inject through it
     )
     commands = [f"Edit {quoted(name)} Enabled=No" for name in disabled]
     in_use = {(buses[bus.name], number) for bus in feeder.buses for number in (*bus.phases, bus.neutral)}
@@ -63,7 +64,7 @@ def build_overlay(
     for index, (dead, number) in enumerate(floating_nodes([e for e in elements if e.name not in gone], in_use), 1):
         commands.append(_line(f"line.{prefix}_0{index}", _terminal(dead, [number]), _terminal(dead, [0]), 1, 1 + 1j))
 
-    sources = _head_sources(elements, buses[feeder.source_bus], live)
+    sources = _head_sources([e for e in elements if e.name not in gone], buses[feeder.source_bus], live)
     boundary, reference = f"line.{prefix}_boundary", f"{prefix}_reference"
     commands += _move_sources(sources, boundary, reference, circuit.boundary_ohm)
     bases_volt = {buses[bus.name]: bus.base_volt for bus in feeder.buses}

@@ -34,7 +34,7 @@ _ZERO_SEQUENCE = {
     "impedance": ("rft0_pu", "xft0_pu", "rtf0_pu", "xtf0_pu"),
     "ext_grid": ("s_sc_max_mva", "rx_max", "x0x_max", "r0x0_max"),
 }
-CONTROLLED = ("gen", "xward", "dcline", "svc", "tcsc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar")
+CONTROLLED = ("gen", "xward", "svc", "tcsc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar")
 _BALANCED_ONLY = (*CONTROLLED, "trafo3w", "motor", "ward")
 
 
@@ -46,6 +46,10 @@ def prepare(original: Net, fed: Collection[int], *, balanced: bool) -> Net:
     for table in INJECTIONS:  # dropped, since pandapower lets the NaN of an idle element through
         rows = in_service(net, table)
         net[table] = rows[rows.bus.isin(live.difference(fed))].copy()
+    if len(links := in_service(net, "dcline")):
+        found = listing(labels(original, "dcline", links))
+        raise InputError(f"DC lines cannot be solved: {found}. Replace each with a load and an sgen.")
+    net.dcline = links.copy()  # none: a recycled run trips even over an idle one
     net.ward.loc[net.ward.bus.isin(fed), ["ps_mw", "qs_mvar"]] = 0.0
     if blank := [label for table in INJECTIONS for label in labels(original, table, _blank(net[table]))]:
         raise InputError(f"The power or scaling is missing for {listing(blank)}, which the head does not feed.")

@@ -21,6 +21,7 @@ from dssrecon.conversion.opendss.circuit import (
 from dssrecon.network.opendss import branches
 from dssrecon.network.opendss.bases import ROOT_3
 from dssrecon.network.opendss.elements import Element
+from dssrecon.network.opendss.topology import conducting_paths
 
 _ROUNDING = 1e-13
 
@@ -33,6 +34,10 @@ def _along(matrix: Complexes, phasors: Complexes) -> complex:
 def read_line(circuit: Circuit, element: Element) -> Line | None:
     """Any series element. None for one that has no phase conductor."""
     size = element.conductors
+    if element.name in circuit.enabled and not circuit.conducts(element):
+        paths = conducting_paths(circuit.enabled[element.name])
+        if any(circuit.topology.is_live(node) for path in paths for node in path):
+            circuit.notes.refuse("A shunt's star point must be on the shunt's own bus", circuit.label(element))
     phases, neutrals = _conductors(circuit, element)
     if any(element.nodes[k][1] or element.nodes[k + size][1] for k in neutrals):  # or else the reduction is exact
         circuit.approximate(element, "explicit neutrals", "are Kron-reduced, as if earthed at every bus")
@@ -49,10 +54,12 @@ def read_line(circuit: Circuit, element: Element) -> Line | None:
     if len(phases) != 3:
         circuit.approximate(element, "laterals", "become three-phase lines with the same voltage drop and loss")
     else:
-        (z_zero, _, _), z_coupling = in_sequences(z_ohm)
+        (z_zero, z_positive, z_negative), z_coupling = in_sequences(z_ohm)
         (y_zero, _, _), y_coupling = in_sequences(y_shunt)
         if max(z_coupling / abs(z1), y_coupling * abs(z1) * 1e3) > SYMMETRY_TOLERANCE:
             circuit.approximate(element, "asymmetric impedance matrices", "are averaged, as if transposed")
+        elif abs(z_negative - z_positive) > SYMMETRY_TOLERANCE * abs(z1):
+            circuit.approximate(element, "impedances whose Z2 is not their Z1", "keep their Z1")
         if any(element.nodes[k][1] != element.nodes[k + size][1] for k in phases):
             circuit.approximate(element, "lines that exchange phases", "are connected straight through")
         if not circuit.balanced:

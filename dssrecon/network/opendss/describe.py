@@ -42,9 +42,10 @@ def describe(engine: Engine, elements: Sequence[Element], spellings: Mapping[str
     topology = survey(engine, elements)
     bases_volt, warnings = voltage_bases(engine, elements, topology)
     branches, links, rated_kva = _connections(engine, elements, topology, names)
-    sources = [element for element in elements if element.kind == "vsource" and element.buses[0] in topology.live]
+    sources = [e for e in elements if e.kind == "vsource" and e.buses[0] in topology.live and not e.is_switched_off]
     source_buses = {names.element(source): names.bus(source.buses[0]) for source in sources}
-    counts = Counter(bus for element in elements for bus in set(names.buses(element)))
+    carrying = (e for e in elements if e.kind in INJECTORS or len(set(e.buses)) > 1)
+    counts = Counter(bus for element in carrying for bus in set(names.buses(element)))
     bare = {bus for bus, count in counts.items() if count == 1}
     head, fed, source_bus, placing = place_head(head_at, branches, links, source_buses, rated_kva, bare)
     warnings += placing
@@ -72,6 +73,8 @@ def describe(engine: Engine, elements: Sequence[Element], spellings: Mapping[str
             f"The model's loads and generators return through earth at buses that have a neutral ({len(earthed)}: "
             f"{listing(earthed, 3)}). The customers there are put across phase and neutral."
         )
+    if currents := [names.element(e) for e in elements if e.kind == "isource" and names.bus(e.buses[0]) in fed]:
+        warnings.append(f"Current sources behind the head are switched off, and are no customers: {listing(currents)}.")
     if held := [names.element(e) for e in elements if names.bus(e.buses[0]) not in fed and _holds_voltage(engine, e)]:
         warnings.append(
             "OpenDSS solves generators that hold a voltage only loosely, so the results, and those of an export, can "

@@ -40,6 +40,11 @@ class Element:
         """At each terminal."""
         return len(self.nodes) // len(self.buses)
 
+    @property
+    def is_switched_off(self) -> bool:
+        """For a load, generator or source: whether all its phases are open."""
+        return self.opened.issuperset(range(self.phases))
+
     def terminal(self, index: int) -> tuple[Node, ...]:
         return self.nodes[index * self.conductors : (index + 1) * self.conductors]
 

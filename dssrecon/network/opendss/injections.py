@@ -33,15 +33,17 @@ def node_pairs(element: Element, *, delta: bool) -> list[tuple[Node, Node]]:
 
 def read_injection(engine: Engine, element: Element, topology: Topology, *, name: str, bus: str) -> Injection | None:
     """With only its live connections. None for a class that has no size in kW, and for one that is switched open."""
-    if element.kind not in _SIZES or element.opened.issuperset(range(element.phases)):
+    if element.kind not in _SIZES or element.is_switched_off:
         return None
     connections = []
+    cut = {*topology.dead_nodes, *(element.nodes[place] for place in element.opened)}
     for pair in node_pairs(element, delta=is_delta(engine, element)):
         live = [node[1] for node in pair if topology.is_live(node)]
         if any(number > 3 for number in live):
             raise UnsupportedError(f'{name} is on a live node above 3 at bus "{bus}". Phases must be nodes 1 to 3.')
-        if live and not any(node in topology.dead_nodes and node[1] <= 3 for node in pair):
+        if live and not any(node in cut and node[1] <= 3 for node in pair):
             connections.append(Connection(*dict.fromkeys(live)))
     kind, properties = _SIZES[element.kind]
     capacity_kw = min(float(engine.Properties.Value(size)) for size in properties)
+    capacity_kw *= (len(connections) or element.phases) / element.phases
     return Injection(name, bus, kind, capacity_kw, tuple(connections))

@@ -71,7 +71,7 @@ def survey(engine: Engine, elements: Sequence[Element]) -> Topology:
             "The model is a positive-sequence one, in which one phase stands for three (MakePosSeq, or "
             "CktModel=Positive). Give the three-phase model without those commands, and use --balanced."
         )
-    sources = [element for element in elements if element.kind == "vsource"]
+    sources = [element for element in elements if element.kind == "vsource" and not element.is_switched_off]
     paths = [path for element in elements for path in conducting_paths(element)]
     reached = Graph([node for node in path if node[1]] for path in paths).reach(
         node for source in sources for node in source.nodes if node[1]
@@ -125,7 +125,8 @@ def _no_load_volt(
 
 def _return_nodes(elements: Sequence[Element]) -> set[Node]:
     """Nodes with a metallic path to earth, or to the star point of a transformer or source."""
-    wires = [path for element in elements if element.kind in ("line", "reactor") for path in conducting_paths(element)]
+    metal = [e for e in elements if e.kind == "line" or (e.kind == "reactor" and not _is_three_phase_shunt(e))]
+    wires = [path for element in metal for path in conducting_paths(element)]
     earths = [node for path in wires for node in path if node[1] == 0]
     stars = [
         element.terminal(terminal)[-1]
@@ -135,6 +136,10 @@ def _return_nodes(elements: Sequence[Element]) -> set[Node]:
     ]
     stars += [node for element in elements if element.kind == "vsource" for node in element.terminal(1)]
     return Graph(wires).reach(earths + stars)
+
+
+def _is_three_phase_shunt(element: Element) -> bool:
+    return element.phases == 3 and len(set(element.buses)) == 1
 
 
 def levels(elements: Sequence[Element], topology: Topology) -> list[set[str]]:

@@ -43,13 +43,13 @@ def read_injections(net: Net, fed: Mapping[int, str]) -> Iterator[Injection]:
         name = names(net[table])
         for index, row in zip((rows := in_service(net, table)).index, rows.to_dict("records"), strict=True):
             if row["bus"] in fed:
-                capacity_kw, connections = _capacity(table, row)
-                yield Injection(f"{table}.{name[index]}", fed[row["bus"]], kind, capacity_kw, connections)
+                yield Injection(f"{table}.{name[index]}", fed[row["bus"]], kind, *_capacity(table, row))
 
 
-def _capacity(table: str, row: Mapping[Any, Any]) -> tuple[float, tuple[Connection, ...]]:
+def _capacity(table: str, row: Mapping[Any, Any]) -> tuple[float, tuple[Connection, ...], tuple[float, ...]]:
     """Before `scaling`, which sets an operating point and not a size."""
     connections: tuple[Connection, ...] = WYE
+    each_kw: tuple[float, ...] = ()
     if table == "motor":
         mw = _number(row["pn_mech_mw"]) * 100 / (_number(row["efficiency_percent"]) or 100)
     elif table.startswith("asymmetric"):
@@ -57,9 +57,12 @@ def _capacity(table: str, row: Mapping[Any, Any]) -> tuple[float, tuple[Connecti
         powers = [complex(_number(row[f"p_{c}_mw"]), _number(row[f"q_{c}_mvar"])) for c in "abc"]
         mw = sum(powers).real
         connections = tuple(c for c, power in zip(connections, powers, strict=True) if power) or connections
+        each_kw = tuple(1e3 * power.real for power in powers if power)
     else:
         mw = _number(row["ps_mw" if table == "ward" else "p_mw"])
-    return (1e3 * mw if math.isfinite(mw) else 0.0), connections
+    if not math.isfinite(mw):
+        return 0.0, connections, ()
+    return 1e3 * mw, connections, each_kw if len(set(each_kw)) > 1 else ()
 
 
 def _number(value: Any) -> float:

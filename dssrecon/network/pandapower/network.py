@@ -4,6 +4,7 @@ import copy
 import hashlib
 import json
 import math
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -92,7 +93,10 @@ def _describe(net: Net, topology: Topology, head_at: str | None) -> tuple[Feeder
 
     sources = _sources(net, topology)
     at = {label: bus_name[bus] for label, (bus, _) in sources.items()}
-    head, fed, source_bus, placing = place_head(head_at, branches, links, at, kva)
+    counts = Counter(bus for ends in topology.series.values() for bus in ends.values())
+    counts.update(bus for table in INJECTIONS for bus in in_service(net, table).bus)
+    bare = {name for bus, name in bus_name.items() if counts[bus] == 1}
+    head, fed, source_bus, placing = place_head(head_at, branches, links, at, kva, bare)
     source = next(label for label, bus in at.items() if bus == source_bus)
     if not source.startswith("ext_grid"):
         raise InputError(f"The head is fed by the slack {source}. Replace it with an ext_grid.")

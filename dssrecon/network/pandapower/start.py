@@ -16,6 +16,9 @@ def solve_from_no_load(net: Net, *, tolerance_mva: float, max_iteration: int) ->
     """As `runpp`, with its own start as a second try."""
     fixed = {"init": "dc", "numba": False, "lightsim2grid": False}
     limits = {"tolerance_mva": tolerance_mva, "max_iteration": max_iteration}
+    if len(net.dcline):  # which a recycled run trips over
+        pp.runpp(net, **fixed, **limits)
+        return
     pp.runpp(net, **fixed, tolerance_mva=np.inf)  # builds the matrices, and takes no step
     internal = net._ppc["internal"]
     try:
