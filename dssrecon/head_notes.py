@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from dssrecon.arrays import Floats
 from dssrecon.case import Case
-from dssrecon.inputs.data import Head
+from dssrecon.inputs.data import Head, Timeline
 from dssrecon.repeats import repeated_runs
 
 _LONGEST_STEP_S = 2 * 3600
@@ -15,6 +16,10 @@ def head_warnings(head: Head, case: Case) -> list[str]:
 
 def _lacking_q(head: Head, case: Case) -> list[str]:
     metered = np.isfinite(head.p_kw)
+    if head.q_kvar is not None and len(head.q_kvar) > 1 and (head.q_kvar[metered] == 0).all():
+        return [
+            "The head's reactive power (Q) is zero throughout, and is used so. If it is not measured, leave it out."
+        ]
     lacking = int((metered if head.q_kvar is None else metered & np.isnan(head.q_kvar)).sum())
     if not lacking:
         return []
@@ -26,13 +31,20 @@ def _lacking_q(head: Head, case: Case) -> list[str]:
 
 
 def _stuck(head: Head) -> list[str]:
-    runs = repeated_runs(head.p_kw, head.timeline.step_s)
+    if whole := _stuck_series("The head meter", head.p_kw, head.timeline):
+        return whole
+    by_phase = enumerate(() if head.phase_p_kw is None else head.phase_p_kw.T, 1)
+    return [one for phase, p_kw in by_phase for one in _stuck_series(f"The head's phase {phase}", p_kw, head.timeline)]
+
+
+def _stuck_series(what: str, p_kw: Floats, timeline: Timeline) -> list[str]:
+    runs = repeated_runs(p_kw, timeline.step_s)
     if not runs:
         return []
     first = runs[0][0]
     return [
-        f"The head meter seems stuck in {sum(map(len, runs))} snapshots, first at {head.p_kw[first]:g} kW from "
-        f"{head.timeline.time[first]}. They are solved as read. If they are not real, empty those cells."
+        f"{what} seems stuck in {sum(map(len, runs))} snapshots, first at {p_kw[first]:g} kW from "
+        f"{timeline.time[first]}. They are solved as read. If they are not real, empty those cells."
     ]
 
 

@@ -11,7 +11,7 @@ from dssrecon.customers.customer import Customer
 from dssrecon.errors import Faults, listing
 from dssrecon.inputs.data import Channel, Head, Timeline
 from dssrecon.network.feeder import Feeder
-from dssrecon.night import exports_at_night
+from dssrecon.wiring import wiring_warnings
 
 # Watts read as kW are 1,000 times too large, and a feeder seldom idles under a fiftieth of its size.
 _UNIT_ERROR_RATIO = 20.0
@@ -20,7 +20,6 @@ _SENSOR_RATIO = 5.0  # of the capacity at its bus, which unregistered PV may wel
 _OUTLIER_RATIO = 200.0  # of the median capacity
 _IDLE_RATIO = 0.002
 _PLAUSIBLE_PU = (0.7, 1.3)
-_NIGHT_HOURS = (23, 0, 1, 2, 3)
 _HOURS_A_YEAR = 8760
 _MOST_LISTED = 10  # sensors; more than that share a cause
 
@@ -55,8 +54,8 @@ def check_readings(
                     f"{head_name}: the {label} reaches {peak:,.1f} {unit}, far beyond {what} of {size:g}. "
                     "Check for a unit error, a bad reading or missing contracts."
                 )
-    warnings += _too_small(head, head_name, contracted_kw) + _reversed(head, head_name) + _odd_energies(customers)
-    warnings += _odd_capacities(customers, feeder.head.rated_kva)
+    warnings += _too_small(head, head_name, contracted_kw) + wiring_warnings(head, head_name, customers)
+    warnings += _odd_energies(customers) + _odd_capacities(customers, feeder.head.rated_kva)
 
     for volts in (head.vm_volt, head.phase_vm_volt):
         if volts is not None:
@@ -91,24 +90,6 @@ def _too_small(head: Head, name: str, contracted_kw: float) -> list[str]:
         f"{name}: the power never passes {peak_kw:.3g} kW, against {contracted_kw:g} kW of capacity. That is "
         f"likely a unit error, such as MW for kW here, or W for kW in the contracts. Put the unit in the "
         "column's header, or give it with --head-units or --contracts-units."
-    ]
-
-
-def _reversed(head: Head, name: str) -> list[str]:
-    if head.timeline.step_s > 3600 * len(_NIGHT_HOURS):
-        return []
-    night = np.isin(head.timeline.local.hour, _NIGHT_HOURS)
-    if (head.p_kw[night] < 0).sum() > (head.p_kw[night] > 0).sum():
-        return [
-            f"{name}: the feeder exports through most of the night, which PV cannot do. Import must be positive: "
-            "if the sign is reversed, use --reverse-sign head. Check the time zone too."
-        ]
-    return [
-        f"{name}: phase {phase} exports through most of the night, which PV cannot do. Its current transformer is "
-        "likely reversed, or paired with another phase's voltage. If so, the results are wrong until its "
-        "P and Q are mended."
-        for phase, p_kw in enumerate(() if head.phase_p_kw is None else head.phase_p_kw.T, 1)
-        if exports_at_night(p_kw, night)
     ]
 
 

@@ -13,7 +13,7 @@ from dssrecon.backends.batch import BatchBackend
 from dssrecon.backends.registry import open_native
 from dssrecon.case import Case
 from dssrecon.circuit import Circuit, Port, augment
-from dssrecon.customers.customer import Customer, Group, classify, port_shares, ports_of
+from dssrecon.customers.customer import CLASSES, Customer, Group, classify, port_shares, ports_of
 from dssrecon.customers.from_model import cover_peak, customers_from_model
 from dssrecon.customers.match import class_faults, match_contracts
 from dssrecon.customers.sensors import across_split_phases, match_sensors
@@ -25,6 +25,7 @@ from dssrecon.inputs.data import Channel, Head, Kind, PhaseB, Profiles
 from dssrecon.inputs.head import read_head
 from dssrecon.inputs.profiles import read_profiles
 from dssrecon.inputs.sensors import read_sensors
+from dssrecon.lag import on_the_heads_clock
 from dssrecon.limits import nominal_volt
 from dssrecon.network.feeder import Feeder
 from dssrecon.network.model import Network
@@ -154,9 +155,10 @@ def prepare(case: Case) -> Problem:
             f"Storage behind the head is switched off, and its power counts as load or PV: {listing(stores)}."
         )
     if case.method == "refined":
+        channels, lagging = on_the_heads_clock(head, channels)
         unregistered, found = unregistered_generation(head, channels, customers, profiles, case.power_factor)
         customers += unregistered
-        warnings += found
+        warnings += lagging + found
     by_phase = case.method == "refined" and head.phase_p_kw is not None
     loads, pv, circuit = hang_customers(case, feeder, customers, profiles, by_phase=by_phase)
     if by_phase and feeder.symmetric and not _is_supported(network, circuit):
@@ -185,6 +187,12 @@ def find_customers(case: Case, feeder: Feeder | None, profiles: Profiles | None,
         customers, notes = customers_from_model(feeder)
     faults.raise_if_any()
     warnings += notes
+    used = {*CLASSES["load"], *CLASSES["pv"], *(customer.profile for customer in customers)}
+    if customers and profiles and (idle := [f'"{name}"' for name in profiles.shapes if name not in used]):
+        warnings.append(
+            f"{_name(case.profiles, 'profiles')}: no contract has the class {listing(idle)}, so it has no effect. "
+            f"The built-in classes are {listing(CLASSES['load'] + CLASSES['pv'])}."
+        )
     if feeder and not any(customer.kind == "load" and customer.capacity_kw > 0 for customer in customers):
         where = f"behind the head meter, at {feeder.head.label}"
         if case.contracts is None:

@@ -12,6 +12,7 @@ from dssrecon.inputs.units import Unit, fits, unit_in_name, unit_named
 
 _TELLING = re.compile(r"(?i)status|quality|flag|valid|unit|direction|zone|offset|dst|phase|tariff|categ")
 FLAG_HEADER = re.compile(r"(?i)statu[st]|stato\b|estado|[qk][uw]ali[td]|calidad|flag|valid|güte")
+_PHASE_CELL = re.compile(r"(?i)(l[123][ ,+/-]*)+n?|[abc]{1,3}n?|[rstywb]{1,3}n?|(3|three)[ -]?ph?(ase)?")
 _UNIT_HEADER = re.compile(r"(?i)unit|uom|unidad|einheit|eenheid")
 _ENERGY = re.compile(r"(?i)[eé]nerg|consum|consomm|usage|verbrauch|verbruik|arbeit|zähler|register|(w|var)h")
 
@@ -22,6 +23,7 @@ class Column:
     cells: Cells
     unit: Unit | None = None
     zone: str | None = None  # of stamps that carry no offset
+    below: str = ""  # what a row of units says of it
 
 
 def quoted(headers: Sequence[str]) -> str:
@@ -75,7 +77,7 @@ def with_units(
     columns = {}
     for name, at in positions.items():
         text = f"{grid.headers[at]} ({below[at].strip('()[]')})" if below else grid.headers[at]
-        column = Column(grid.headers[at], grid.columns[at])
+        column = Column(grid.headers[at], grid.columns[at], below=below[at] if below else "")
         if name in TIME_WORDS:
             stated = take_apart(text).zone or next(filter(None, map(_zone_in, spare)), None)
             column = replace(column, zone=dict(settings.units).get(name, stated))
@@ -118,6 +120,11 @@ def _holds_units(column: Column) -> bool:
     words = [word for word in column.cells.words() if unit_named(word)]
     # W and V alone are also the quality flags of a sound reading.
     return bool(words) and (max(map(len, words)) > 1 or bool(_UNIT_HEADER.search(column.header)))
+
+
+def _holds_phases(column: Column) -> bool:
+    words = column.cells.words()
+    return len(words) > 1 and all(_PHASE_CELL.fullmatch(word) for word in words)
 
 
 def _zone_in(column: Column) -> str | None:
@@ -191,7 +198,7 @@ def unused(file: str, spare: Sequence[Column], layout: Layout, settings: Setting
         if is_flag(column, settings) or _holds_units(column) or _zone_in(column):
             continue
         telling = _TELLING.search(header) or meaning(header, layout) or did_you_mean(header, layout.names)
-        if telling or column.cells.has_numbers():
+        if telling or column.cells.has_numbers() or _holds_phases(column):
             headers.append(header)
     if not headers:
         return []

@@ -68,6 +68,12 @@ def read_contracts(table: Table, options: TableOptions) -> Contracts:
             f"{sheet.name}: phases holds only {' and '.join(sorted(written))}, read as the phase that each customer "
             "is on. If they count the phases, write 123 for three, and the phase itself for one."
         )
+    for name, values in (("capacity", capacity_kw), ("annual energy", annual_kwh)):
+        if (zero := (values == 0) & (np.array(kinds) == "load") & ~sheet.faulty).any():
+            sheet.warnings.append(
+                f"{sheet.where_all(zero)}: the {name} is zero, so next to no load is put there. If it is unknown, "
+                f"{'give a likely one' if name == 'capacity' else 'leave it empty'}."
+            )
     return Contracts(_without_copies(sheet, rows), tuple(sheet.faults), tuple(sheet.warnings), phase_b(sheet, "phases"))
 
 

@@ -92,6 +92,7 @@ def _on_timeline(
         for name, column in values.items()
     }
     sheet.faults.raise_if_any()
+    _warn_of_zeros(sheet, values, rows[starts])
     if len(times) > 1 and any(is_cumulative(sheet, name) for name in values if name[0] == "p"):
         inner = slice(1, None) if stamps.at_end else slice(-1)  # running totals bound one interval fewer
         times, values = times[inner], {name: column[inner] for name, column in values.items()}
@@ -138,22 +139,24 @@ def _without_dropouts(sheet: Sheet, values: Mapping[str, Floats]) -> Mapping[str
     """A logger that loses its meter writes zero everywhere. With no voltage, zero power is no reading."""
     volts = [column for name, column in values.items() if name.startswith("vm")]
     powers = [column for name, column in values.items() if not name.startswith("vm")]
-    if not powers:
+    if not powers or not volts:
         return values
-    idle = (np.array(powers) == 0).all(axis=0)
-    if not volts:
-        if idle.sum() * len(powers) > 1 and not idle.all():
-            name = next(iter(values))
-            sheet.warnings.append(
-                f"{sheet.where_all(idle)}: all powers are exactly zero, and were used so. If the logger writes "
-                f"zero for no reading, give --head-missing {name}=0."
-            )
-        return values
-    dropped = np.isnan(volts).all(axis=0) & idle
+    dropped = np.isnan(volts).all(axis=0) & (np.array(powers) == 0).all(axis=0)
     if not dropped.any():
         return values
     sheet.warnings.append(f"{sheet.where_all(dropped)}: no voltage and all powers zero, so taken as a gap.")
     return {name: np.where(dropped, np.nan, column) for name, column in values.items()}
+
+
+def _warn_of_zeros(sheet: Sheet, values: Mapping[str, Floats], rows: Ints) -> None:
+    powers = {name: column for name, column in values.items() if not name.startswith("vm")}
+    idle = (np.array(list(powers.values())) == 0).all(axis=0)
+    if idle.sum() * len(powers) > 1 and not idle.all():
+        name = next(iter(powers))
+        remedy = f"If the logger writes zero for no reading, give --head-missing {name}=0."
+        if is_cumulative(sheet, name):
+            remedy = "If the logger repeats a total for no reading, empty those cells."
+        sheet.warnings.append(f"{sheet.where_all(rows[idle])}: all powers are exactly zero, and were used so. {remedy}")
 
 
 def _power(sheet: Sheet, values: Mapping[str, Floats], name: str) -> tuple[Floats | None, Floats | None]:

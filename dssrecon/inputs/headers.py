@@ -18,7 +18,12 @@ _SPLIT_ENERGY = re.compile(r"(?<![a-z])([km]?(?:w|var))[ \xb7\u22c5*._-]h(?![a-z
 # Meters call their registers A+ and A-, or +P and -P, and R or Q for reactive power.
 _SIGNED = re.compile(r"^(?:([pqar]|[km]?(?:w|var)h?)([+\u2212-])|([+\u2212-])([pqar]))(?=$|[ _(\[])")
 _ZONE = re.compile(  # alone, or joined to a word for time, as in TimestampUTC
-    r"(?:(?<![a-z])|(?<=time|tamp|date|tart)|(?<=end))(?:utc|gmt)(?: ?[+-][\d:]+)?(?:(?![a-z])|(?=time|date|start|end))"
+    r"(?:(?<![a-z])|(?<=time|tamp|date|tart)|(?<=end))(?:utc|gmt)(?: ?[+\u2212\u2013-] ?[\d:]+)?"
+    r"(?:(?![a-z])|(?=time|date|start|end))"
+)
+# A zone that keeps summer time is often named by its winter offset: GMT/BST, UTC+1/+2, "(UTC+01:00) Berlin".
+_NO_FIXED_ZONE = re.compile(
+    r"(?:utc|gmt)[^a-z]*/|/ ?(?:utc|gmt)|\d[.,]\d|\d\) ?[a-z]|\b(?:not|bst|dst|summer|daylight|standard)\b"
 )
 _FILLERS = frozenset({"avg", "average", "mean", "total", "net", "rms", "in", "phase", "local", "ln"})
 
@@ -78,6 +83,9 @@ def class_name(text: str) -> str:
 def take_apart(text: str) -> Header:
     text = _SIGNED.sub(_as_register, _SPLIT_ENERGY.sub(r"\1h", plain(text)))
     zone = _ZONE.search(text)
+    fixed = (
+        re.sub("[\u2212\u2013]", "-", zone[0]).replace(" ", "") if zone and not _NO_FIXED_ZONE.search(text) else None
+    )
     text = text.replace(zone[0], "") if zone else text
     notes = [note.strip() for note in _BRACKETS.findall(text)]
     notes += re.findall(r"(?<![a-z])[km]?(?:w|var)/h(?![a-z])", text)  # may mean either power or energy
@@ -88,7 +96,7 @@ def take_apart(text: str) -> Header:
     return Header(
         words=tuple(word for word in words if not unit_named(word)),
         units=tuple(dict.fromkeys(filter(None, map(unit_named, words + notes)))),
-        zone=zone[0] if zone else None,
+        zone=fixed,
         unknown=(
             *(note for note in notes if note.strip("-") and not (unit_named(note) or note in {*_FILLERS, *words})),
             *glued,

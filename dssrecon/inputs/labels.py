@@ -50,7 +50,13 @@ def read_phases(sheet: Sheet, name: str) -> tuple[list[tuple[int, ...]], Ints]:
     colours = phase_b(sheet, name) == "blue"
     alphabets = [alphabet for alphabet in _LETTERS if not (colours and alphabet == "abc")]
     phases = [_numbered(found, alphabets) for found in letters]
+    if "3" in cells and any(cell.isalnum() and cell[0].isalpha() for cell in cells) and not {"1", "2"} & set(cells):
+        sheet.warnings.append(f"{sheet.name}: a bare 3 among letters was read as phase 3. For three phases, write 123.")
     if sheet.settings.table == "sensors":
+        if {"0", "1"} <= set(cells) and "3" not in cells:
+            sheet.warnings.append(
+                f"{sheet.name}: phase 0 was read as all of a bus's phases. If they are numbered from 0, add 1 to each."
+            )
         phases = [() if cell == "0" else found for cell, found in zip(cells, phases, strict=True)]
     bad = [
         found is None or (bool(cell) and not found and cell != "0") for cell, found in zip(cells, phases, strict=True)
@@ -71,9 +77,11 @@ def phase_b(sheet: Sheet, name: str) -> PhaseB:
 
 
 def _doubtful(cells: list[str]) -> list[bool]:
-    """Beside L1-L2 or L2-L3, L1-L3 is a pair too."""
+    """Beside L1-L2 or L2-L3, L1-L3 is a pair too. Beside 2N, 3N is a phase."""
     pairs = any(_PAIR.fullmatch(cell) and not _RANGE.fullmatch(cell) for cell in cells)
-    return [bool(_WITH_NEUTRAL.fullmatch(cell) or (_RANGE.fullmatch(cell) and not pairs)) for cell in cells]
+    numbered = any(re.fullmatch("2[ +/]*n", cell) for cell in cells)
+    doubts = [pattern for pattern, settled in ((_RANGE, pairs), (_WITH_NEUTRAL, numbered)) if not settled]
+    return [any(pattern.fullmatch(cell) for pattern in doubts) for cell in cells]
 
 
 def _letters(cell: str) -> str:

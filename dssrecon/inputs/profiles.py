@@ -8,7 +8,7 @@ from dssrecon.arrays import Floats, Ints
 from dssrecon.errors import InputError, did_you_mean, listing
 from dssrecon.inputs.data import Profiles, Table
 from dssrecon.inputs.grid import matches
-from dssrecon.inputs.headers import Layout
+from dssrecon.inputs.headers import Layout, take_apart
 from dssrecon.inputs.labels import read_names
 from dssrecon.inputs.numbers import read_numbers
 from dssrecon.inputs.options import TableOptions
@@ -30,6 +30,8 @@ def read_profiles(table: Table | None, options: TableOptions) -> Profiles:
         return Profiles(shapes)
     sheet = read_sheet(table, _LAYOUT, settings_for("profiles", options))
     sheet.require(["hour"])
+    if zone := take_apart(sheet.columns["hour"].header).zone:
+        sheet.warnings.append(f"{sheet.name}: mentions {zone.upper()}, but its hours were taken as local time.")
     hours = _hours(sheet)
     own = _shapes(sheet)
     sheet.faults.raise_if_any()
@@ -60,7 +62,8 @@ def _hours(sheet: Sheet) -> Ints:
     sheet.refuse(again, lambda row: f"hour {hours[row]} is given twice.")
     if absent := [str(hour) for hour in range(24) if hour not in hours]:
         sheet.faults.append(f"{sheet.name}: has no row for hour {listing(absent)}.")
-    return hours
+    # Only a day that closes with 00:00, since --stamps end may be meant for the meters alone.
+    return (hours - 1) % 24 if sheet.settings.stamps == "end" and (hours[0], hours[-1]) == (1, 0) else hours
 
 
 def _shapes(sheet: Sheet) -> dict[str, Floats]:

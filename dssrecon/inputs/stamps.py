@@ -24,7 +24,10 @@ _DATE = r"(?P<a>\d{1,4}|[a-z]{3,9})(?P<mark>[-/. ]) ?(?P<b>\d{1,2}|[a-z]{3,9})[-
 _CLOCK = r"(?P<hour>\d{1,2})[:.h](?P<minute>[0-5]\d)(?:[:.](?P<second>[0-5]\d(?:\.\d+)?))? ?(?P<half>[ap]m)?"
 _OFFSET = r"(?P<utc>z|utc|gmt)?(?:(?P<sign>[-+])(?P<hours>0?\d|1[0-4])(?::?(?P<minutes>[0-5]\d))?)?"
 _STAMP = rf"^(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?{_DATE}(?:[t ,_]+{_CLOCK})? ?{_OFFSET}$"
-_END = re.compile(r"(?i)(?<![a-z])(end|ending|ende|bis|fin|fim|fine|eind)(?![a-z])|(?-i:[a-z]End(?![a-z]))")
+_END = re.compile(
+    r"(?i)(?<![a-z])(end|ending|ende|bis|fin|fim|fine|eind|to|until)(?![a-z])|(?-i:[a-z](End|To)(?![a-z]))"
+    r"|(?<![a-z])(end|eind)(time|date|zeit|datum|tijd)"
+)
 _START = re.compile(r"(?i)start|begin|from|von|d[eé]but|in[ií][cz]io")
 _ZONE_NAME = re.compile(
     r"(?<![A-Z])(UTC|GMT|BST|[CEW]ES?T|MES?Z|A[CEW][SD]T|NZ[SD]T|[CEMP][SD]T)(?![a-z]|[A-Z](?![a-z]))"
@@ -88,7 +91,9 @@ def read_stamps(sheet: Sheet) -> Stamps:
 
 def _hint_at_zone(sheet: Sheet, name: str) -> None:
     """A title's UTC may be that of the export's own date, and CET may or may not include summer time."""
-    headers = " ".join(sheet.columns[part].header for part in (name, _dated(sheet, name)))
+    headers = " ".join(
+        f"{sheet.columns[part].header} {sheet.columns[part].below}" for part in (name, _dated(sheet, name))
+    )
     if found := _ZONE_NAME.search(f"{headers} {sheet.title}"):
         sheet.warnings.append(
             f"{sheet.name}: mentions {found[0]}, but its stamps were taken as the feeder's local time. If they keep "
@@ -100,6 +105,7 @@ def _with_late_midnights(parsed: _Parsed) -> _Parsed:
     """Some exports close each day with 00:00 under that day's own date, where others write 24:00."""
     starts = np.flatnonzero(np.diff(parsed.wall, prepend=-1))
     runs = parsed.wall[starts]
+    runs = runs[::-1] if (np.diff(runs) < 0).sum() > len(runs) / 2 else runs  # newest first
     midnights = np.flatnonzero(runs % DAY == 0)
     if not len(midnights) or midnights[0] == 0 or (np.diff(runs) > 0).mean() < 0.7:
         return parsed
@@ -126,7 +132,7 @@ def _offsets(sheet: Sheet, name: str, offset: Floats, sound: Bools) -> Ints | No
 def _at_end(sheet: Sheet, name: str, parsed: _Parsed) -> bool:
     if sheet.settings.stamps is not None:
         return sheet.settings.stamps == "end"
-    header = sheet.columns[name].header
+    header = f"{sheet.columns[name].header} {sheet.columns[name].below}"
     if name == "time_end" or (_END.search(header) and not _START.search(header)):
         return True
     if parsed.has_24:
@@ -237,16 +243,18 @@ def _dates(fields: dict[str, Arrow], sheet: Sheet, cite: Callable[[int], str]) -
         return by_order[sheet.settings.date_order]
     readable = {order: int((~np.isnan(days)).sum()) for order, days in by_order.items()}
     orders = [order for order in by_order if readable[order] == max(readable.values())]
-    if orders[0] == "day-first" and (matches(fields["mark"], r"\.") | matches(fields["b"], "[a-z]")).any():
-        return by_order["day-first"]  # as 01.02.24 and 01-Feb-24 always are
-    if len(orders) > 1 and not matches(fields["mark"], "-").any():
-        orders = [order for order in orders if order != "year-first"]
+    running = [order for order in orders if _is_run_of_days(by_order[order])]
+    if running != ["year-first"]:
+        if orders[0] == "day-first" and (matches(fields["mark"], r"\.") | matches(fields["b"], "[a-z]")).any():
+            return by_order["day-first"]  # as 01.02.24 and 01-Feb-24 nearly always are
+        if len(orders) > 1 and not matches(fields["mark"], "-").any():
+            orders = [order for order in orders if order != "year-first"]
     first = by_order[orders[0]]
     differ = np.any([np.nan_to_num(by_order[order]) != np.nan_to_num(first) for order in orders], axis=0)
     if not differ.any():
         return first
     doubt = f"{cite(int(differ.argmax()))} may be {' or '.join(orders)}"
-    running = [order for order in orders if _is_run_of_days(by_order[order])]
+    running = [order for order in running if order in orders]
     if len(running) == 1:
         sheet.warnings.append(
             f"{doubt}. It was read {running[0]}, which makes the days consecutive; --date-order settles it."

@@ -68,6 +68,10 @@ def test_what_may_mean_three_phases_is_refused(cell):
     assert "may or may not mean all three" in fault
 
 
+def test_3n_beside_2n_is_a_phase():
+    assert [row.phases for row in loads(phases=["2N", "3N"]).rows] == [(2,), (3,)]
+
+
 def test_a_range_beside_pairs_is_a_pair():
     assert [row.phases for row in loads(phases=["L1-L3", "L2-L3"]).rows] == [(1, 3), (2, 3)]
 

@@ -19,6 +19,11 @@ CASES = {
     "megawatts": ({"head": HEAD.assign(p_kw=HEAD.p_kw / 1000)}, 0, "never passes", "--head-units p_kw=MW"),
     "own code": ({"head": HEAD.assign(p_kw=HEAD.p_kw.mask(SPIKE, 88888))}, 2, "05:00", "--head-missing 88888"),
     "sign": ({"head": HEAD.assign(p_kw=-HEAD.p_kw)}, 0, "exports through", "--reverse-sign head"),
+    "sign of Q": ({"head": HEAD.assign(q_kvar=-HEAD.q_kvar)}, 0, "falls as the load", "--reverse-sign head=q"),
+    "zeros": (
+        {"head": HEAD.assign(p_kw=HEAD.p_kw * ~SPIKE, q_kvar=HEAD.q_kvar * ~SPIKE, vm_volt=236 - HEAD.p_kw / 9)},
+        *(0, "exactly zero", "--head-missing p_kw=0"),
+    ),
     "line volts": ({"head": HEAD.assign(vm_volt=402)}, 2, "root three", "--line-to-line head"),
     "kilovolts": ({"head": HEAD.assign(vm_volt=0.232)}, 2, "unit error", "--head-units kV"),
     "stray volts": ({"head": HEAD.assign(vm_volt=232 - 231 * SPIKE)}, 0, "is 1 V", "--head-missing 1"),
@@ -70,3 +75,39 @@ def test_a_lone_b_beside_contracts_in_colours_is_refused(tmp_path, letters, stat
     SENSOR.assign(bus="D", phase="B", vm_volt=232).to_csv(tmp_path / "sensors.csv", index=False)
     result = cli("check", write_case(tmp_path, contracts=contracts), "--sensors", tmp_path / "sensors.csv")
     assert (result.exit_code, "by colour" in result.stderr) == (status, bool(status))
+
+
+def by_phase(**changes):
+    columns = {f"{name}_{n}": HEAD[name] / 3 for name in ("p_kw", "q_kvar") for n in (1, 2, 3)}
+    return HEAD[["time"]].assign(**columns | changes)
+
+
+DOUBTS = {
+    "one Q reversed": ({"head": by_phase(q_kvar_2=-HEAD.q_kvar / 3)}, "the Q of phase 2 falls"),
+    "dead phase": ({"head": by_phase(p_kw_1=0, q_kvar_1=0)}, "phase 1 always reads zero"),
+    "frozen phase": ({"head": by_phase(p_kw_3=(HEAD.p_kw / 3).mask(HEAD.index < 14, 5.5))}, "phase 3 seems stuck"),
+    "Q of zeros": ({"head": HEAD.assign(q_kvar=0)}, "zero throughout"),
+    "no capacity": ({"contracts": CONTRACTS + "e,A,load,0,2\n"}, "row 7: the capacity is zero"),
+    "no energy": ({"contracts": ANNUAL.format(9e4) + "A,load,7,0\n"}, "row 3: the annual energy is zero"),
+    "bare 3": ({"contracts": "bus,kind,capacity_kw,phases\nA,load,20,L1\nD,load,30,3\n"}, "a bare 3"),
+    "phases unmapped": ({"contracts": "bus,kind,capacity_kw,Link\nA,load,20,L1\nD,load,30,L2\n"}, '"Link"'),
+}
+
+
+@pytest.mark.parametrize(("tables", "phrase"), DOUBTS.values(), ids=DOUBTS)
+def test_doubts_are_named(tmp_path, tables, phrase):
+    result = cli("check", write_case(tmp_path, **tables))
+    assert result.exit_code == 0
+    assert phrase in result.stderr
+
+
+def test_capacitive_electronics_are_no_reversed_q(tmp_path):
+    assert cli("check", write_case(tmp_path, head=HEAD.assign(q_kvar=0.2 * HEAD.p_kw - 7))).stderr == ""
+
+
+def test_sensor_phases_from_zero_and_an_idle_profile_are_named(tmp_path):
+    pd.concat([SENSOR.assign(phase=n, vm_volt=232) for n in (0, 1, 2)]).to_csv(tmp_path / "s.csv", index=False)
+    pd.DataFrame({"hour": range(24), "Solar": 1}).to_csv(tmp_path / "p.csv", index=False)
+    said = cli("check", write_case(tmp_path), "--sensors", tmp_path / "s.csv", "--profiles", tmp_path / "p.csv").stderr
+    assert "numbered from 0" in said
+    assert 'no contract has the class "solar"' in said

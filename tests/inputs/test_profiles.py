@@ -62,3 +62,9 @@ def test_hours_from_1_to_24():
 def test_refusals(columns, message):
     with pytest.raises(InputError, match=message):
         read(columns)
+
+
+@pytest.mark.parametrize(("hours", "first"), [([*range(1, 24), 0], 1), (range(24), 0)])
+def test_end_stamps_shift_only_a_day_that_closes_at_midnight(saved, hours, first):
+    path = saved("hour,shop\n" + "".join(f"{hour:02}:00,{hour}\n" for hour in hours))
+    assert read_profiles(path, TableOptions(stamps=("end",))).shapes["shop"][0] == first

@@ -110,7 +110,7 @@ def test_a_zone_in_another_column(saved, text):
     assert read_head(saved(text), TableOptions(timezone="Australia/Sydney")).timeline.local[0].hour == 13
 
 
-@pytest.mark.parametrize("top", ["All times in UTC\ntime", "Time (CET)"])
+@pytest.mark.parametrize("top", ["All times in UTC\ntime", "Time (CET)", "Time (GMT/BST)", "Time (UTC+9.5)"])
 def test_a_zone_that_is_only_mentioned_is_called_out(saved, top):
     path = saved(f"{top},p_kw\n2024-05-20 03:00,1")
     assert "--head-units time=UTC" in read_head(path, TableOptions()).warnings[0]
@@ -196,3 +196,27 @@ def test_resampling_a_meter_that_changed_its_step():
     time = pd.date_range("2024-05-20", periods=24, freq="5min")
     time = time.append(pd.date_range("2024-05-20 02:00", periods=12, freq=QUARTER))
     assert_allclose(read(time, [2] * 24 + [5] * 12, resample="15min").p_kw, [2] * 8 + [5] * 12)
+
+
+@pytest.mark.parametrize(("header", "hour"), [("Time (UTC + 10)", 3), ("Time (UTC\u221205:00)", 18)])
+def test_an_offset_in_the_header_is_read_whole(header, hour):
+    assert read(["2024-05-20 03:00"], header=header, timezone="Australia/Brisbane").timeline.local[0].hour == hour
+
+
+@pytest.mark.parametrize("top", ["EndDateTime,p_kw", "ENDTIME,p_kw", "To,p_kw", "time,p_kw\ninterval end,kW"])
+def test_a_mapped_column_of_end_stamps(saved, top):
+    path = saved(f"{top}\n2024-05-20 03:15,1\n2024-05-20 03:30,2")
+    head = read_head(path, TableOptions(head_columns=(f"time={top.partition(',')[0]}",)))
+    assert str(head.timeline.time[0]) == "2024-05-20 03:00:00"
+
+
+def test_late_midnights_newest_first(saved):
+    rows = [f"2024-05-{day},{hour % 24:02}:00,{24 * day + hour}" for day in (20, 21) for hour in range(1, 25)]
+    head = read_head(saved("\n".join(["Date,End time,p_kw", *rows[::-1]])), TableOptions())
+    assert list(head.p_kw) == list(range(481, 529))
+
+
+@pytest.mark.parametrize("mark", "/.")
+def test_a_short_year_in_front_is_told_by_consecutive_days(mark):
+    time = pd.date_range("2023-10-02", periods=72, freq="h")
+    assert list(read(time.strftime(f"%y{mark}%m{mark}%d %H:%M")).timeline.time) == list(time)

@@ -104,3 +104,11 @@ def test_a_steady_head_voltage_is_followed_with_a_warning(street):
     run = street.run(head=street.total_head.assign(vm_volt=238.0))
     assert any("never changes" in warning for warning in run.warnings)
     assert run.voltages(["Bar"]).groupby("time").vm_volt.mean().between(237.8, 238.2).all()
+
+
+@pytest.mark.parametrize(("minutes", "word"), [(60, "later"), (-600, "earlier")])
+def test_sensors_on_another_clock(street, minutes, word):
+    sensors = street.sensors
+    run = street.run(sensors=sensors.assign(time=sensors.time + np.timedelta64(minutes, "m")))
+    assert any(f"{abs(minutes)} minutes {word}" in warning for warning in run.warnings)
+    assert street.rmse_volt(run) == pytest.approx(street.rmse_volt(street.run(sensors=None)))
