@@ -6,6 +6,7 @@ from dssrecon.arrays import Floats
 from dssrecon.case import Case
 from dssrecon.inputs.data import Head, Timeline
 from dssrecon.repeats import repeated_runs
+from dssrecon.wiring import each_phase
 
 _LONGEST_STEP_S = 2 * 3600
 
@@ -33,7 +34,7 @@ def _lacking_q(head: Head, case: Case) -> list[str]:
 def _stuck(head: Head) -> list[str]:
     if whole := _stuck_series("The head meter", head.p_kw, head.timeline):
         return whole
-    by_phase = enumerate(() if head.phase_p_kw is None else head.phase_p_kw.T, 1)
+    by_phase = each_phase(head.phase_p_kw)
     return [one for phase, p_kw in by_phase for one in _stuck_series(f"The head's phase {phase}", p_kw, head.timeline)]
 
 

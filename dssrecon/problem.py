@@ -131,13 +131,13 @@ def prepare(case: Case) -> Problem:
     with faults.gather():
         profiles = read_profiles(case.profiles, case)
     with faults.gather():
-        customers = find_customers(case, network.feeder if network else None, profiles, warnings)
+        customers, phase_b = find_customers(case, network.feeder if network else None, profiles, warnings)
     if case.sensors is not None:
         with faults.gather():
             sensors = read_sensors(case.sensors, case, head.timeline if head else None)
             warnings += sensors.warnings
-            if customers and case.contracts is not None and sensors.phase_b != "second":
-                _check_phase_b(contracts=read_contracts(case.contracts, case).phase_b, sensors=sensors.phase_b)
+            if customers:
+                _check_phase_b(contracts=phase_b, sensors=sensors.phase_b)
             if network:
                 channels, skipped = match_sensors(sensors, network.feeder, skip_unmatched=case.skip_unmatched)
                 warnings += skipped
@@ -170,13 +170,17 @@ def prepare(case: Case) -> Problem:
     return Problem(case, network, head, loads, pv, tuple(channels), profiles, circuit, every)
 
 
-def find_customers(case: Case, feeder: Feeder | None, profiles: Profiles | None, warnings: list[str]) -> list[Customer]:
-    """From the contracts, or else the model. With no feeder or profiles, it checks what it can."""
+def find_customers(
+    case: Case, feeder: Feeder | None, profiles: Profiles | None, warnings: list[str]
+) -> tuple[list[Customer], PhaseB]:
+    """From the contracts, or else the model, and what B means there. With no feeder or profiles, checks what it can."""
     faults = Faults()
+    phase_b: PhaseB = "second"
     customers: list[Customer] = []
     notes: list[str] = []
     if case.contracts is not None:
         contracts = read_contracts(case.contracts, case)
+        phase_b = contracts.phase_b
         warnings += contracts.warnings
         faults += contracts.faults
         faults += class_faults(contracts.rows, profiles.shapes) if profiles else []
@@ -198,7 +202,7 @@ def find_customers(case: Case, feeder: Feeder | None, profiles: Profiles | None,
         if case.contracts is None:
             raise InputError(f"The model has no load {where}. Give --contracts, or move the head with --head-at.")
         raise InputError(f"{_name(case.contracts, 'contracts')}: no load with any capacity is {where}.")
-    return customers
+    return customers, phase_b
 
 
 def hang_customers(

@@ -24,7 +24,8 @@ def wiring_warnings(head: Head, name: str, customers: Sequence[Customer]) -> lis
     return [f"{name}: {warning}" for warning in found]
 
 
-def _phases(values: Floats | None) -> list[tuple[int, Floats]]:
+def each_phase(values: Floats | None) -> list[tuple[int, Floats]]:
+    """Each phase's number and series."""
     return [] if values is None else list(enumerate(values.T, 1))
 
 
@@ -33,7 +34,7 @@ def _dead_phases(head: Head, customers: Sequence[Customer]) -> list[str]:
     return [
         f"phase {phase} always reads zero, though it has customers. It is used so. If its current transformer is "
         "dead, the results are wrong."
-        for phase, p_kw in _phases(head.phase_p_kw)
+        for phase, p_kw in each_phase(head.phase_p_kw)
         if phase in loaded and (p_kw == 0).any() and not np.nansum(np.abs(p_kw))
     ]
 
@@ -48,14 +49,14 @@ def _reversed_p(head: Head) -> list[str]:
     return [
         f"phase {phase} exports through most of the night, which PV cannot do. Its current transformer is likely "
         "reversed, or paired with another phase's voltage. If so, the results are wrong until its P and Q are mended."
-        for phase, p_kw in _phases(head.phase_p_kw)
+        for phase, p_kw in each_phase(head.phase_p_kw)
         if exports_at_night(p_kw, night)
     ]
 
 
 def _reversed_q(head: Head) -> list[str]:
     sunless = np.isin(head.timeline.local.hour, _SUNLESS_HOURS)
-    by_phase = zip(_phases(head.phase_p_kw), _phases(head.phase_q_kvar), strict=False)
+    by_phase = zip(each_phase(head.phase_p_kw), each_phase(head.phase_q_kvar), strict=False)
     phases = [phase for (phase, p_kw), (_, q_kvar) in by_phase if _falls_with_load(p_kw, q_kvar, sunless)]
     if len(phases) in (1, 2):
         return [f"the Q of phase {phase} falls as its load rises, so its sign is likely reversed." for phase in phases]

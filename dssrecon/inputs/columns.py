@@ -25,6 +25,10 @@ class Column:
     zone: str | None = None  # of stamps that carry no offset
     below: str = ""  # what a row of units says of it
 
+    @property
+    def heading(self) -> str:
+        return f"{self.header} {self.below}"
+
 
 def quoted(headers: Sequence[str]) -> str:
     return listing((f'"{header[:40]}"' for header in headers), most=12)

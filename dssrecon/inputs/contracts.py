@@ -10,7 +10,7 @@ from dssrecon.arrays import Bools, Floats, Ints
 from dssrecon.errors import InputError, did_you_mean
 from dssrecon.inputs.data import Contract, Contracts, Kind, Table
 from dssrecon.inputs.headers import BUS_WORDS, Layout, class_name, plain
-from dssrecon.inputs.labels import phase_b, read_buses, read_names, read_phases
+from dssrecon.inputs.labels import read_buses, read_names, read_phases
 from dssrecon.inputs.numbers import read_numbers
 from dssrecon.inputs.options import TableOptions
 from dssrecon.inputs.settings import pairs, settings_for
@@ -44,7 +44,8 @@ def read_contracts(table: Table, options: TableOptions) -> Contracts:
     sheet = read_sheet(table, _LAYOUT, settings_for("contracts", options))
     sheet.require(["bus"], ["kind"], ["capacity_kw", "capacity_kva"])
     buses, kinds = _by_row(*read_buses(sheet)), _kinds(sheet, _words_for_kinds(options))
-    phases = _by_row(*read_phases(sheet, "phases"))
+    phase_sets, phase_codes, phase_b = read_phases(sheet, "phases")
+    phases = _by_row(phase_sets, phase_codes)
     ids = _by_row(*read_names(sheet, "id"))
     classes = _by_row(*read_names(sheet, "class", missing_is_empty=True))
     capacity_kw, power_factor, annual_kwh = _numbers(sheet)
@@ -74,7 +75,7 @@ def read_contracts(table: Table, options: TableOptions) -> Contracts:
                 f"{sheet.where_all(zero)}: the {name} is zero, so next to no load is put there. If it is unknown, "
                 f"{'give a likely one' if name == 'capacity' else 'leave it empty'}."
             )
-    return Contracts(_without_copies(sheet, rows), tuple(sheet.faults), tuple(sheet.warnings), phase_b(sheet, "phases"))
+    return Contracts(_without_copies(sheet, rows), tuple(sheet.faults), tuple(sheet.warnings), phase_b)
 
 
 def _by_row(values: list[T], codes: Ints) -> list[T]:

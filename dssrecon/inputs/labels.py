@@ -39,16 +39,16 @@ def read_buses(sheet: Sheet) -> tuple[list[str], Ints]:
     return names, codes
 
 
-def read_phases(sheet: Sheet, name: str) -> tuple[list[tuple[int, ...]], Ints]:
-    """As `read_names`, for sets of phases. An empty cell gives none."""
+def read_phases(sheet: Sheet, name: str) -> tuple[list[tuple[int, ...]], Ints, PhaseB]:
+    """As `read_names`, for sets of phases, and what B means among them. An empty cell gives none."""
     cells, codes = read_names(sheet, name, missing_is_empty=True)
     letters = [_letters(cell) for cell in cells]
     sheet.refuse(
         np.array(_doubtful([plain(cell) for cell in cells]))[codes],
         lambda row: f"{sheet.cell(name, row)} may or may not mean all three phases. Write 123, or name each, as in 13.",
     )
-    colours = phase_b(sheet, name) == "blue"
-    alphabets = [alphabet for alphabet in _LETTERS if not (colours and alphabet == "abc")]
+    phase_b = _phase_b(letters)
+    alphabets = [alphabet for alphabet in _LETTERS if not (phase_b == "blue" and alphabet == "abc")]
     phases = [_numbered(found, alphabets) for found in letters]
     if "3" in cells and any(cell.isalnum() and cell[0].isalpha() for cell in cells) and not {"1", "2"} & set(cells):
         sheet.warnings.append(f"{sheet.name}: a bare 3 among letters was read as phase 3. For three phases, write 123.")
@@ -64,12 +64,11 @@ def read_phases(sheet: Sheet, name: str) -> tuple[list[tuple[int, ...]], Ints]:
     sheet.refuse(
         np.array(bad)[codes], lambda row: f"{sheet.cell(name, row)} names no phases. Write 1, 123, A, ABC or L2."
     )
-    return [found or () for found in phases], codes
+    return [found or () for found in phases], codes, phase_b
 
 
-def phase_b(sheet: Sheet, name: str) -> PhaseB:
+def _phase_b(cells: list[str]) -> PhaseB:
     """B is the second of A, B, C, but the third of red, yellow, blue. This is what the column's other cells show."""
-    cells = [_letters(cell) for cell in read_names(sheet, name, missing_is_empty=True)[0]]
     used = {letter for cell in cells if re.fullmatch("[abcrstyw]+", cell) for letter in cell}
     if used & set("yw") or ("r" in used and not used & set("acst")):
         return "blue"

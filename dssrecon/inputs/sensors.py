@@ -1,6 +1,7 @@
 """The readings of customers' meters, brought onto the head's timeline. Times are in microseconds."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
@@ -8,10 +9,10 @@ import numpy as np
 from dssrecon.arrays import Floats, Ints
 from dssrecon.errors import InputError, listing
 from dssrecon.inputs.clock import NEVER, clock_of, clock_through, real_times
-from dssrecon.inputs.data import Channel, Sensors, Table, Timeline
+from dssrecon.inputs.data import Channel, PhaseB, Sensors, Table, Timeline
 from dssrecon.inputs.energy import as_power, is_energy
 from dssrecon.inputs.headers import BUS_WORDS, METER_WORDS, TIME_WORDS, Layout
-from dssrecon.inputs.labels import phase_b, read_buses, read_phases
+from dssrecon.inputs.labels import read_buses, read_phases
 from dssrecon.inputs.options import TableOptions
 from dssrecon.inputs.readings import (
     by_phase,
@@ -47,14 +48,16 @@ def read_sensors(table: Table, options: TableOptions, timeline: Timeline | None)
     sheet = read_sheet(table, _LAYOUT, settings_for("sensors", options))
     sheet.require(list(TIME_WORDS), ["bus"], ["vm_volt", *_READINGS])
     stamps = read_stamps(sheet)
-    places, meters = _meters(sheet)
+    places, meters, phase_b = _meters(sheet)
     placed = ~sheet.faulty
     values = read_readings(sheet, _READINGS)
     check_registers(sheet, values)
     _check_phase_columns(sheet, values, places, meters)
     if timeline is None or not sheet.faults:
         sheet.faults.raise_if_any()
-        return Sensors() if timeline is None else _on_timeline(sheet, stamps, places, meters, values, timeline)
+        if timeline is None:
+            return Sensors()
+        return replace(_on_timeline(sheet, stamps, places, meters, values, timeline), phase_b=phase_b)
     if len(rows := np.flatnonzero(placed)):
         with sheet.faults.gather():  # the faults of the series too, so that all are reported at once
             rest = {name: column[rows] for name, column in values.items()}
@@ -94,7 +97,7 @@ def _on_timeline(
     sheet.faults.raise_if_any()
     hint_at_end_stamps(sheet, stamps, round(timeline.step_s * SECOND))
     _warn_of_unused(sheet, stamps, timeline, outside, any_used=bool(channels))
-    return Sensors(tuple(channels), tuple(dict.fromkeys(sheet.warnings)), phase_b(sheet, "phase"))
+    return Sensors(tuple(channels), tuple(dict.fromkeys(sheet.warnings)))
 
 
 def _channels(where: str, bus: str, phase: int, found: Mapping[str, tuple[Floats, int]]) -> list[Channel]:
@@ -130,10 +133,10 @@ def _check_phase_columns(
         )
 
 
-def _meters(sheet: Sheet) -> tuple[list[tuple[str, int]], Ints]:
-    """Each different bus and phase, and which of them each row reads."""
+def _meters(sheet: Sheet) -> tuple[list[tuple[str, int]], Ints, PhaseB]:
+    """Each different bus and phase, which of them each row reads, and what B means."""
     buses, bus_codes = read_buses(sheet)
-    phases, phase_codes = read_phases(sheet, "phase")
+    phases, phase_codes, phase_b = read_phases(sheet, "phase")
     sheet.refuse(
         np.array([len(found) == 2 for found in phases])[phase_codes],
         lambda row: f"{sheet.cell('phase', row)} should be one phase, or all three.",
@@ -142,7 +145,7 @@ def _meters(sheet: Sheet) -> tuple[list[tuple[str, int]], Ints]:
     keys = np.array([4 * number[bus] for bus in buses])[bus_codes]
     keys += np.array([found[0] if len(found) == 1 else 0 for found in phases])[phase_codes]
     used = np.bincount(keys) > 0
-    return [(buses[key // 4], key % 4) for key in np.flatnonzero(used).tolist()], (np.cumsum(used) - 1)[keys]
+    return [(buses[key // 4], key % 4) for key in np.flatnonzero(used).tolist()], (np.cumsum(used) - 1)[keys], phase_b
 
 
 def _by_meter_and_time(meters: Ints, times: Ints) -> Ints:

@@ -91,9 +91,7 @@ def read_stamps(sheet: Sheet) -> Stamps:
 
 def _hint_at_zone(sheet: Sheet, name: str) -> None:
     """A title's UTC may be that of the export's own date, and CET may or may not include summer time."""
-    headers = " ".join(
-        f"{sheet.columns[part].header} {sheet.columns[part].below}" for part in (name, _dated(sheet, name))
-    )
+    headers = " ".join(sheet.columns[part].heading for part in (name, _dated(sheet, name)))
     if found := _ZONE_NAME.search(f"{headers} {sheet.title}"):
         sheet.warnings.append(
             f"{sheet.name}: mentions {found[0]}, but its stamps were taken as the feeder's local time. If they keep "
@@ -132,7 +130,7 @@ def _offsets(sheet: Sheet, name: str, offset: Floats, sound: Bools) -> Ints | No
 def _at_end(sheet: Sheet, name: str, parsed: _Parsed) -> bool:
     if sheet.settings.stamps is not None:
         return sheet.settings.stamps == "end"
-    header = f"{sheet.columns[name].header} {sheet.columns[name].below}"
+    header = sheet.columns[name].heading
     if name == "time_end" or (_END.search(header) and not _START.search(header)):
         return True
     if parsed.has_24:

@@ -21,7 +21,7 @@ def place_head(
     links: Sequence[tuple[str, str]],
     sources: Mapping[str, str],
     rated_kva: Mapping[str, float],
-    bare: Set[str] = frozenset(),
+    bare: Set[str],
 ) -> Placement:
     """`sources` gives each source's bus by its name, the main one first. `rated_kva` is by branch name.
 

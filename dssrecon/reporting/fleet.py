@@ -38,11 +38,8 @@ def write_index(folder: str | PathLike[str]) -> Path:
     rows = _read(folder / TABLE)
     failing = rows.customers_failing > 0
     # A feeder with snapshots missing may have failed in just those, so it gets no "pass".
-    verdict = (
-        pd.Series("", rows.index)
-        .mask((rows.status == OK) & (rows.solved == rows.snapshots), "pass")
-        .mask(failing, "fail")
-    )
+    whole = (rows.status == OK) & (rows.solved == rows.snapshots)
+    verdict = pd.Series("", rows.index).mask(whole, "pass").mask(failing, "fail")
     reason = [text if len(text) <= _MOST_CHARACTERS else text[:_MOST_CHARACTERS] + "…" for text in rows.reason]
     links = [
         f"./{quote(name)}/report.html" if status != PENDING and (folder / name / "report.html").is_file() else None
@@ -56,7 +53,7 @@ def write_index(folder: str | PathLike[str]) -> Path:
         "failing": int(failing.sum()),
         "overloaded": int((rows.loading_max_percent > 100).sum()),
         **{status: int((rows.status == status).sum()) for status in (PARTIAL, FAILED, PENDING)},
-        "incomplete": bool((rows.solved < rows.snapshots).any()),
+        "whole": bool(whole.all()),
         "linked": any(links),
     }
     return write_page(folder / INDEX, "fleet.html", ("data.js", "table.js", "fleet.js"), data, context)

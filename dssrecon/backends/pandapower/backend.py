@@ -68,8 +68,7 @@ class PandapowerBackend:
 
     def nodal_model(self) -> NodalModel:
         net, matrices = self._net, self._matrices
-        tables = (table for table in CONTROLLED if table != "gen")  # which adds nothing to the matrix
-        if found := [label for table in tables for label in labels(net, table, in_service(net, table))]:
+        if found := [label for table in CONTROLLED for label in labels(net, table, in_service(net, table))]:
             raise UnsupportedError(
                 f"Only pandapower itself can solve {listing(found)}, which control a voltage or flow."
             )

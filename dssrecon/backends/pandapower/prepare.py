@@ -34,8 +34,8 @@ _ZERO_SEQUENCE = {
     "impedance": ("rft0_pu", "xft0_pu", "rtf0_pu", "xtf0_pu"),
     "ext_grid": ("s_sc_max_mva", "rx_max", "x0x_max", "r0x0_max"),
 }
-CONTROLLED = ("gen", "xward", "svc", "tcsc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar")
-_BALANCED_ONLY = (*CONTROLLED, "trafo3w", "motor", "ward")
+CONTROLLED = ("xward", "svc", "tcsc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar")
+_BALANCED_ONLY = ("gen", *CONTROLLED, "trafo3w", "motor", "ward")
 
 
 def prepare(original: Net, fed: Collection[int], *, balanced: bool) -> Net:

@@ -64,7 +64,7 @@ def open_site(case: Case) -> Site:
     with faults.gather():
         profiles = read_profiles(case.profiles, case)
     with faults.gather():
-        customers = find_customers(case, network.feeder if network else None, profiles, warnings)
+        customers, _ = find_customers(case, network.feeder if network else None, profiles, warnings)
     if faults or not (network and profiles):
         raise InputError(faults)
     if case.contracts is None:

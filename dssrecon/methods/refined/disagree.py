@@ -7,7 +7,7 @@ from itertools import permutations
 
 import numpy as np
 
-from dssrecon.arrays import Floats, Ints
+from dssrecon.arrays import Bools, Floats, Ints
 from dssrecon.methods.refined.learn import sample
 from dssrecon.methods.refined.posterior import Conditioned, Model, masked_inverse
 from dssrecon.methods.refined.readings import Reading, SetAside
@@ -37,10 +37,9 @@ def worst_sensor(model: Model) -> SetAside | None:
         return None
     rows = sample(model.prior.problem.metered, model.block_size)
     block = model.block(rows)
-    (judged,) = np.nonzero(model.is_voltage & (block.known.sum(axis=0) >= _LEAST_READINGS))
+    judged, sigmas = _misfits(block, model.is_voltage)
     if not judged.size:
         return None
-    sigmas = np.nanmedian(np.abs(block.disagreement()[:, judged]), axis=0) / _MEDIAN_SIZE
     # One bad sensor makes its neighbours look bad too, but it is the one that looks worst.
     blame = np.hypot(sigmas, _offset_sigmas(block)[judged]) * np.where(model.at_head[judged], _HEAD_BENEFIT, 1.0)
     order = np.argsort(-blame)
@@ -78,11 +77,18 @@ def head_phase_order(model: Model) -> tuple[int, ...] | None:
 def chief_suspect(model: Model) -> Reading | None:
     """The customer's voltage sensor that the others contradict most, if more than is usual."""
     block = model.block(sample(model.prior.problem.metered, model.block_size))
-    (judged,) = np.nonzero(model.is_voltage & ~model.at_head & (block.known.sum(axis=0) >= _LEAST_READINGS))
+    judged, sigmas = _misfits(block, model.is_voltage & ~model.at_head)
     if not judged.size:
         return None
-    sigmas = np.nanmedian(np.abs(block.disagreement()[:, judged]), axis=0) / _MEDIAN_SIZE
     return model.readings[judged[sigmas.argmax()]] if sigmas.max() > 1 else None
+
+
+def _misfits(block: Conditioned, among: Bools) -> tuple[Ints, Floats]:
+    """Those with enough readings to be judged, and each one's usual disagreement in standard deviations."""
+    (judged,) = np.nonzero(among & (block.known.sum(axis=0) >= _LEAST_READINGS))
+    if not judged.size:
+        return judged, np.zeros(0)
+    return judged, np.nanmedian(np.abs(block.disagreement()[:, judged]), axis=0) / _MEDIAN_SIZE
 
 
 def _offset_sigmas(block: Conditioned) -> Floats:

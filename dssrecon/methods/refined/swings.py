@@ -32,7 +32,7 @@ def with_swings(prior: Prior, plant: Plant, readings: list[Reading]) -> list[Rea
     readings = list(readings)
     for k, volt in zip(slow, expected_volt.T, strict=True):
         values, known = readings[k].values, np.isfinite(volt)
-        # One mean's snapshots are a run of one value, no longer than its span.
+        # One mean's snapshots are a run of one value, at most its span in length.
         rows = np.arange(len(values))
         began = np.maximum.accumulate(np.where(np.diff(values, prepend=np.nan) != 0, rows, 0))
         group = np.cumsum((rows - began) % readings[k].span == 0) - 1

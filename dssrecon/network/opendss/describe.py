@@ -58,8 +58,10 @@ def describe(engine: Engine, elements: Sequence[Element], spellings: Mapping[str
         phases = tuple(number for number in live if number <= 3)
         name = names.bus(bus)
         neutral = topology.neutral.get(bus, 0)
-        system = bus in three_wire, topology.is_split_phase(bus)
-        buses.append(Bus(name, bases_volt[bus], phases, name in fed, neutral, x, y, None, *system))
+        wires, split = bus in three_wire, topology.is_split_phase(bus)
+        buses.append(
+            Bus(name, bases_volt[bus], phases, name in fed, neutral, x, y, three_wire=wires, split_phase=split)
+        )
     injections = [
         read_injection(engine, element, topology, name=names.element(element), bus=names.bus(element.buses[0]))
         for element in elements
@@ -68,18 +70,7 @@ def describe(engine: Engine, elements: Sequence[Element], spellings: Mapping[str
     engine.Vsources.Name(next(s.short_name for s in sources if names.bus(s.buses[0]) == source_bus))
     source_pu = engine.Vsources.PU()
     warnings += _topology_warnings(elements, topology, names) + _state_warnings(engine)
-    if earthed := [names.element(e) for e in elements if _skips_neutral(e, topology) and names.bus(e.buses[0]) in fed]:
-        warnings.append(
-            f"The model's loads and generators return through earth at buses that have a neutral ({len(earthed)}: "
-            f"{listing(earthed, 3)}). The customers there are put across phase and neutral."
-        )
-    if currents := [names.element(e) for e in elements if e.kind == "isource" and names.bus(e.buses[0]) in fed]:
-        warnings.append(f"Current sources behind the head are switched off, and are no customers: {listing(currents)}.")
-    if held := [names.element(e) for e in elements if names.bus(e.buses[0]) not in fed and _holds_voltage(engine, e)]:
-        warnings.append(
-            "OpenDSS solves generators that hold a voltage only loosely, so the results, and those of an export, can "
-            f"be off by a per cent: {listing(held)}. Give them Model=1 and a fixed kvar."
-        )
+    warnings += _injector_warnings(engine, elements, topology, names, fed)
     if unrated := [branch.name for branch in branches if branch.rated_amp[0] == _DEFAULT_RATING_AMP]:
         warnings.append(
             f"{len(unrated)} of the lines have the rating that OpenDSS assumes when none is given, "
@@ -96,6 +87,25 @@ def describe(engine: Engine, elements: Sequence[Element], spellings: Mapping[str
         dead_buses=tuple(map(names.bus, topology.dead_buses)),
         warnings=tuple(warnings),
     )
+
+
+def _injector_warnings(
+    engine: Engine, elements: Sequence[Element], topology: Topology, names: _Names, fed: set[str]
+) -> list[str]:
+    warnings = []
+    if earthed := [names.element(e) for e in elements if _skips_neutral(e, topology) and names.bus(e.buses[0]) in fed]:
+        warnings.append(
+            f"The model's loads and generators return through earth at buses that have a neutral ({len(earthed)}: "
+            f"{listing(earthed, 3)}). The customers there are put across phase and neutral."
+        )
+    if currents := [names.element(e) for e in elements if e.kind == "isource" and names.bus(e.buses[0]) in fed]:
+        warnings.append(f"Current sources behind the head are switched off, and are no customers: {listing(currents)}.")
+    if held := [names.element(e) for e in elements if names.bus(e.buses[0]) not in fed and _holds_voltage(engine, e)]:
+        warnings.append(
+            "OpenDSS solves generators that hold a voltage only loosely, so the results, and those of an export, can "
+            f"be off by a per cent: {listing(held)}. Give them Model=1 and a fixed kvar."
+        )
+    return warnings
 
 
 def _skips_neutral(element: Element, topology: Topology) -> bool:

@@ -8,12 +8,13 @@ from typing import Literal
 
 from dssrecon.conversion.notes import USE_BALANCED
 from dssrecon.errors import UnsupportedError, listing
-from dssrecon.network.feeder import Bus, Feeder
+from dssrecon.network.feeder import Feeder
 from dssrecon.network.model import Model, Net
 from dssrecon.network.opendss.describe import describe
 from dssrecon.network.opendss.elements import INJECTORS, read_elements
 from dssrecon.network.opendss.engine import open_engine
 from dssrecon.network.opendss.script import Script, read_script
+from dssrecon.network.opendss.stamps import admittance
 from dssrecon.network.opendss.symmetry import is_symmetric
 from dssrecon.network.opendss.syntax import fold
 
@@ -41,8 +42,7 @@ class OpenDssNetwork:
         from dssrecon.conversion.to_pandapower import to_pandapower
 
         converted = to_pandapower(self.script, balanced=balanced, without=self._fed(), load_scaling=False)
-        lifted = [] if balanced else [bus.name for bus in self.feeder.buses if self._has_lifted_neutral(bus)]
-        if lifted:
+        if not balanced and (lifted := self._lifted_neutrals()):
             cause = "pandapower gives voltages to earth, but the neutral is not solidly earthed at bus"
             raise UnsupportedError([f"{cause} {listing(lifted)}.", USE_BALANCED])
         return self._own().through(converted)
@@ -51,16 +51,16 @@ class OpenDssNetwork:
     def _is_symmetric(self) -> bool:
         return is_symmetric(self.script.elements, self._fed())
 
-    def _has_lifted_neutral(self, bus: Bus) -> bool:
-        if not bus.neutral:
-            return False
-        node, earth_siemens = (fold(bus.name), bus.neutral), 0j
-        for element in self.script.elements:
-            if element.kind not in INJECTORS and node in element.nodes:
-                # What it passes to earth when all its other nodes rise together.
-                own, others = [one == node for one in element.nodes], [number > 0 for _, number in element.nodes]
-                earth_siemens += element.y_siemens[own][:, others].sum()
-        return abs(earth_siemens) < _SOLID_SIEMENS
+    def _lifted_neutrals(self) -> list[str]:
+        """The buses whose neutral is not solidly earthed."""
+        neutrals = {bus.name: (fold(bus.name), bus.neutral) for bus in self.feeder.buses if bus.neutral}
+        if not neutrals:
+            return []
+        passive = [element for element in self.script.elements if element.kind not in INJECTORS]
+        nodes = dict.fromkeys(node for element in passive for node in element.nodes if node[1])
+        place = {node: row for row, node in enumerate(nodes)}
+        earth_siemens = abs(admittance(passive, place).sum(axis=1))  # what each passes when all rise together
+        return [name for name, node in neutrals.items() if earth_siemens[place[node]] < _SOLID_SIEMENS]
 
     def _own(self) -> Model[Script]:
         buses = {bus.name: fold(bus.name) for bus in self.feeder.buses}
