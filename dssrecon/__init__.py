@@ -7,56 +7,56 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from dssrecon.case import Case as Case
-    from dssrecon.checking import Check as Check
-    from dssrecon.checking import check as check
-    from dssrecon.conversion.files import Conversion as Conversion
-    from dssrecon.conversion.files import convert as convert
+    from dssrecon.backends.opendss.plugin.attachment import Attachment as Attachment
+    from dssrecon.core.case import Case as Case
     from dssrecon.errors import InputError as InputError
-    from dssrecon.evaluate.benchmark.run import Benchmark as Benchmark
-    from dssrecon.evaluate.benchmark.run import benchmark as benchmark
-    from dssrecon.evaluate.score import Score as Score
-    from dssrecon.evaluate.score import score as score
-    from dssrecon.evaluate.synthetic.case import SyntheticCase as SyntheticCase
-    from dssrecon.evaluate.synthetic.case import synthesize as synthesize
-    from dssrecon.evaluate.verify import Verification as Verification
-    from dssrecon.evaluate.verify import verify as verify
     from dssrecon.fleet.batch import Fleet as Fleet
     from dssrecon.fleet.batch import batch as batch
-    from dssrecon.plugin.attach import Attachment as Attachment
-    from dssrecon.plugin.attach import attach as attach
-    from dssrecon.plugin.export import Export as Export
-    from dssrecon.plugin.export import export as export
     from dssrecon.reconstruct import demo as demo
     from dssrecon.reconstruct import run as run
     from dssrecon.reporting.build import report as report
     from dssrecon.results.run import Run as Run
+    from dssrecon.studies.attach import attach as attach
+    from dssrecon.studies.benchmark.run import Benchmark as Benchmark
+    from dssrecon.studies.benchmark.run import benchmark as benchmark
+    from dssrecon.studies.check import Check as Check
+    from dssrecon.studies.check import check as check
+    from dssrecon.studies.convert import Conversion as Conversion
+    from dssrecon.studies.convert import convert as convert
+    from dssrecon.studies.export import Export as Export
+    from dssrecon.studies.export import export as export
+    from dssrecon.studies.score.run import Score as Score
+    from dssrecon.studies.score.run import score as score
+    from dssrecon.studies.synthetic.case import SyntheticCase as SyntheticCase
+    from dssrecon.studies.synthetic.case import synthesize as synthesize
+    from dssrecon.studies.verify.run import Verification as Verification
+    from dssrecon.studies.verify.run import verify as verify
 
 _MODULES = {
-    "Attachment": "plugin.attach",
-    "Benchmark": "evaluate.benchmark.run",
-    "Case": "case",
-    "Check": "checking",
-    "Conversion": "conversion.files",
-    "Export": "plugin.export",
+    "Attachment": "backends.opendss.plugin.attachment",
+    "Benchmark": "studies.benchmark.run",
+    "Case": "core.case",
+    "Check": "studies.check",
+    "Conversion": "studies.convert",
+    "Export": "studies.export",
     "Fleet": "fleet.batch",
     "InputError": "errors",
     "Run": "results.run",
-    "Score": "evaluate.score",
-    "SyntheticCase": "evaluate.synthetic.case",
-    "Verification": "evaluate.verify",
-    "attach": "plugin.attach",
+    "Score": "studies.score.run",
+    "SyntheticCase": "studies.synthetic.case",
+    "Verification": "studies.verify.run",
+    "attach": "studies.attach",
     "batch": "fleet.batch",
-    "benchmark": "evaluate.benchmark.run",
-    "check": "checking",
-    "convert": "conversion.files",
+    "benchmark": "studies.benchmark.run",
+    "check": "studies.check",
+    "convert": "studies.convert",
     "demo": "reconstruct",
-    "export": "plugin.export",
+    "export": "studies.export",
     "report": "reporting.build",
     "run": "reconstruct",
-    "score": "evaluate.score",
-    "synthesize": "evaluate.synthetic.case",
-    "verify": "evaluate.verify",
+    "score": "studies.score.run",
+    "synthesize": "studies.synthetic.case",
+    "verify": "studies.verify.run",
 }
 __all__ = list(_MODULES)
 

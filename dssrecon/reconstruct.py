@@ -1,28 +1,25 @@
-"""The pipeline: inputs, a method's injections, Stage 2, and the run folder."""
+"""Take a case through the pipeline, block by block, into a run folder."""
 
 import json
 import shutil
 import tempfile
 import weakref
-from contextlib import closing
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
-from dssrecon.case import CaseLike, as_case
-from dssrecon.methods import open_method
-from dssrecon.problem import Problem, prepare
-from dssrecon.progress import progress_bar
+from dssrecon.core.case import CaseLike, as_case
+from dssrecon.core.schedule import GAP, OK
+from dssrecon.pipeline import Pipeline, blocks, open_case
 from dssrecon.results.block import solved_block
 from dssrecon.results.folder import check_target, staged_folder
+from dssrecon.results.provenance import input_hashes
 from dssrecon.results.recorder import Recorder
 from dssrecon.results.run import MARKER, RUN_FILES, Run
 from dssrecon.results.series import series_writer
-from dssrecon.shipped import shipped_feeder
-from dssrecon.stage_two import GAP, OK, blocks, chosen_backend, statuses
+from dssrecon.runtime import progress_bar, shipped_feeder
 
 
 def run(case: CaseLike, out: str | PathLike[str] | None = None, *, force: bool = False, progress: bool = False) -> Run:
@@ -35,13 +32,8 @@ def run(case: CaseLike, out: str | PathLike[str] | None = None, *, force: bool =
         return _run_in_temporary_folder(case, progress)
     case = as_case(case)
     check_target(out, MARKER, force=force)
-    # Our own threads take the cores, and BLAS's would only fight them.
-    with (
-        threadpool_limits(1),
-        closing(prepare(case)) as problem,
-        staged_folder(out, MARKER, RUN_FILES, force=force) as folder,
-    ):
-        info = _reconstruct(problem, folder, progress)
+    with open_case(case) as pipeline, staged_folder(out, MARKER, RUN_FILES, force=force) as folder:
+        info = _reconstruct(pipeline, folder, progress)
         (folder / MARKER).write_text(json.dumps(info, indent=2, allow_nan=False), encoding="utf-8")
         if case.report:
             from dssrecon.reporting.build import write_report
@@ -55,27 +47,20 @@ def demo(out: str | PathLike[str] | None = None, *, force: bool = False, progres
     return run(shipped_feeder() / "case.toml", out, force=force, progress=progress)
 
 
-def _reconstruct(problem: Problem, folder: Path, progress: bool) -> dict[str, Any]:
-    method = open_method(problem)
+def _reconstruct(pipeline: Pipeline, folder: Path, progress: bool) -> dict[str, Any]:
+    problem, choice = pipeline.problem, pipeline.choice
     recorder = Recorder(problem)
     status = np.full(len(problem.head.timeline), GAP, dtype=object)
-    with (
-        chosen_backend(problem, method) as choice,
-        series_writer(problem, folder, banded=problem.case.method == "refined") as write,
-        progress_bar(len(status), "snapshots", show=progress) as advance,
-    ):
+    with series_writer(problem, folder) as write, progress_bar(len(status), "snapshots", show=progress) as advance:
         for stretch in blocks(problem, np.arange(len(status))):
             rows = stretch[np.isfinite(problem.head.p_kw[stretch])]
-            estimate = method.estimate(rows)
-            solution = choice.backend.solve(estimate.s_kva, estimate.source_pu)
-            status[rows] = statuses(solution, estimate.s_kva, estimate.met)
+            estimate, solution, status[rows] = pipeline.solve(rows)
             block = solved_block(rows, status[rows] == OK, estimate, solution)
             write(stretch, block)
             recorder.add(block)
             advance(len(stretch))
-    about = {"backend": choice.name, "backend_check": choice.check, "findings": method.findings()}
-    warnings = (*problem.warnings, *choice.backend.warnings, *choice.warnings, *method.warnings)
-    return recorder.write(folder, status, about, warnings)
+    about = {"backend": choice.name, "backend_check": choice.check, "findings": pipeline.method.findings()}
+    return recorder.write(folder, status, input_hashes(problem.case, pipeline.network.files), about, pipeline.warnings)
 
 
 def _run_in_temporary_folder(case: CaseLike, progress: bool) -> Run:

@@ -23,7 +23,7 @@ import numpy as np
 import pandas as pd
 import psutil  # type: ignore[import-untyped]
 
-from dssrecon.threads import core_count
+from dssrecon.runtime import core_count
 
 SEED = 8
 BUSES = (20, 460)  # drawn evenly on a log scale

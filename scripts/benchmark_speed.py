@@ -10,16 +10,15 @@ import argparse
 import sys
 import tempfile
 from collections.abc import Iterator
-from contextlib import closing
 from pathlib import Path
 
 from speed import commands, solvers
 from speed.figure import HEADER, Figure
 from threadpoolctl import threadpool_limits
 
-from dssrecon.case import Case
-from dssrecon.problem import prepare
-from dssrecon.shipped import shipped_feeder
+from dssrecon.core.case import Case
+from dssrecon.pipeline import open_case
+from dssrecon.runtime import shipped_feeder
 
 _PARTS = ("solvers", "commands", "scaling")
 _WEEK = 672
@@ -29,13 +28,13 @@ def figures(cases: Path, parts: list[str], snapshots: int, repeats: int, scratch
     european = cases / "ieee-european-lv"
     if "solvers" in parts:
         name = "the synthetic 459-bus feeder"
-        with closing(prepare(Case.from_file(shipped_feeder() / "case.toml", method="paper"))) as problem:
-            yield solvers.against_peer(name, problem, snapshots, repeats)
-            yield from solvers.against_bare_loops(name, problem, min(snapshots, _WEEK), repeats)
+        with open_case(Case.from_file(shipped_feeder() / "case.toml", method="paper")) as pipeline:
+            yield solvers.against_peer(name, pipeline, snapshots, repeats)
+            yield from solvers.against_bare_loops(name, pipeline, min(snapshots, _WEEK), repeats)
         tables = european / "head.csv", european / "contracts.csv"
         case = Case(european / "network" / "Master.dss", head=tables[0], contracts=tables[1], method="paper")
-        with closing(prepare(case)) as problem:
-            yield solvers.against_peer(f"{european.name}, three-phase", problem, snapshots, repeats)
+        with open_case(case) as pipeline:
+            yield solvers.against_peer(f"{european.name}, three-phase", pipeline, snapshots, repeats)
     if "commands" in parts:
         yield commands.against_imports(scratch, european, 2 * repeats)
         for head in sorted(cases.glob("*/head_per_phase.csv")):

@@ -16,10 +16,10 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from dssrecon.case import Case
-from dssrecon.conversion.files import convert
-from dssrecon.evaluate.synthetic.week import DEFAULT_SEED, open_site, read_meter, simulate
-from dssrecon.network.model import Net
+from dssrecon.core.case import Case
+from dssrecon.core.model import Net
+from dssrecon.studies.convert import convert
+from dssrecon.studies.synthetic.week import DEFAULT_SEED, open_site, read_meter, simulate
 
 SEED = 459
 SOURCE_PU = 1.02

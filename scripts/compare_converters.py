@@ -20,10 +20,10 @@ import numpy as np
 import pandapower
 import pandapower.networks
 
-from dssrecon.arrays import Complexes
-from dssrecon.conversion.files import Conversion, convert
+from dssrecon.core.arrays import Complexes
+from dssrecon.core.model import Net
 from dssrecon.errors import UnsupportedError
-from dssrecon.network.model import Net
+from dssrecon.studies.convert import Conversion, convert
 
 Voltages = dict[str, Complexes]  # by bus, in volts to earth for phases 1 to 3
 

@@ -7,7 +7,6 @@ CASES holds a folder for each case, laid out as docs/accuracy.md says. It prints
 
 import argparse
 from collections.abc import Callable
-from contextlib import closing
 from pathlib import Path
 from typing import Any
 
@@ -16,10 +15,10 @@ import pandas as pd
 from baselines.af_wls import af_wls
 from baselines.allocate_loads import allocate_loads
 
-from dssrecon.arrays import Floats
-from dssrecon.case import Case
+from dssrecon.core.arrays import Floats
+from dssrecon.core.case import Case
 from dssrecon.errors import InputError
-from dssrecon.problem import Problem, prepare
+from dssrecon.pipeline import Pipeline, open_case
 from dssrecon.reconstruct import run
 
 _TOTAL = {"head": "head.csv", "contracts": "contracts.csv"}
@@ -51,10 +50,11 @@ def rmse(both: pd.DataFrame) -> str:
     return text if len(solved) in (0, len(both)) else f"{text} ({solved.time.nunique()} snapshots)"
 
 
-def baseline(folder: Path, truth: pd.DataFrame, estimate: Callable[[Problem], Floats]) -> str:
-    with closing(prepare(case_of(folder, "paper", _PER_PHASE))) as problem:
+def baseline(folder: Path, truth: pd.DataFrame, estimate: Callable[[Pipeline], Floats]) -> str:
+    with open_case(case_of(folder, "paper", _PER_PHASE)) as pipeline:
+        problem = pipeline.problem
         try:
-            vm_volt = estimate(problem)
+            vm_volt = estimate(pipeline)
         except InputError as error:
             return f"cannot run: {error.faults[0]}"
     rows = problem.head.timeline.time.get_indexer(pd.Index(truth.time))
@@ -75,7 +75,9 @@ def compare(folder: Path, af_wls_every: int) -> tuple[dict[str, str], dict[str, 
             inside = both.true_volt.between(both.vm_low_volt, both.vm_high_volt).mean()
             bands[name] = f"{100 * inside:.0f} % in {(both.vm_high_volt - both.vm_low_volt).mean():.1f} V"
     errors["OpenDSS `AllocateLoads`, per phase"] = baseline(folder, truth, allocate_loads)
-    errors["pandapower `af-wls`, balanced"] = baseline(folder, truth, lambda p: af_wls(p, p.metered[::af_wls_every]))
+    errors["pandapower `af-wls`, balanced"] = baseline(
+        folder, truth, lambda p: af_wls(p, p.problem.metered[::af_wls_every])
+    )
     return errors, bands
 
 

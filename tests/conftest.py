@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from dssrecon.network.opendss.library import library
+from dssrecon.backends.opendss.engine.pool import library
 
 # Before any test imports it bare: pytest sets environment variables, which the library does not survive.
 library()

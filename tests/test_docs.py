@@ -8,9 +8,9 @@ import pytest
 
 import dssrecon
 from dssrecon.backends import registry
-from dssrecon.case import OPTION_GROUPS
 from dssrecon.cli import main
-from dssrecon.option import declared_options
+from dssrecon.core.case import OPTION_GROUPS
+from dssrecon.core.option import declared_options
 from tests.pages import ROOT, examples
 from tests.support import cli, write_case
 
@@ -81,3 +81,10 @@ def test_links(name):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
+
+
+def test_the_architecture_page_lists_the_package():
+    parts = {path.name + "/" * path.is_dir() for path in (ROOT / "dssrecon").iterdir() if path.name[0] != "_"}
+    assert set(re.findall(r"^\| `(\w+(?:/|\.py))` \|", TEXT["docs/architecture.md"], re.MULTILINE)) == parts - {
+        "py.typed"
+    }

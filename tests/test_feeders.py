@@ -8,10 +8,10 @@ import pandapower as pp
 import pandas as pd
 import pytest
 
-from dssrecon.case import Case
-from dssrecon.evaluate.synthetic.week import DEFAULT_SEED, open_site, simulate
-from dssrecon.network.open import open_network
-from dssrecon.shipped import shipped_feeder
+from dssrecon.backends.networks import open_network
+from dssrecon.core.case import Case
+from dssrecon.runtime import shipped_feeder
+from dssrecon.studies.synthetic.week import DEFAULT_SEED, open_site, simulate
 
 FOLDER = shipped_feeder()
 LADDER_KVA = {1.15, 2.3, 3.45, 4.6, 5.75, 6.9, 10.35, 13.8, 17.25, 20.7, 27.6, 34.5, 41.4}

@@ -1,1 +1,1 @@
-"""Solvers for Stage 2."""
+"""All that knows a solver: opening a model, converting it, and solving Stage 2."""

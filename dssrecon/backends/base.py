@@ -1,54 +1,42 @@
 """The one interface between a method and a solver."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Protocol, TypeAlias, TypeVar
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, Literal, Protocol, TypeAlias
 
-from dssrecon.arrays import Bools, Complexes, Floats, Ints
-from dssrecon.circuit import Circuit
-from dssrecon.network.model import Network
+from dssrecon.backends.nodal import NodalModel
+from dssrecon.backends.solution import Flows, Solution
+from dssrecon.core.arrays import Complexes, Floats
+from dssrecon.core.circuit import Circuit
+from dssrecon.core.feeder import Feeder
+from dssrecon.core.model import Model, Net
 
-if TYPE_CHECKING:
-    from dssrecon.backends.nodal import NodalModel
+__all__ = ["AGREEMENT_PU", "TOLERANCE_PU", "Backend", "BackendFactory", "Flows", "NativeBackend", "Network", "Solution"]
 
 # Native solvers iterate until no voltage moves by more than about this.
 TOLERANCE_PU = 1e-9
+# Two solutions of one circuit agree if they are this near.
+AGREEMENT_PU = 1e-6
 
 
-@dataclass(frozen=True)
-class Flows:
-    """Snapshots x `Feeder.branches`."""
+class Network(Protocol):
+    """An opened network. Nothing that it returns may be changed."""
 
-    s_kva: Complexes  # into the first terminal, all conductors together
-    loss_kw: Floats
-    i_amp: Floats  # the largest in any conductor at any terminal
-    loading_percent: Floats  # the largest share of a terminal's `rated_amp`
+    @property
+    def format(self) -> Literal["opendss", "pandapower"]: ...
 
+    @property
+    def feeder(self) -> Feeder: ...
 
-@dataclass(frozen=True)
-class Solution:
-    """A block of snapshots. One that has not converged is NaN throughout."""
+    @property
+    def files(self) -> Mapping[Path, str]:
+        """Every file that it was read from, with its SHA-256."""
 
-    converged: Bools
-    v_volt: Complexes  # snapshots x `Feeder.points`, phase to neutral
-    head_kva: Complexes  # through the head meter: snapshots x 3 phases, or x 1 if balanced
-    port_volt: Complexes  # across each virtual element
-    port_kva: Complexes  # what each coupler delivers to its element, from the solved voltages
-    flows: Callable[[], Flows]  # on demand, since they can cost more than the solution
+    def for_opendss(self, *, balanced: bool) -> Model[Any]:
+        """The user's own model if it can be, or else a conversion, as a script. Raises `UnsupportedError`."""
 
-    def with_rows(self, rows: Ints, other: "Solution") -> "Solution":
-        """A copy in which these snapshots are the other solution's."""
-        return replace(_spliced(self, rows, other), flows=lambda: _spliced(self.flows(), rows, other.flows()))
-
-
-Arrays = TypeVar("Arrays", Flows, Solution)
-
-
-def _spliced(whole: Arrays, rows: Ints, part: Arrays) -> Arrays:
-    arrays = {name: value.copy() for name, value in vars(whole).items() if not callable(value)}
-    for name, array in arrays.items():
-        array[rows] = getattr(part, name)
-    return replace(whole, **arrays)
+    def for_pandapower(self, *, balanced: bool) -> Model[Net]:
+        """The user's own model if it can be, or else a conversion. Raises `UnsupportedError`."""
 
 
 class Backend(Protocol):
@@ -68,11 +56,11 @@ class Backend(Protocol):
     def close(self) -> None: ...
 
 
+BackendFactory: TypeAlias = Callable[[Network, Circuit], Backend]
+
+
 class NativeBackend(Backend, Protocol):
     """A backend whose engine can own a model."""
 
-    def nodal_model(self) -> "NodalModel":
+    def nodal_model(self) -> NodalModel:
         """The augmented circuit as this engine models it. Raises `UnsupportedError`."""
-
-
-BackendFactory: TypeAlias = Callable[[Network, Circuit], Backend]

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from scipy import sparse
 
-from dssrecon.arrays import Complexes, Floats, Ints
-from dssrecon.backends.base import Flows, Solution
+from dssrecon.backends.solution import Flows, Solution
+from dssrecon.core.arrays import Complexes, Floats, Ints
 
 Matrix: TypeAlias = Any  # a complex scipy.sparse.csr_array
 # So that a bundle's currents over a block of snapshots stay in the cache.
@@ -16,7 +16,7 @@ _BUNDLE_CONDUCTORS = 240
 
 
 @dataclass(frozen=True)
-class Gauge:
+class Conductors:
     """A set of conductors. Each row gives one's voltage, or its current, from the node voltages."""
 
     volt: Matrix
@@ -34,7 +34,7 @@ class _Bundle(NamedTuple):
 
 
 @dataclass(frozen=True)
-class BranchGauge(Gauge):
+class BranchConductors(Conductors):
     """Every conductor at every terminal of every branch, with currents into the branch."""
 
     branch: Ints  # by conductor: its place in `Feeder.branches`
@@ -81,9 +81,9 @@ class Readout:
     """How to read a `Solution` from node voltages."""
 
     points: Matrix  # `Feeder.points` x nodes
-    ports: Gauge  # the voltage across each virtual element, and the coupler's current into it
-    head: Gauge  # a row for each column of `Solution.head_kva`; voltages phase to neutral
-    branches: BranchGauge
+    ports: Conductors  # the voltage across each virtual element, and the coupler's current into it
+    head: Conductors  # a row for each column of `Solution.head_kva`; voltages phase to neutral
+    branches: BranchConductors
     phases: int  # that each row stands for: 3 in a balanced run, or else 1
 
     def solution(self, node_volt: Complexes) -> Solution:

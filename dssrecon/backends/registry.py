@@ -3,16 +3,15 @@
 from pkgutil import resolve_name
 from typing import cast
 
-from dssrecon.backends.base import Backend, BackendFactory, NativeBackend
-from dssrecon.circuit import Circuit
+from dssrecon.backends.base import Backend, BackendFactory, NativeBackend, Network
+from dssrecon.core.circuit import Circuit
 from dssrecon.errors import InputError, listing
-from dssrecon.network.model import Network
 
 ENTRY_POINT_GROUP = "dssrecon.backends"
 BUILT_IN = {
-    "opendss": "dssrecon.backends.opendss:OpenDssBackend",
-    "pandapower": "dssrecon.backends.pandapower:PandapowerBackend",
-    "batch": "dssrecon.backends.batch:BatchBackend",
+    "opendss": "dssrecon.backends.opendss.solve.backend:OpenDssBackend",
+    "pandapower": "dssrecon.backends.pandapower.solve.backend:PandapowerBackend",
+    "batch": "dssrecon.backends.batch.backend:BatchBackend",
 }
 
 

@@ -36,8 +36,8 @@ def command(folder: Path, out: Path, as_json: bool, **options: Any) -> None:
 
 
 def _lines(fleet: "Fleet") -> Iterator[str]:
+    from dssrecon.fleet.index import INDEX
     from dssrecon.fleet.table import FAILED, STATUSES, TABLE
-    from dssrecon.reporting.fleet import INDEX
 
     summary, table = fleet.summary, fleet.table
     counts = ", ".join(f"{summary[status]:,} {status}" for status in STATUSES if summary[status])

@@ -5,7 +5,6 @@ from typing import Any
 
 import click
 
-from dssrecon.case import as_case
 from dssrecon.cli.common import (
     OUTPUT_OPTIONS,
     PATH,
@@ -16,10 +15,10 @@ from dssrecon.cli.common import (
     given,
     json_option,
 )
-from dssrecon.inputs.options import TableOptions
-from dssrecon.option import declared_options
-from dssrecon.parameters import LimitOptions
-from dssrecon.shipped import shipped_feeder
+from dssrecon.core.case import as_case
+from dssrecon.core.option import declared_options
+from dssrecon.core.parameters import LimitOptions, TableOptions
+from dssrecon.runtime import shipped_feeder
 
 # It makes its own readings, runs every method, and judges no limits.
 _WITHOUT = (
@@ -57,7 +56,7 @@ def command(
     """
     feeder = as_case(case or shipped_feeder() / "case.toml", **given(options))
     if case_only:
-        from dssrecon.evaluate.synthetic.case import synthesize
+        from dssrecon.studies.synthetic.case import synthesize
 
         if snapshots is not None:
             raise click.UsageError("--case-only writes the whole week, so it takes no --snapshots.")
@@ -66,7 +65,7 @@ def command(
         lines = [f"Synthetic case  {saved.case_file}", f"True voltages   {saved.true_voltages}"]
         finish(paths, lines, saved.warnings, as_json=as_json)
         return
-    from dssrecon.evaluate.benchmark.run import benchmark
+    from dssrecon.studies.benchmark.run import benchmark
 
     result = benchmark(feeder, out, force=force, progress=True, **given({"snapshots": snapshots, "seed": seed}))
     summary = {"folder": str(result.folder), **result.summary}

@@ -7,8 +7,8 @@ from typing import Any
 import click
 
 import dssrecon
-from dssrecon.case import as_case
 from dssrecon.cli.common import PATH, CaseCommand, case_options, finish, given, json_option
+from dssrecon.core.case import as_case
 
 _QUANTITIES = {
     "p_kw": "P",

@@ -7,8 +7,8 @@ from typing import Any, TypeVar
 
 import click
 
-from dssrecon.case import OPTION_GROUPS
-from dssrecon.option import Declared, declared_options
+from dssrecon.core.case import OPTION_GROUPS
+from dssrecon.core.option import Declared, declared_options
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 

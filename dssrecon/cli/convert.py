@@ -18,7 +18,7 @@ def command(source: Path, target: Path, balanced: bool, force: bool, as_json: bo
 
     TARGET ends in .dss or .json. Beside it, names.csv says what each bus and element became.
     """
-    from dssrecon.conversion.files import NAMES_FILE, convert
+    from dssrecon.studies.convert import NAMES_FILE, convert
 
     result = convert(source, target, balanced=balanced, force=force)
     names = result.target.with_name(NAMES_FILE)

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from dssrecon.case import as_case
 from dssrecon.cli.common import (
     OUTPUT_OPTIONS,
     PATH,
@@ -17,9 +16,10 @@ from dssrecon.cli.common import (
     given,
     json_option,
 )
+from dssrecon.core.case import as_case
 
 if TYPE_CHECKING:
-    from dssrecon.plugin.export import Export
+    from dssrecon.studies.export import Export
 
 
 @click.command("export", cls=CaseCommand)
@@ -34,7 +34,7 @@ def command(case: Path, out: Path, force: bool, as_json: bool, **options: Any) -
     Redirect to overlay.dss after your own master file. Each Solve then advances one snapshot.
     CASE is a case.toml, or an OpenDSS master or pandapower .json followed by --head.
     """
-    from dssrecon.plugin.export import export
+    from dssrecon.studies.export import export
 
     result = export(as_case(case, **given(options)), out, force=force, progress=True)
     summary = {"master": str(result.master), "overlay": str(result.overlay), **result.summary}

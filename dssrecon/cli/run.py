@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 import click
 
 import dssrecon
-from dssrecon.case import as_case
 from dssrecon.cli.common import PATH, CaseCommand, case_options, finish, force_option, given, json_option
+from dssrecon.core.case import as_case
 
 if TYPE_CHECKING:
     from dssrecon.results.run import Run

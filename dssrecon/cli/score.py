@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from dssrecon.case import INPUTS, OPTION_GROUPS
 from dssrecon.cli.common import PATH, CaseCommand, case_options, finish, given, json_option
-from dssrecon.inputs.options import TableOptions
-from dssrecon.option import declared_options
+from dssrecon.core.case import INPUTS, OPTION_GROUPS
+from dssrecon.core.option import declared_options
+from dssrecon.core.parameters import TableOptions
 
 if TYPE_CHECKING:
-    from dssrecon.evaluate.score import Errors, Score
+    from dssrecon.studies.score.run import Errors, Score
 
 _NOT_OF_VOLTAGES = ("head_", "contracts_", "profiles_", "resample", "reverse_sign")
 _WANTED = {name for name in declared_options(TableOptions) if not name.startswith(_NOT_OF_VOLTAGES)}
@@ -30,7 +30,7 @@ def command(run: Path, measured: Path, as_json: bool, **options: Any) -> None:
 
     MEASURED is a table in the sensors format: time, bus, phase and vm_volt.
     """
-    from dssrecon.evaluate.score import score
+    from dssrecon.studies.score.run import score
 
     result = score(run, measured, **given(options))
     finish(result.summary, _lines(result), result.warnings, as_json=as_json)

@@ -6,7 +6,6 @@ from typing import Any, Literal
 
 import click
 
-from dssrecon.case import as_case
 from dssrecon.cli.common import (
     OUTPUT_OPTIONS,
     PATH,
@@ -17,6 +16,7 @@ from dssrecon.cli.common import (
     given,
     json_option,
 )
+from dssrecon.core.case import as_case
 
 _LABELS = {
     "vm": "Voltage magnitude",
@@ -66,7 +66,7 @@ def command(
 
     CASE is a case.toml, or an OpenDSS master or pandapower .json followed by --head.
     """
-    from dssrecon.evaluate.verify import verify
+    from dssrecon.studies.verify.run import verify
 
     chosen = as_case(case, **given(options))
     result = verify(chosen, snapshots=snapshots, tolerance_pu=tolerance, out=out, force=force, progress=True)

@@ -10,17 +10,15 @@ from typing import Any
 import pandas as pd
 
 from dssrecon.backends.registry import BUILT_IN, backend_factory
-from dssrecon.case import INPUTS, Case, options_of
+from dssrecon.core.case import INPUTS, Case, options_of
 from dssrecon.errors import Faults, did_you_mean, listing
-from dssrecon.fleet.cases import find_cases
 from dssrecon.fleet.cluster import cluster_runner
+from dssrecon.fleet.index import write_index
 from dssrecon.fleet.job import Job, Outcome
-from dssrecon.fleet.local import Runner, local_runner
-from dssrecon.fleet.store import check_out, claimed, orphans, set_aside
+from dssrecon.fleet.store import check_out, claimed, find_cases, orphans, set_aside
 from dssrecon.fleet.table import OK, PENDING, STATUSES, Row, ranked, write_table
-from dssrecon.progress import progress_bar
-from dssrecon.reporting.fleet import write_index
-from dssrecon.threads import core_count
+from dssrecon.fleet.worker import Runner, local_runner
+from dssrecon.runtime import core_count, progress_bar
 
 
 @dataclass(frozen=True, eq=False)

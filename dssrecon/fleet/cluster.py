@@ -14,8 +14,7 @@ from typing import Any
 
 from dssrecon.errors import Faults, InputError
 from dssrecon.fleet.job import Job, Outcome, failure
-from dssrecon.fleet.local import Runner
-from dssrecon.fleet.worker import Workers
+from dssrecon.fleet.worker import Runner, Workers
 
 _workers = Workers()  # those of the Dask worker that imports this module
 

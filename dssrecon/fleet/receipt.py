@@ -6,11 +6,11 @@ from importlib.metadata import version
 from os import PathLike
 from pathlib import Path
 
-from dssrecon.case import INPUTS, Case, options_of
+from dssrecon.backends.networks import network_files
+from dssrecon.core.case import INPUTS, Case, options_of
 from dssrecon.errors import InputError
 from dssrecon.fleet.store import RECEIPT
 from dssrecon.fleet.table import Row
-from dssrecon.network.opendss.flatten import flatten
 from dssrecon.results.provenance import file_sha256
 from dssrecon.results.run import MARKER, RUN_FILES
 
@@ -34,10 +34,8 @@ def _digests(name: str, source: str | PathLike[str] | None) -> list[str]:
     path = Path(source)
     if not path.is_file():
         raise FileNotFoundError(path)
-    if name != "network" or path.suffix.lower() == ".json":
-        return [file_sha256(path)]
-    # Read afresh, since a redirect may now find another file than it did.
-    return list(flatten(path).files.digests.values())
+    # Found afresh, since a redirect may now lead to another file than it did.
+    return [file_sha256(file) for file in (network_files(path) if name == "network" else [path])]
 
 
 def write_receipt(folder: Path, inputs: str | None, row: Row) -> None:

@@ -1,6 +1,6 @@
 """One feeder's work, as a worker process does it."""
 
-from dssrecon.case import Case
+from dssrecon.core.case import Case
 from dssrecon.errors import InputError
 from dssrecon.fleet.job import Job, Outcome, failure
 from dssrecon.fleet.receipt import current_row, fingerprint, write_receipt

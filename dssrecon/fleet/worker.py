@@ -10,14 +10,17 @@ import os
 import re
 import signal
 import threading
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from contextlib import closing, contextmanager, suppress
 from importlib import import_module
 from multiprocessing.connection import Connection
+from typing import TypeAlias
 
 from loky import BrokenProcessPool, ProcessPoolExecutor  # type: ignore[import-untyped]
 
 from dssrecon.fleet.job import Job, Outcome, failure
-from dssrecon.threads import THREADS_VARIABLE
+from dssrecon.runtime import THREADS_VARIABLE
 
 _ONE_THREAD = dict.fromkeys((THREADS_VARIABLE, "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 # An idle process ends after this, so that a cluster gets its memory back between batches.
@@ -116,6 +119,23 @@ def _follow_parent(lifeline: Connection) -> None:
 
 
 def _attend(job: Job) -> Outcome:
-    from dssrecon.fleet.work import attend  # here, since the parent has no use for a solver
+    from dssrecon.fleet.work import attend
 
     return attend(job)
+
+
+Runner: TypeAlias = Callable[[Sequence[Job]], Iterator[Outcome]]  # gives outcomes as they come
+
+
+@contextmanager
+def local_runner(processes: int) -> Iterator[Runner]:
+    threads = ThreadPoolExecutor(processes)
+    with threads, closing(Workers()) as workers:
+
+        def run(jobs: Sequence[Job]) -> Iterator[Outcome]:
+            return (done.result() for done in as_completed([threads.submit(workers.attend, job) for job in jobs]))
+
+        try:
+            yield run
+        finally:
+            threads.shutdown(wait=False, cancel_futures=True)

@@ -1,1 +1,1 @@
-"""Any table as users save it, turned into validated arrays."""
+"""A case's tables, read, matched to the network and screened."""

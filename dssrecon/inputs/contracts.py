@@ -6,15 +6,15 @@ from typing import TypeVar
 
 import numpy as np
 
-from dssrecon.arrays import Bools, Floats, Ints
+from dssrecon.core.arrays import Bools, Floats, Ints
+from dssrecon.core.parameters import TableOptions
+from dssrecon.core.readings import Contract, Contracts, Kind, Table
 from dssrecon.errors import InputError, did_you_mean
-from dssrecon.inputs.data import Contract, Contracts, Kind, Table
-from dssrecon.inputs.headers import BUS_WORDS, Layout, class_name, plain
-from dssrecon.inputs.labels import read_buses, read_names, read_phases
-from dssrecon.inputs.numbers import read_numbers
-from dssrecon.inputs.options import TableOptions
-from dssrecon.inputs.settings import pairs, settings_for
-from dssrecon.inputs.sheet import Sheet, read_sheet
+from dssrecon.inputs.tables.headers import BUS_WORDS, Layout, class_name, plain
+from dssrecon.inputs.tables.labels import read_buses, read_names, read_phases
+from dssrecon.inputs.tables.numbers import read_numbers
+from dssrecon.inputs.tables.settings import pairs, settings_for
+from dssrecon.inputs.tables.sheet import Sheet, read_sheet
 
 T = TypeVar("T")
 

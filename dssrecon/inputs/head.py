@@ -4,13 +4,13 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from dssrecon.arrays import Floats, Ints
+from dssrecon.core.arrays import Floats, Ints
+from dssrecon.core.parameters import TableOptions
+from dssrecon.core.readings import Head, Table, Timeline
 from dssrecon.errors import InputError
-from dssrecon.inputs.data import Head, Table, Timeline
-from dssrecon.inputs.energy import as_power, is_cumulative
-from dssrecon.inputs.headers import METER_WORDS, TIME_WORDS, Layout
-from dssrecon.inputs.options import TableOptions
-from dssrecon.inputs.readings import (
+from dssrecon.inputs.tables.energy import as_power, is_cumulative
+from dssrecon.inputs.tables.headers import METER_WORDS, TIME_WORDS, Layout
+from dssrecon.inputs.tables.registers import (
     by_phase,
     check_registers,
     merged,
@@ -19,11 +19,11 @@ from dssrecon.inputs.readings import (
     to_neutral,
     without_repeats,
 )
-from dssrecon.inputs.settings import settings_for
-from dssrecon.inputs.sheet import Sheet, read_sheet
-from dssrecon.inputs.stamps import DAY, SECOND, Stamps, read_stamps
-from dssrecon.inputs.steps import average, spacings, spoken, step_changes_at, step_of
-from dssrecon.inputs.timeline import (
+from dssrecon.inputs.tables.settings import settings_for
+from dssrecon.inputs.tables.sheet import Sheet, read_sheet
+from dssrecon.inputs.tables.stamps import DAY, SECOND, Stamps, read_stamps
+from dssrecon.inputs.tables.steps import average, spacings, spoken, step_changes_at, step_of
+from dssrecon.inputs.tables.timeline import (
     check_span,
     hint_at_end_stamps,
     on_the_step,

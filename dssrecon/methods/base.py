@@ -2,9 +2,11 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, ClassVar, Protocol
 
-from dssrecon.arrays import Bools, Complexes, Floats, Ints
+from dssrecon.backends.batch.backend import BatchBackend
+from dssrecon.core.arrays import Bools, Complexes, Floats, Ints
+from dssrecon.core.problem import Problem, Traits
 
 # Half a 90 % band, in standard deviations.
 BAND_SIGMAS = 1.6448536269514722
@@ -20,6 +22,11 @@ class Estimate:
 
 
 class Method(Protocol):
+    traits: ClassVar[Traits]
+
+    def __init__(self, problem: Problem, solver: Callable[[], BatchBackend]) -> None:
+        """`solver` factorises the circuit when it is called. Raises `UnsupportedError`."""
+
     @property
     def warnings(self) -> tuple[str, ...]: ...
 

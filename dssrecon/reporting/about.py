@@ -7,7 +7,7 @@ from dssrecon.reporting.source import Source
 from dssrecon.reporting.trust import solver_check
 from dssrecon.reporting.words import counted, duration, joined, moment
 from dssrecon.results.provenance import file_sha256
-from dssrecon.shipped import shipped_feeder
+from dssrecon.runtime import shipped_feeder
 
 _PLAIN_NAMES = {"master", "main", "network", "net", "model", "feeder", "grid", "dss", "opendss"}
 

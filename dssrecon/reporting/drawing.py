@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dssrecon.arrays import Floats
+from dssrecon.core.arrays import Floats
 from dssrecon.reporting.columns import numbers
 from dssrecon.reporting.geometry import Geometry
 from dssrecon.reporting.source import Source

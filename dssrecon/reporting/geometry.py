@@ -9,9 +9,8 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import dijkstra
 
-from dssrecon.arrays import Floats, Ints
-from dssrecon.reporting.mesh import mesh_layout
-from dssrecon.reporting.schematic import schematic
+from dssrecon.core.arrays import Floats, Ints
+from dssrecon.reporting.layout import mesh_layout, schematic
 
 _GOLDEN_ANGLE = np.pi * (3 - 5**0.5)
 _MESHED = 0.08  # loops for each bus, beyond which a single-line diagram is a tangle

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from dssrecon.arrays import Floats, Ints
+from dssrecon.core.arrays import Floats, Ints
 from dssrecon.reporting.columns import numbers
 from dssrecon.reporting.page import packed
 from dssrecon.reporting.source import Source

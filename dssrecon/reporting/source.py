@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dssrecon.arrays import Bools, Floats
+from dssrecon.core.arrays import Bools, Floats
+from dssrecon.core.standards import Limits
 from dssrecon.errors import InputError
-from dssrecon.limits import Limits
+from dssrecon.methods.registry import METHODS
 from dssrecon.results.run import Run
 
 # What reading a table or a JSON document raises when it does not hold what it should.
@@ -36,6 +37,7 @@ class Source:
     def __init__(self, run: Run) -> None:
         self.folder, self.info, self.summary = run.folder, run.info, run.summary
         self.parameters: dict[str, Any] = run.info["parameters"]
+        self.traits = METHODS[self.parameters["method"]].traits
         self.limits = Limits(**run.info["limits"])
         self.balanced: bool = run.info["model"] == "balanced"
         self.feeder = self._feeder()

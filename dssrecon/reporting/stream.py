@@ -8,7 +8,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from dssrecon.arrays import Floats, Ints
+from dssrecon.core.arrays import Floats, Ints
 from dssrecon.errors import InputError
 from dssrecon.reporting.source import Source, reading
 from dssrecon.results.text import unguard

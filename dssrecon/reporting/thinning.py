@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dssrecon.arrays import Floats, Ints
+from dssrecon.core.arrays import Floats, Ints
 from dssrecon.reporting.source import Source
 from dssrecon.reporting.stream import VoltageStream
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dssrecon.arrays import Bools, Complexes, Floats, Ints
 from dssrecon.backends.base import Flows, Solution
+from dssrecon.core.arrays import Bools, Complexes, Floats, Ints
 from dssrecon.methods.base import Estimate
 
 

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from dssrecon.arrays import Floats
-from dssrecon.limits import Limits
-from dssrecon.problem import Problem
+from dssrecon.core.arrays import Floats
+from dssrecon.core.problem import Problem
+from dssrecon.core.standards import Limits
 from dssrecon.results.block import Block
 
 _WEEK_S = 7 * 24 * 3600

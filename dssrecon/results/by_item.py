@@ -3,12 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from dssrecon.arrays import Floats, Ints
-from dssrecon.limits import Limits
+from dssrecon.core.arrays import Floats, Ints
+from dssrecon.core.problem import Problem
+from dssrecon.core.standards import Limits
 from dssrecon.methods.base import BAND_SIGMAS
-from dssrecon.problem import Problem
 from dssrecon.results.block import Block
-from dssrecon.results.extremes import Peak
 
 
 class BusSummary:
@@ -102,3 +101,20 @@ def chance_outside(vm_volt: Floats, band_volt: Floats, low_volt: Floats, high_vo
 
 def _times(problem: Problem, rows: Ints) -> pd.DatetimeIndex:
     return pd.DatetimeIndex(problem.head.timeline.time[rows].where(rows >= 0))
+
+
+class Peak:
+    """The largest value of each item so far, or the smallest, and the snapshot in which it came."""
+
+    def __init__(self, items: int, *, lowest: bool = False) -> None:
+        self._lowest = lowest
+        self.value = np.full(items, np.nan)
+        self.row = np.full(items, -1)
+
+    def add(self, rows: Ints, values: Floats) -> None:
+        best = values.min(axis=0) if self._lowest else values.max(axis=0)
+        held = best >= self.value if self._lowest else best <= self.value
+        # Few items set a record in any one block, and finding the row is the slow part.
+        (new,) = np.nonzero(~held & ~np.isnan(best))
+        self.value[new] = best[new]
+        self.row[new] = rows[(values[:, new] == best[new]).argmax(axis=0)]

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from dssrecon.arrays import Floats
-from dssrecon.limits import Limits
-from dssrecon.problem import Problem
+from dssrecon.core.arrays import Floats
+from dssrecon.core.problem import Problem
+from dssrecon.core.standards import Limits
 from dssrecon.results.block import Block
 from dssrecon.results.by_customer import CustomerPoints
 

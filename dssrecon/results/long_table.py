@@ -10,7 +10,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from dssrecon.arrays import Floats, Ints
+from dssrecon.core.arrays import Floats, Ints
 from dssrecon.results.text import guard
 
 

@@ -1,6 +1,7 @@
 """What a result was made from."""
 
 import hashlib
+from collections.abc import Mapping
 from functools import cache
 from importlib.metadata import version
 from os import PathLike
@@ -9,8 +10,7 @@ from typing import Any
 
 import pandas as pd
 
-from dssrecon.case import INPUTS
-from dssrecon.problem import Problem
+from dssrecon.core.case import INPUTS, Case
 
 _PACKAGES = ("dssrecon", "opendssdirect.py", "dss-python-backend", "pandapower", "numpy", "scipy", "pandas")
 
@@ -25,16 +25,16 @@ def file_sha256(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def input_hashes(problem: Problem) -> dict[str, Any]:
+def input_hashes(case: Case, network_files: Mapping[Path, str]) -> dict[str, Any]:
     """By input, its path and SHA-256. The network also lists every file that it was read from."""
     inputs: dict[str, Any] = {}
     for name in INPUTS:
-        source = getattr(problem.case, name)
+        source = getattr(case, name)
         if isinstance(source, str | PathLike):
             inputs[name] = {"path": str(Path(source).resolve()), "sha256": file_sha256(Path(source))}
         elif isinstance(source, pd.DataFrame):
             inputs[name] = {"path": None, "sha256": hashlib.sha256(source.to_csv().encode()).hexdigest()}
         elif source is not None:
             inputs[name] = {"path": None, "sha256": None}
-    inputs["network"]["files"] = {str(path): digest for path, digest in problem.network.files.items()}
+    inputs["network"]["files"] = {str(path): digest for path, digest in network_files.items()}
     return inputs

@@ -9,16 +9,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dssrecon.case import options_of
-from dssrecon.limits import limits_of
-from dssrecon.problem import Problem
+from dssrecon.core.case import options_of
+from dssrecon.core.problem import Problem
+from dssrecon.core.standards import limits_of
 from dssrecon.results.block import Block
 from dssrecon.results.by_customer import CustomerPoints, WeeklyLimits
 from dssrecon.results.by_item import BranchSummary, BusSummary
 from dssrecon.results.by_snapshot import SnapshotTable
 from dssrecon.results.folder import PRODUCER
-from dssrecon.results.layout import feeder_layout
-from dssrecon.results.provenance import input_hashes, versions
+from dssrecon.results.provenance import versions
 from dssrecon.results.run import FORMAT_VERSION
 from dssrecon.results.summary import summarise
 from dssrecon.results.text import write_csv
@@ -45,7 +44,12 @@ class Recorder:
             self._branches.add(block)
 
     def write(
-        self, folder: Path, status: NDArray[np.object_], about: Mapping[str, Any], warnings: Sequence[str]
+        self,
+        folder: Path,
+        status: NDArray[np.object_],
+        inputs: Mapping[str, Any],
+        about: Mapping[str, Any],
+        warnings: Sequence[str],
     ) -> dict[str, Any]:
         """Write the small tables and feeder.json. Returns the content of run.json, with `about` in it."""
         problem = self._problem
@@ -65,7 +69,7 @@ class Recorder:
             "producer": PRODUCER,
             "format_version": FORMAT_VERSION,
             "versions": versions(),
-            "inputs": input_hashes(problem),
+            "inputs": inputs,
             "parameters": options_of(problem.case) | {"source_pu": problem.source_pu},
             "model": "balanced" if problem.circuit.balanced else "three-phase",
             "head": problem.feeder.head.label,
@@ -73,7 +77,7 @@ class Recorder:
             "time_zone": zone and str(zone),
             "limits": asdict(self._limits),
             **about,
-            "warnings": [*dict.fromkeys(warnings), *_result_warnings(summary)],
+            "warnings": [*warnings, *_result_warnings(summary)],
             "summary": summary,
         }
 
@@ -92,3 +96,38 @@ def _result_warnings(summary: Mapping[str, Any]) -> list[str]:
                 "Check the impedances, the contracts' phases and the meter's units."
             )
     return warnings
+
+
+def feeder_layout(problem: Problem) -> dict[str, Any]:
+    feeder = problem.feeder
+    classes = problem.loads.classes + problem.pv.classes
+    return {
+        "head": {"label": feeder.head.label, "bus": feeder.head.bus, "branches": feeder.head.branches},
+        "source_bus": feeder.source_bus,
+        "buses": [
+            {"name": bus.name, "alias": bus.alias, "fed": bus.fed, "x": bus.x, "y": bus.y} for bus in feeder.buses
+        ],
+        "branches": [
+            {
+                "name": one.name,
+                "kind": one.kind,
+                "buses": one.buses,
+                "length_km": one.length_km,
+                "r_ohm": one.r_ohm,
+            }
+            for one in feeder.branches
+        ],
+        "links": feeder.links,
+        "customers": [
+            {
+                "id": c.id,
+                "kind": c.kind,
+                "bus": c.bus,
+                "phases": c.phases,
+                "capacity_kw": c.capacity_kw,
+                "class": name,
+            }
+            for c, name in zip(problem.customers, classes, strict=False)  # the unregistered come last
+        ],
+        "sensors": [{"bus": one.bus, "phase": one.phase, "quantity": one.quantity} for one in problem.sensors],
+    }

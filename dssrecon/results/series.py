@@ -7,17 +7,17 @@ from pathlib import Path
 
 import numpy as np
 
-from dssrecon.arrays import Floats, Ints
-from dssrecon.problem import Problem
+from dssrecon.core.arrays import Floats, Ints
+from dssrecon.core.problem import Problem
 from dssrecon.results.block import Block
 from dssrecon.results.long_table import LongTable
-from dssrecon.threads import thread_count
+from dssrecon.runtime import thread_count
 
 Columns = Callable[[Block], list[Floats]]
 
 
 @contextmanager
-def series_writer(problem: Problem, folder: Path, *, banded: bool) -> Iterator[Callable[[Ints, Block], None]]:
+def series_writer(problem: Problem, folder: Path) -> Iterator[Callable[[Ints, Block], None]]:
     """Gives a function that takes a stretch of the timeline and the solved part of it.
 
     The tables are written in the background, at most one block behind.
@@ -35,7 +35,7 @@ def series_writer(problem: Problem, folder: Path, *, banded: bool) -> Iterator[C
             finish()
 
     with ExitStack() as stack:
-        tables = [(stack.enter_context(closing(table)), columns) for table, columns in _tables(problem, folder, banded)]
+        tables = [(stack.enter_context(closing(table)), columns) for table, columns in _tables(problem, folder)]
         pool = stack.enter_context(ThreadPoolExecutor(thread_count()))
         yield write
         finish()
@@ -50,7 +50,7 @@ def _write(table: LongTable, columns: Columns, rows: Ints, block: Block) -> None
     table.write(rows, values)
 
 
-def _tables(problem: Problem, folder: Path, banded: bool) -> Iterator[tuple[LongTable, Columns]]:
+def _tables(problem: Problem, folder: Path) -> Iterator[tuple[LongTable, Columns]]:
     case, time = problem.case, problem.head.timeline.time
     if case.keep == "summaries":
         return
@@ -68,7 +68,7 @@ def _tables(problem: Problem, folder: Path, banded: bool) -> Iterator[tuple[Long
         return [vm_volt, vm_volt * per_volt, va_degree, *band]
 
     labels = {name: [problem.points[k][part] for k in places] for part, name in enumerate(("bus", "phase"))}
-    names = ["vm_volt", "vm_pu", "va_degree", *(["vm_low_volt", "vm_high_volt"] if banded else [])]
+    names = ["vm_volt", "vm_pu", "va_degree", *(["vm_low_volt", "vm_high_volt"] if problem.traits.gives_bands else [])]
     yield LongTable(folder / f"voltages.{case.format}", time, labels, names), voltages
 
     if case.keep == "all":

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dssrecon.stage_two import GAP, OK
+from dssrecon.core.schedule import GAP, OK
 
 
 def summarise(

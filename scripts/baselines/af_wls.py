@@ -7,14 +7,14 @@ import numpy as np
 import pandapower as pp
 from pandapower.estimation import estimate
 
-from dssrecon.arrays import Floats, Ints
-from dssrecon.circuit import Port
-from dssrecon.evaluate.synthetic.plain_pandapower import PlainPandapower
+from dssrecon.backends.pandapower.model.tables import quiet
+from dssrecon.backends.pandapower.solve.direct import PlainPandapower
+from dssrecon.core.arrays import Floats, Ints
+from dssrecon.core.circuit import Port
+from dssrecon.core.customer import tan_phi
+from dssrecon.core.feeder import Connection
 from dssrecon.methods.refined.prior import load_shares
-from dssrecon.network.feeder import Connection
-from dssrecon.network.pandapower.quiet import quiet
-from dssrecon.priors import tan_phi
-from dssrecon.problem import Problem
+from dssrecon.pipeline import Pipeline
 
 # It expects each cluster to run at about this share of its rating.
 _USUAL_FACTOR = 0.4
@@ -22,10 +22,11 @@ _POWER_SD_MW = 2e-4
 _VOLTAGE_SD_PU = 1e-3
 
 
-def af_wls(problem: Problem, rows: Ints) -> Floats:
+def af_wls(pipeline: Pipeline, rows: Ints) -> Floats:
     """Volts as snapshots x points, NaN outside `rows` and where it does not converge."""
+    problem = pipeline.problem
     head, feeder = problem.head, problem.feeder
-    flow = PlainPandapower(problem.network, [Port(c.bus, "load", Connection(0)) for c in problem.loads.customers])
+    flow = PlainPandapower(pipeline.network, [Port(c.bus, "load", Connection(0)) for c in problem.loads.customers])
     night = np.isin(problem.hour, (0, 1, 2, 3, 22, 23))
     ratio = np.nansum(problem.q_kvar[night]) / np.nansum(head.p_kw[night]) or tan_phi(problem.loads.power_factor)[0]
     usual_kva = load_shares(problem) * np.nanmean(np.abs(head.p_kw)) * (1 + 1j * ratio)

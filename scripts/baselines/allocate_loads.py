@@ -9,24 +9,25 @@ from dataclasses import replace
 
 import numpy as np
 
-from dssrecon.arrays import Floats
-from dssrecon.backends.opendss.overlay import SETTINGS, quoted
+from dssrecon.backends.opendss.engine.elements import INJECTORS, Element, as_complex, node_order
+from dssrecon.backends.opendss.engine.pool import Engine, open_engine
+from dssrecon.backends.opendss.solve.overlay import SETTINGS, quoted
+from dssrecon.core.arrays import Floats
 from dssrecon.methods.refined.prior import load_shares
-from dssrecon.network.opendss.elements import INJECTORS, Element, as_complex, node_order
-from dssrecon.network.opendss.engine import Engine, open_engine
-from dssrecon.problem import Problem
+from dssrecon.pipeline import Pipeline
 
 _PASSES_PER_TRIM = 5
 _TRIMS = 2
 _LINK = "R1=1e-6 X1=1e-6 R0=1e-6 X0=1e-6 C1=0 C0=0 Length=1"
 
 
-def allocate_loads(problem: Problem) -> Floats:
+def allocate_loads(pipeline: Pipeline) -> Floats:
     """Volts as snapshots x points. The head must be a transformer's LV terminal, read phase by phase."""
+    problem = pipeline.problem
     head, feeder = problem.head, problem.feeder
     if head.phase_p_kw is None or head.phase_q_kvar is None or head.phase_vm_volt is None:
         raise SystemExit("AllocateLoads needs P, Q and voltage for each phase.")
-    model = problem.network.for_opendss(balanced=False)
+    model = pipeline.network.for_opendss(balanced=False)
     shares = load_shares(problem) @ problem.loads.to_ports
     loads = [(port, share) for port, share in zip(problem.circuit.ports, shares, strict=True) if share > 0]
     phase_share = np.bincount([port.connection.phase - 1 for port, _ in loads], [share for _, share in loads], 3)

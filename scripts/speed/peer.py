@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import power_grid_model as pgm
 
-from dssrecon.arrays import Complexes, Floats, Ints
-from dssrecon.backends.pandapower.overlay import add_overlay
-from dssrecon.backends.pandapower.prepare import prepare
-from dssrecon.problem import Problem
+from dssrecon.backends.pandapower.solve.overlay import add_overlay
+from dssrecon.backends.pandapower.solve.prepare import prepare
+from dssrecon.core.arrays import Complexes, Floats, Ints
+from dssrecon.pipeline import Pipeline
 
 _IDEAL_SOURCE_VA = 1e18
 
@@ -39,18 +39,20 @@ class Peer:
         return np.asarray(vm_pu.reshape(len(vm_pu), -1))
 
 
-def augmented_net(problem: Problem) -> tuple[Any, Any, dict[str, int]]:
+def augmented_net(pipeline: Pipeline) -> tuple[Any, Any, dict[str, int]]:
     """The pandapower net, its overlay, and the index of each of the feeder's buses."""
+    problem = pipeline.problem
     feeder, balanced = problem.feeder, problem.circuit.balanced
-    model = problem.network.for_pandapower(balanced=balanced)
+    model = pipeline.network.for_pandapower(balanced=balanced)
     buses = {name: int(index) for name, index in model.buses.items()}
     net = prepare(model.native, {buses[bus.name] for bus in feeder.buses if bus.fed}, balanced=balanced)
     return net, add_overlay(net, problem.circuit, buses, buses[feeder.source_bus]), buses
 
 
-def build_peer(problem: Problem, s_kva: Complexes) -> Peer:
+def build_peer(pipeline: Pipeline, s_kva: Complexes) -> Peer:
     """For feeders of lines and Dyn transformers at their neutral tap, with customers from phase to neutral."""
-    net, overlay, buses = augmented_net(problem)
+    problem = pipeline.problem
+    net, overlay, buses = augmented_net(pipeline)
     balanced = problem.circuit.balanced
     model: dict[str, Any] = {}
 

@@ -9,16 +9,16 @@ from functools import partial
 import numpy as np
 import pandapower as pp
 
-from dssrecon.arrays import Complexes, Floats
 from dssrecon.backends.base import Backend
-from dssrecon.backends.batch import BatchBackend
-from dssrecon.backends.opendss.overlay import SETTINGS, build_overlay
+from dssrecon.backends.batch.backend import BatchBackend
+from dssrecon.backends.opendss.engine.elements import node_order
+from dssrecon.backends.opendss.engine.pool import open_engine
+from dssrecon.backends.opendss.solve.overlay import SETTINGS, build_overlay
 from dssrecon.backends.registry import open_backend
-from dssrecon.methods import open_method
-from dssrecon.network.opendss.elements import node_order
-from dssrecon.network.opendss.engine import open_engine
-from dssrecon.problem import Problem
-from dssrecon.threads import core_count
+from dssrecon.core.arrays import Complexes, Floats
+from dssrecon.core.problem import Problem
+from dssrecon.pipeline import Pipeline
+from dssrecon.runtime import core_count
 from speed.figure import Figure
 from speed.peer import augmented_net, build_peer
 
@@ -29,9 +29,9 @@ _BLOCK_VALUES = 1_000_000
 _PEER_METHODS = ("iterative_current", "newton_raphson")
 
 
-def injections(problem: Problem, count: int) -> Complexes:
+def injections(pipeline: Pipeline, count: int) -> Complexes:
     """The case's own, repeated. Each is moved by up to 30 %, so that no two snapshots are alike."""
-    s_kva = open_method(problem).estimate(problem.metered).s_kva
+    s_kva = pipeline.method.estimate(pipeline.problem.metered).s_kva
     shape = (count, s_kva.shape[1])
     return np.resize(s_kva, shape) * np.random.default_rng(0).uniform(0.7, 1.3, shape)
 
@@ -67,31 +67,34 @@ def on_backend(open_it: Callable[[], Backend], problem: Problem, s_kva: Complexe
     return vm_pu.T
 
 
-def against_peer(name: str, problem: Problem, count: int, repeats: int) -> Figure:
-    s_kva = injections(problem, count)
-    trial = build_peer(problem, s_kva[:200])
+def against_peer(name: str, pipeline: Pipeline, count: int, repeats: int) -> Figure:
+    problem = pipeline.problem
+    s_kva = injections(pipeline, count)
+    trial = build_peer(pipeline, s_kva[:200])
     method = min(_PEER_METHODS, key=lambda m: best_time_s(partial(trial.solve, m, TOLERANCE_PU, core_count()), 1)[0])
-    peer = build_peer(problem, s_kva)
+    peer = build_peer(pipeline, s_kva)
     their_s, theirs = best_time_s(partial(peer.solve, method, TOLERANCE_PU, core_count()), repeats)
-    open_it = partial(BatchBackend, problem.network, problem.circuit, tolerance_pu=TOLERANCE_PU)
+    open_it = partial(BatchBackend, pipeline.network, problem.circuit, tolerance_pu=TOLERANCE_PU)
     our_s, ours = best_time_s(partial(on_backend, open_it, problem, s_kva), repeats)
     what = f"power-grid-model ({method}) over `batch`, {count:,} snapshots of {name}"
     return Figure(what, their_s, our_s, least=5, remark=_agreement(ours, theirs[:, peer.columns]))
 
 
-def against_bare_loops(name: str, problem: Problem, count: int, repeats: int) -> Iterator[Figure]:
+def against_bare_loops(name: str, pipeline: Pipeline, count: int, repeats: int) -> Iterator[Figure]:
     """On a balanced run."""
-    s_kva = injections(problem, count)
+    problem = pipeline.problem
+    s_kva = injections(pipeline, count)
     for backend, bare, most in (("opendss", _bare_opendss, 1.3), ("pandapower", _bare_pandapower, 1.1)):
-        their_s, theirs = best_time_s(partial(bare, problem, s_kva), repeats)
-        open_it = partial(open_backend, backend, problem.network, problem.circuit)
+        their_s, theirs = best_time_s(partial(bare, pipeline, s_kva), repeats)
+        open_it = partial(open_backend, backend, pipeline.network, problem.circuit)
         our_s, ours = best_time_s(partial(on_backend, open_it, problem, s_kva), repeats)
         what = f"`{backend}` over a bare loop, {count:,} snapshots of {name}"
         yield Figure(what, our_s, their_s, most=most, remark=_agreement(ours, theirs))
 
 
-def _bare_opendss(problem: Problem, s_kva: Complexes) -> Floats:
-    model = problem.network.for_opendss(balanced=True)
+def _bare_opendss(pipeline: Pipeline, s_kva: Complexes) -> Floats:
+    problem = pipeline.problem
+    model = pipeline.network.for_opendss(balanced=True)
     with open_engine(model.native) as engine:
         overlay = build_overlay(problem.feeder, problem.circuit, model.buses, model.native.elements, ())
         for command in (*overlay.commands, *SETTINGS, f"Set Tolerance={TOLERANCE_PU}"):
@@ -112,8 +115,9 @@ def _bare_opendss(problem: Problem, s_kva: Complexes) -> Floats:
     return np.asarray(np.abs(volt) / problem.base_volt)
 
 
-def _bare_pandapower(problem: Problem, s_kva: Complexes) -> Floats:
-    net, overlay, buses = augmented_net(problem)
+def _bare_pandapower(pipeline: Pipeline, s_kva: Complexes) -> Floats:
+    problem = pipeline.problem
+    net, overlay, buses = augmented_net(pipeline)
     pp.runpp(net, numba=False)
     rows = []
     for powers in s_kva:

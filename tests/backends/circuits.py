@@ -5,8 +5,8 @@ from contextlib import closing, contextmanager
 import numpy as np
 
 from dssrecon.backends.registry import open_backend
-from dssrecon.case import Case
-from dssrecon.problem import prepare
+from dssrecon.core.case import Case
+from dssrecon.pipeline import open_case
 from tests.support import CONTRACTS, MASTER, write_case
 
 BACKENDS = ("opendss", "pandapower", "batch")
@@ -27,7 +27,11 @@ CalcVoltageBases
 def opened(folder, name, master=MASTER, contracts=CONTRACTS, **options):
     """The problem and its backend."""
     case = Case.from_file(write_case(folder, master, contracts), method="paper", **options)
-    with closing(prepare(case)) as problem, closing(open_backend(name, problem.network, problem.circuit)) as backend:
+    with (
+        open_case(case) as pipeline,
+        closing(open_backend(name, pipeline.network, pipeline.problem.circuit)) as backend,
+    ):
+        problem = pipeline.problem
         yield problem, backend
 
 

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import dssrecon
-from dssrecon.backends.opendss import OpenDssBackend
+from dssrecon.backends.opendss.solve.backend import OpenDssBackend
 from tests.support import MASTER, write_case
 
 

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from dssrecon.network.opendss.engine import open_engine
-from dssrecon.network.opendss.script import script_from_text
-from dssrecon.stage_two import statuses
+from dssrecon.backends.opendss.engine.pool import open_engine
+from dssrecon.backends.opendss.engine.script import script_from_text
+from dssrecon.backends.solution import statuses
 from tests.backends.circuits import BACKENDS, far_end_volt, opened, some_powers
 from tests.support import MASTER
 

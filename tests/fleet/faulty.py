@@ -12,8 +12,8 @@ import threading
 
 from threadpoolctl import threadpool_info
 
-from dssrecon.backends.opendss import OpenDssBackend
-from dssrecon.threads import thread_count
+from dssrecon.backends.opendss.solve.backend import OpenDssBackend
+from dssrecon.runtime import thread_count
 
 
 class FaultyBackend(OpenDssBackend):

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import dssrecon
-from dssrecon.reporting.fleet import write_index
+from dssrecon.fleet.index import write_index
 from tests.fleet.fleets import read_table
 from tests.pages import ROOT, run_examples
 from tests.support import CONTRACTS, MASTER, cli, head_frame, write_case

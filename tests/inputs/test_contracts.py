@@ -1,10 +1,10 @@
 import pandas as pd
 import pytest
 
+from dssrecon.core.parameters import TableOptions
+from dssrecon.core.readings import Contract
 from dssrecon.errors import InputError
 from dssrecon.inputs.contracts import read_contracts
-from dssrecon.inputs.data import Contract
-from dssrecon.inputs.options import TableOptions
 
 
 def read(table, **options):

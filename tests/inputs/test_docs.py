@@ -9,10 +9,12 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from dssrecon.inputs import grid, headers, sensors, timeline
+from dssrecon.core.option import declared_options
+from dssrecon.core.parameters import TableOptions
+from dssrecon.inputs import meters as sensors
 from dssrecon.inputs.head import read_head
-from dssrecon.inputs.options import TableOptions
-from dssrecon.option import declared_options
+from dssrecon.inputs.tables import cells as grid
+from dssrecon.inputs.tables import headers, timeline
 from tests.support import MASTER, cli
 
 PAGE = (Path(__file__).parents[2] / "docs" / "inputs.md").read_text(encoding="utf-8")

@@ -10,10 +10,11 @@ import openpyxl
 import pandas as pd
 import pytest
 
+from dssrecon.core.parameters import TableOptions
 from dssrecon.errors import InputError
-from dssrecon.inputs import files, grid
 from dssrecon.inputs.head import read_head
-from dssrecon.inputs.options import TableOptions
+from dssrecon.inputs.tables import cells as grid
+from dssrecon.inputs.tables import files
 
 HEADER = "time,p_kw,q_kvar\n"
 ROWS = "2024-05-20 00:00,1234.5,2\n2024-05-20 00:15,-7.25,3.5\n2024-05-20 00:30,8,4\n"
@@ -231,7 +232,7 @@ def test_limits(saved, tmp_path, monkeypatch):
 
 def test_csv_needs_no_excel_library(saved):
     code = (
-        "import sys; from dssrecon.inputs import head, options; "
+        "import sys; from dssrecon.inputs import head; from dssrecon.core import parameters as options; "
         "head.read_head(sys.argv[1], options.TableOptions()); sys.exit('openpyxl' in sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", code, saved(CLEAN)], check=False).returncode == 0

@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
+from dssrecon.core.parameters import TableOptions
 from dssrecon.errors import InputError
-from dssrecon.inputs.options import TableOptions
 from dssrecon.inputs.profiles import read_profiles
 
 HOURS = np.arange(24)

@@ -12,13 +12,13 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
+from dssrecon.core.parameters import TableOptions
 from dssrecon.errors import InputError
 from dssrecon.inputs.contracts import read_contracts
 from dssrecon.inputs.head import read_head
-from dssrecon.inputs.missing import CODES
-from dssrecon.inputs.options import TableOptions
+from dssrecon.inputs.meters import read_sensors
 from dssrecon.inputs.profiles import read_profiles
-from dssrecon.inputs.sensors import read_sensors
+from dssrecon.inputs.tables.missing import CODES
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=100)
 

@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
+from dssrecon.core.parameters import TableOptions
 from dssrecon.errors import InputError
 from dssrecon.inputs.head import read_head
-from dssrecon.inputs.options import TableOptions
 
 QUARTER = pd.Timedelta("15min")
 

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 import dssrecon
-from dssrecon.network.opendss.engine import open_engine
-from dssrecon.network.opendss.script import script_from_text
+from dssrecon.backends.opendss.engine.pool import open_engine
+from dssrecon.backends.opendss.engine.script import script_from_text
 
 HOMES = 30
 ROOFS = (3, 8, 13, 16, 23, 27)

@@ -3,8 +3,8 @@
 import pytest
 
 from dssrecon import InputError
+from dssrecon.fleet.index import write_index
 from dssrecon.fleet.table import failed_row, ranked, run_row, write_table
-from dssrecon.reporting.fleet import write_index
 from tests.reporting.runs import make_run, tone_of, words_of
 
 ODD = "north/<b>a #1?%20&amp; é"

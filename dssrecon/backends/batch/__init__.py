@@ -1,5 +1,1 @@
 """Stage 2 for many snapshots at once, on one factorisation of the native engine's matrix."""
-
-from dssrecon.backends.batch.backend import BatchBackend
-
-__all__ = ["BatchBackend"]

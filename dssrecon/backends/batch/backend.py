@@ -8,14 +8,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from dssrecon.arrays import Complexes, Floats
-from dssrecon.backends.base import TOLERANCE_PU, Flows, Solution
+from dssrecon.backends.base import TOLERANCE_PU, Flows, Network, Solution
 from dssrecon.backends.batch.fixed_point import FixedPoint
 from dssrecon.backends.batch.linear import LinearNetwork
 from dssrecon.backends.registry import open_native
-from dssrecon.circuit import Circuit
-from dssrecon.network.model import Network
-from dssrecon.threads import thread_count
+from dssrecon.core.arrays import Complexes, Floats
+from dssrecon.core.circuit import Circuit
+from dssrecon.runtime import thread_count
 
 # Drives x snapshots in one piece of work. More would leave the cache, and fewer would wait for Python's lock.
 _PIECE_VALUES = 70_000

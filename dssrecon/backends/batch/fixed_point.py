@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from dssrecon.arrays import Complexes, Floats
 from dssrecon.backends.batch.linear import LinearNetwork
+from dssrecon.core.arrays import Complexes, Floats
 
 _MOST_ITERATIONS = 100
 # Single precision is twice as fast, and serves until the steps near its round-off.

@@ -12,10 +12,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from dssrecon.arrays import Complexes, Ints
 from dssrecon.backends.batch.partition import CUT, partition
 from dssrecon.backends.batch.tiles import pack_columns, tiled
 from dssrecon.backends.nodal import Matrix, NodalModel
+from dssrecon.core.arrays import Complexes, Ints
 from dssrecon.errors import UnsupportedError
 
 _MOST_DRIVES_IN_A_PART = 24

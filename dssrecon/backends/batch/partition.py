@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order
 
-from dssrecon.arrays import Ints
 from dssrecon.backends.nodal import Matrix
+from dssrecon.core.arrays import Ints
 
 CUT = -1
 # Each cut that a part touches widens it about as much as this many customers.

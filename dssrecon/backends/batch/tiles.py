@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from dssrecon.arrays import Ints
 from dssrecon.backends.nodal import Matrix
+from dssrecon.core.arrays import Ints
 
 # Moving a value in or out of a tile costs as much as this many multiplications.
 _COPY_COST = 8

@@ -1,5 +1,12 @@
-"""Stage 2 on the user's own compiled OpenDSS model."""
+"""All that knows OpenDSS."""
 
-from dssrecon.backends.opendss.backend import OpenDssBackend
+from typing import Any
 
-__all__ = ["OpenDssBackend"]
+
+def __getattr__(name: str) -> Any:
+    """`OpenDssBackend` is public. It loads the engine, so it is imported when first used."""
+    if name != "OpenDssBackend":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from dssrecon.backends.opendss.solve.backend import OpenDssBackend
+
+    return OpenDssBackend

@@ -1,5 +1,1 @@
-"""Stage 2 on pandapower."""
-
-from dssrecon.backends.pandapower.backend import PandapowerBackend
-
-__all__ = ["PandapowerBackend"]
+"""All that knows pandapower."""

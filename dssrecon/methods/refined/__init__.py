@@ -2,7 +2,3 @@
 
 A state is a row of numbers: each port's P in kW, then each port's Q in kvar, both drawn, then the source in p.u.
 """
-
-from dssrecon.methods.refined.method import RefinedMethod
-
-__all__ = ["RefinedMethod"]

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from dssrecon.arrays import Floats
+from dssrecon.core.arrays import Floats
 from dssrecon.methods.base import BAND_SIGMAS
-from dssrecon.methods.refined.posterior import Conditioned, Model
+from dssrecon.methods.refined.posterior import Estimator, Posterior
 
 _CHUNK_VALUES = 200_000
 # Enough to give a band's width to about 3 %.
@@ -16,19 +16,19 @@ _PROBES = 300
 class Bands:
     """Each voltage's variance is its prior one, less what the readings explain."""
 
-    def __init__(self, model: Model) -> None:
-        plant = model.plant
-        self._own = np.zeros((len(model.prior.patterns), len(plant.usual_volt)))
-        for variance, pattern in zip(self._own, model.prior.patterns, strict=True):
-            for chunk in plant.volt_changes(_fewer_causes(pattern, model.gauges.jacobian)):
+    def __init__(self, estimator: Estimator) -> None:
+        network = estimator.network
+        self._own = np.zeros((len(estimator.prior.patterns), len(network.usual_volt)))
+        for variance, pattern in zip(self._own, estimator.prior.patterns, strict=True):
+            for chunk in network.volt_changes(_fewer_causes(pattern, estimator.h.jacobian)):
                 variance += np.einsum("cp,cp->p", chunk, chunk)
-        with_state = model.with_state.reshape(-1, model.with_state.shape[2])
+        with_state = estimator.with_state.reshape(-1, estimator.with_state.shape[2])
         # Patterns x (readings x points).
-        self._with_readings = np.vstack(list(plant.volt_changes(with_state))).reshape(len(self._own), -1)
-        self._of_directions = np.vstack(list(plant.volt_changes(model.prior.directions)))
-        self._unbalance = model.prior.beliefs.unbalance * plant.usual_volt**2
+        self._with_readings = np.vstack(list(network.volt_changes(with_state))).reshape(len(self._own), -1)
+        self._of_directions = np.vstack(list(network.volt_changes(estimator.prior.directions)))
+        self._unbalance = estimator.prior.hyper.unbalance * network.usual_volt**2
 
-    def half_width_volt(self, block: Conditioned) -> Floats:
+    def half_width_volt(self, block: Posterior) -> Floats:
         """Snapshots x points."""
         moments, (count, readings) = block.moments, block.values.shape
         both = block.known[:, :, None] & block.known[:, None]

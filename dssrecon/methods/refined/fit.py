@@ -4,37 +4,37 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dssrecon.methods.refined import learn
-from dssrecon.methods.refined.balance import Balancer
-from dssrecon.methods.refined.disagree import chief_suspect, head_phase_order, worst_sensor
-from dssrecon.methods.refined.plant import Plant
-from dssrecon.methods.refined.posterior import Model
-from dssrecon.methods.refined.prior import Beliefs, Prior
-from dssrecon.methods.refined.readings import Reading, SetAside, gather_readings
-from dssrecon.methods.refined.stuck import sound_readings
-from dssrecon.methods.refined.swings import with_swings
-from dssrecon.problem import Problem
+from dssrecon.core.measurement import Reading, SetAside, gather_readings
+from dssrecon.core.problem import Problem
+from dssrecon.inputs.screening.stuck import sound_readings
+from dssrecon.methods.refined import hyperparameters
+from dssrecon.methods.refined.bad_data import chief_suspect, head_phase_order, worst_sensor
+from dssrecon.methods.refined.interval_means import disaggregate_means
+from dssrecon.methods.refined.posterior import Estimator
+from dssrecon.methods.refined.power_balance import Balancer
+from dssrecon.methods.refined.prior import Hyperparameters, Prior
+from dssrecon.methods.refined.sensitivity import Sensitivities
 
 
 @dataclass(frozen=True)
 class Fit:
-    model: Model
+    estimator: Estimator
     balancer: Balancer
     set_aside: list[SetAside]
     warnings: list[str]
 
 
-def fit(prior: Prior, plant: Plant, *, relabel: bool = True) -> Fit:
+def fit(prior: Prior, network: Sensitivities, *, relabel: bool = True) -> Fit:
     problem = prior.problem
-    balancer = Balancer(problem, plant)
+    balancer = Balancer(problem, network)
     gathered, warnings = gather_readings(problem)
     readings, set_aside = sound_readings(problem, gathered, warnings)
 
-    start = Prior(problem, learn.without_losses(prior, balancer))
-    model = Model(start, plant, with_swings(start, plant, readings))
-    first = _believing(model, learn.with_source(model))
+    start = Prior(problem, hyperparameters.without_losses(prior, balancer))
+    estimator = Estimator(start, network, disaggregate_means(start, network, readings))
+    first = _with_hyper(estimator, hyperparameters.with_source(estimator))
     if relabel and (order := head_phase_order(first)):
-        again = fit(Prior(_relabelled(problem, order), prior.beliefs), plant, relabel=False)
+        again = fit(Prior(_relabelled(problem, order), prior.hyper), network, relabel=False)
         warning = (
             f"The sensors show that the head's phases 1, 2 and 3 are the network's {order[0]}, {order[1]} and "
             f"{order[2]}. They are used so. Check the labels of the head's columns."
@@ -42,35 +42,35 @@ def fit(prior: Prior, plant: Plant, *, relabel: bool = True) -> Fit:
         return replace(again, warnings=[warning, *again.warnings])
 
     while True:
-        model = _believing(first, learn.with_spreads(first, sensor_noise=False))
-        if not (bad := worst_sensor(model) or _hidden_sensor(first, model)):
+        estimator = _with_hyper(first, hyperparameters.with_spreads(first, sensor_noise=False))
+        if not (bad := worst_sensor(estimator) or _hidden_sensor(first, estimator)):
             break
         set_aside.append(bad)
-        model = Model(start, plant, _without(model, bad.reading))
-        first = _believing(model, learn.with_source(model))
-    if (model.is_voltage & ~model.at_head).any():
+        estimator = Estimator(start, network, _without(estimator, bad.reading))
+        first = _with_hyper(estimator, hyperparameters.with_source(estimator))
+    if (estimator.is_voltage & ~estimator.at_head).any():
         # Only now, or a bad sensor would pass as noise in all of them.
-        model = _believing(model, learn.with_spreads(model, sensor_noise=True))
-    return Fit(model, balancer, set_aside, warnings)
+        estimator = _with_hyper(estimator, hyperparameters.with_spreads(estimator, sensor_noise=True))
+    return Fit(estimator, balancer, set_aside, warnings)
 
 
-def _hidden_sensor(first: Model, learned: Model) -> SetAside | None:
+def _hidden_sensor(first: Estimator, learned: Estimator) -> SetAside | None:
     """A bad sensor widens the learned spreads until it passes, so learn them without the likeliest one."""
     if not (suspect := chief_suspect(learned)):
         return None
-    others = Model(first.prior, first.plant, _without(first, suspect))
-    bad = worst_sensor(_believing(first, learn.with_spreads(others, sensor_noise=False)))
+    others = Estimator(first.prior, first.network, _without(first, suspect))
+    bad = worst_sensor(_with_hyper(first, hyperparameters.with_spreads(others, sensor_noise=False)))
     return bad if bad and bad.reading is suspect else None
 
 
-def _believing(model: Model, beliefs: Beliefs) -> Model:
-    if beliefs is model.prior.beliefs:
-        return model
-    return Model(Prior(model.prior.problem, beliefs), model.plant, model.readings)
+def _with_hyper(estimator: Estimator, hyper: Hyperparameters) -> Estimator:
+    if hyper is estimator.prior.hyper:
+        return estimator
+    return Estimator(Prior(estimator.prior.problem, hyper), estimator.network, estimator.readings)
 
 
-def _without(model: Model, reading: Reading) -> list[Reading]:
-    return [other for other in model.readings if other is not reading]
+def _without(estimator: Estimator, reading: Reading) -> list[Reading]:
+    return [other for other in estimator.readings if other is not reading]
 
 
 def _relabelled(problem: Problem, order: tuple[int, ...]) -> Problem:

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from dssrecon.arrays import Floats, Ints
-from dssrecon.night import DAY_RATIO_SD, ReactiveLine, base_load_kw, dark_hours
-from dssrecon.priors import tan_phi
-from dssrecon.problem import Problem
+from dssrecon.core.arrays import Floats, Ints
+from dssrecon.core.customer import tan_phi
+from dssrecon.core.night import DAY_RATIO_SD, ReactiveLine, base_load_kw, dark_hours
+from dssrecon.core.problem import Problem
 
 # How far a customer's mean load strays from its share, by contract size and by last year's energy.
 _SHARE_SD_BY_CAPACITY = 0.5
@@ -31,7 +31,7 @@ _LEVEL_SD_SHARE = 0.5
 
 
 @dataclass(frozen=True)
-class Beliefs:
+class Hyperparameters:
     """What is learned from the whole series."""
 
     line: ReactiveLine
@@ -74,17 +74,17 @@ def pv_reach_kw(problem: Problem) -> Floats:
 
 
 class Prior:
-    def __init__(self, problem: Problem, beliefs: Beliefs) -> None:
-        self.problem, self.beliefs = problem, beliefs
+    def __init__(self, problem: Problem, hyper: Hyperparameters) -> None:
+        self.problem, self.hyper = problem, hyper
         loads, pv = problem.loads, problem.pv
         share = load_shares(problem)
-        self._hourly, class_shares = _classes(beliefs.hourly, share)
+        self._hourly, class_shares = _classes(hyper.hourly, share)
         shapes = np.array([problem.profiles.shapes[name] for name in pv.classes]).reshape(-1, 24).T
         self._sun, class_pv_kw = _classes(shapes / np.maximum(shapes.max(axis=0), 1e-12), pv.capacity_kw)
         self._class_share, self._pv_kw = class_shares.sum(axis=1), class_pv_kw.sum(axis=1)
 
         ratio = tan_phi(loads.power_factor)
-        ratio += beliefs.line.slope - share @ ratio
+        ratio += hyper.line.slope - share @ ratio
         # Customers x state: what one more kW, or kvar, at each does.
         load_kw = _in_state(loads.to_ports, sparse.diags_array(ratio) @ loads.to_ports)
         load_kvar = _in_state(0 * loads.to_ports, loads.to_ports)
@@ -122,7 +122,7 @@ class Prior:
         self._least_level_kw = max(1e-3 * loads.capacity_kw.sum(), base_kw / 2)
 
     def moments(self, rows: Ints) -> Moments:
-        beliefs, hour = self.beliefs, self.problem.hour[rows]
+        hyper, hour = self.hyper, self.problem.hour[rows]
         sun = self._sun[hour]
         # Dawn and dusk move with the seasons, so the spread falls off more slowly than the mean.
         sky, sky_sd = _SKY_MEAN * sun, _SKY_SD * np.sqrt(sun)
@@ -133,10 +133,10 @@ class Prior:
         level_kw = np.maximum(load_kw, self._least_level_kw)
         level = per_size * level_kw[:, None]
 
-        by_class = np.stack([beliefs.appliance_kw * level, beliefs.habit * level**2, level**2], axis=2)
+        by_class = np.stack([hyper.appliance_kw * level, hyper.habit * level**2, level**2], axis=2)
         output = pv_kw / max(self._pv_kw.sum(), 1e-12)
         weights = np.column_stack(
-            [by_class.reshape(len(rows), 3 * level.shape[1]), beliefs.line.scatter_kvar * level_kw, output**2]
+            [by_class.reshape(len(rows), 3 * level.shape[1]), hyper.line.scatter_kvar * level_kw, output**2]
         )
 
         classes = level.shape[1]
@@ -144,8 +144,8 @@ class Prior:
         factors[:, :classes, 0] = per_size * (_LEVEL_SD_SHARE * (level_kw + sun @ self._pv_kw))[:, None]
         factors[:, classes:-2, 1] = sky_sd
         factors[:, -2, 2] = DAY_RATIO_SD * level_kw
-        factors[:, -1, 3] = beliefs.source_sd_pu
-        rest = np.broadcast_to([beliefs.line.offset_kvar, beliefs.source_pu], (len(rows), 2))
+        factors[:, -1, 3] = hyper.source_sd_pu
+        rest = np.broadcast_to([hyper.line.offset_kvar, hyper.source_pu], (len(rows), 2))
         return Moments(np.column_stack([per_size * load_kw[:, None], sky, rest]) @ self.directions, weights, factors)
 
     def bound(self, states: Floats) -> Floats:
@@ -159,7 +159,7 @@ class Prior:
     def _totals(self, rows: Ints, pv_kw: Floats, pv_sd_kw: Floats) -> tuple[Floats, Floats]:
         """A first guess at gross load and PV, which sets the size of the variances."""
         p_kw, hour = self.problem.head.p_kw[rows], self.problem.hour[rows]
-        by_q_kw, variance = self.beliefs.line.implied_load(self.problem.q_kvar[rows], np.maximum(p_kw + pv_kw, 0.0))
+        by_q_kw, variance = self.hyper.line.implied_load(self.problem.q_kvar[rows], np.maximum(p_kw + pv_kw, 0.0))
         trust = pv_sd_kw**2 / (pv_sd_kw**2 + variance + 1e-12)
         pv_kw = np.maximum(pv_kw + trust * (by_q_kw - p_kw - pv_kw), -p_kw).clip(0.0, self._most_pv_kw[hour])
         return np.maximum(p_kw + pv_kw, 0.0), pv_kw

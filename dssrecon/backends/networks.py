@@ -1,0 +1,63 @@
+"""Open a network of either format, and cross between the two. Only this module knows both solvers."""
+
+from collections.abc import Collection
+from os import PathLike
+from pathlib import Path
+
+from dssrecon.backends.base import Network
+from dssrecon.backends.opendss.engine.script import Script
+from dssrecon.backends.opendss.network import open_opendss
+from dssrecon.backends.opendss.text.flatten import flatten
+from dssrecon.backends.pandapower.network import open_pandapower
+from dssrecon.core.model import Model, Net
+from dssrecon.errors import InputError
+
+# Pickles go to the pandapower reader, which refuses them with the reason.
+_PANDAPOWER_ENDINGS = (".json", ".p", ".pkl", ".pickle")
+
+
+def is_opendss(source: str | PathLike[str] | Net) -> bool:
+    """Raises `InputError` for a path that is no file."""
+    if not isinstance(source, str | PathLike):
+        return False
+    if not (path := Path(source)).is_file():
+        raise InputError(f"{path}: {'not a file' if path.exists() else 'no such file'}.")
+    return path.suffix.lower() not in _PANDAPOWER_ENDINGS
+
+
+def open_network(source: str | PathLike[str] | Net, head_at: str | None = None) -> Network:
+    """From a file, or from a pandapower net in memory."""
+    if is_opendss(source):
+        return open_opendss(Path(source), head_at, to_pandapower)
+    return open_pandapower(Path(source) if isinstance(source, str | PathLike) else source, head_at, to_opendss)
+
+
+def network_files(path: Path) -> list[Path]:
+    """Every file that the network would be read from now."""
+    return list(flatten(path).files.digests) if is_opendss(path) else [path]
+
+
+def to_opendss(net: Net, *, balanced: bool, without: Collection[str] = ()) -> Model[Script]:
+    """A circuit that solves as `runpp_3ph` does, or if `balanced` as `runpp` does.
+
+    The loads and generators on the buses in `without` are left out. Raises `UnsupportedError`.
+    """
+    from dssrecon.backends.opendss.convert.write import as_script
+    from dssrecon.backends.pandapower.convert.read import read_pandapower
+
+    return as_script(read_pandapower(net, balanced=balanced, without=without))
+
+
+def to_pandapower(
+    script: Script, *, balanced: bool, without: Collection[str] = (), load_scaling: bool = True
+) -> Model[Net]:
+    """A net for `runpp_3ph` and `runpp`, or if `balanced` a positive-sequence equivalent for `runpp`.
+
+    The loads and generators on the buses in `without` are left out. With `load_scaling` false, the
+    model's LoadMult, GenMult and Year are ignored. Raises `UnsupportedError`.
+    """
+    from dssrecon.backends.opendss.convert.read import read_opendss
+    from dssrecon.backends.pandapower.convert.write import write_pandapower
+
+    grid = read_opendss(script, balanced=balanced, without=without, load_scaling=load_scaling)
+    return write_pandapower(grid, balanced=balanced).model(grid)

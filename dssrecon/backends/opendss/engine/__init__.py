@@ -1,0 +1,1 @@
+"""Run commands in the OpenDSS engine, and read back its elements."""

@@ -1,0 +1,40 @@
+"""An OpenDSS model as a flat list of commands that are safe to run."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from dssrecon.backends.opendss.engine.elements import Element
+from dssrecon.backends.opendss.engine.pool import warm_up
+from dssrecon.backends.opendss.engine.probe import start_child, try_commands
+from dssrecon.backends.opendss.text.flatten import flatten
+from dssrecon.backends.opendss.text.syntax import Command
+
+
+@dataclass(frozen=True)
+class Script:
+    commands: tuple[Command, ...]
+    files: Mapping[Path, str] = field(default_factory=dict)  # every file read, with its SHA-256
+    # The engine's bus or "class.name" -> the user's spelling of the bus, or of the bare name.
+    spellings: Mapping[str, str] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+    elements: tuple[Element, ...] = ()  # as the commands leave them, once they have been read
+
+    @property
+    def is_converted(self) -> bool:
+        """Whether we wrote it, so that it is not the user's own model."""
+        return not self.files
+
+
+def read_script(master: Path) -> Script:
+    """Read a user's master file and all that it redirects to, and make sure that the engine survives it."""
+    with start_child() as child:  # it starts up while we read
+        draft = flatten(master)
+        try_commands(child, draft.commands, draft.notes, meanwhile=warm_up)
+    return Script(tuple(draft.commands), draft.files.digests, draft.spellings, draft.notes.warnings())
+
+
+def script_from_text(text: str, name: str) -> Script:
+    """Wrap DSS text that we wrote ourselves: one whole command to a line, and no files."""
+    lines = enumerate(text.splitlines(), 1)
+    return Script(tuple(Command(line, f"{name}, line {n}") for n, line in lines if line.strip()))

@@ -1,0 +1,1 @@
+"""Describe an open circuit as a `Feeder`."""

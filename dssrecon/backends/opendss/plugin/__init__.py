@@ -1,0 +1,1 @@
+"""The reconstruction in the user's own OpenDSS: as files, or live."""

@@ -1,0 +1,87 @@
+"""Give an augmented OpenDSS circuit one snapshot's powers, and solve it."""
+
+import numpy as np
+from dss import DSSException
+
+from dssrecon.backends.base import TOLERANCE_PU
+from dssrecon.backends.opendss.engine.pool import Engine
+from dssrecon.backends.opendss.solve.overlay import Overlay
+from dssrecon.core.arrays import Complexes
+
+# Round-off can keep a nearly floating network, such as a delta feeder, from the usual tolerance.
+SECOND_TOLERANCE_PU = 1e-7
+
+
+def node_volt(engine: Engine) -> Complexes:
+    """A view of the engine's own vector, good until the next solve."""
+    matrix = engine.YMatrix
+    memory = matrix._api_util.ffi.buffer(matrix.VVector(), 16 * (engine.Circuit.NumNodes() + 1))
+    return np.frombuffer(memory, np.complex128)[1:]
+
+
+class Stepper:
+    """It uses the API's setters, since text commands would rebuild the matrix for every snapshot."""
+
+    def __init__(self, engine: Engine, overlay: Overlay) -> None:
+        self._engine = engine
+        self._setters = []
+        for element in overlay.virtual:
+            kind, _, name = element.name.partition(".")
+            family = engine.Loads if kind == "load" else engine.Generators
+            family.Name(name)
+            self._setters.append((family.Idx, family.Idx(), family.kW, family.kvar))
+        self._signs = np.array([1 if element.name.startswith("load.") else -1 for element in overlay.virtual])
+        own_pu = {}
+        for source in overlay.sources:
+            engine.Vsources.Name(name := source.partition(".")[2])
+            own_pu[name] = engine.Vsources.PU()
+        # Single-phase sources on one bus keep their ratio to the first.
+        self._source_ratios = {name: pu / next(iter(own_pu.values())) for name, pu in own_pu.items()}
+        self._source_pu = next(iter(own_pu.values()))
+
+    def set_source(self, source_pu: float) -> None:
+        if source_pu != self._source_pu:
+            self._source_pu = source_pu
+            for name, ratio in self._source_ratios.items():
+                self._engine.Vsources.Name(name)
+                self._engine.Vsources.PU(source_pu * ratio)
+
+    def solve(self, s_kva: Complexes, source_pu: float) -> bool:
+        """From the last solution, and afresh if that fails. `s_kva` is drawn, by port."""
+        if not (np.isfinite(s_kva).all() and np.isfinite(source_pu)):
+            return False
+        self.set_source(float(source_pu))
+        own_kva = s_kva * self._signs
+        for (select, index, set_kw, set_kvar), p_kw, q_kvar in zip(
+            self._setters, own_kva.real.tolist(), own_kva.imag.tolist(), strict=True
+        ):
+            select(index)
+            set_kw(p_kw)  # first, because it moves kvar to keep the power factor
+            set_kvar(q_kvar)
+        if self._converges():
+            return True
+        self._restart()
+        self._engine.Solution.Convergence(SECOND_TOLERANCE_PU)
+        solved = self._converges()
+        self._engine.Solution.Convergence(TOLERANCE_PU)
+        if not solved:
+            self._restart()
+        return solved
+
+    def node_volt(self) -> Complexes:
+        return node_volt(self._engine)
+
+    def _converges(self) -> bool:
+        try:
+            self._engine.Solution.Solve()
+        except DSSException:
+            return False
+        return bool(self._engine.Solution.Converged() and np.isfinite(self.node_volt().sum()))
+
+    def _restart(self) -> None:
+        """Clear what a failure leaves behind: NaN would survive into every later solve."""
+        self.node_volt()[:] = 0
+        # Not by Set Mode, which would also put an attached circuit's switches back to normal.
+        self._engine.Text.Command("")  # any command lifts the abort flag
+        self._engine.YMatrix.SolutionInitialized(False)
+        self._engine.YMatrix.SystemYChanged(True)

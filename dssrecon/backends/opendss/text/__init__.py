@@ -1,0 +1,1 @@
+"""A model's files as a flat list of safe commands, with no engine."""

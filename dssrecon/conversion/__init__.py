@@ -1,1 +1,0 @@
-"""Conversion between OpenDSS and pandapower: two readers and two writers around one description."""

@@ -1,0 +1,132 @@
+"""What to run: the inputs and every option, validated once."""
+
+import tomllib
+from dataclasses import KW_ONLY, dataclass, replace
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
+
+from dssrecon.core.option import declared_options, option
+from dssrecon.core.parameters import CouplerParameters, LimitOptions, MeterAccuracy, PriorParameters, TableOptions
+from dssrecon.errors import Faults, InputError, did_you_mean
+
+if TYPE_CHECKING:
+    from dssrecon.core.model import Net
+    from dssrecon.core.readings import Table
+
+INPUTS = ("network", "head", "contracts", "sensors", "profiles")
+
+
+@dataclass(frozen=True, kw_only=True)
+class RunOptions:
+    """The run."""
+
+    method: Literal["refined", "paper"] = option("refined", "How the injections are estimated.")
+    backend: str = option("auto", "The solver: auto, opendss, pandapower, batch, or one that a plugin adds.")
+    balanced: bool | None = option(
+        None, "Solve a balanced equivalent. By default only a pandapower net is, if nothing in the case is by phase."
+    )
+    head_at: str | None = option(
+        None,
+        'The branch that the head meter is on, such as Line.feeder2, or "source". By default the LV terminal '
+        "of the transformer if there is exactly one, or else the source.",
+    )
+    source_pu: float | None = option(None, "The source voltage. By default the model's.", at_least=0.5, at_most=1.5)
+    skip_unmatched: bool = option(False, "Skip contracts and sensors on unknown, dead or unfed buses.")
+    format: Literal["parquet", "csv"] = option("parquet", "Of the large tables.")
+    keep: Literal["all", "customers", "summaries"] = option(
+        "all", "Write every bus and branch, only the customers' buses, or only the summaries."
+    )
+    report: bool = option(True, "Write report.html.")
+
+
+OPTION_GROUPS = (RunOptions, TableOptions, LimitOptions, PriorParameters, CouplerParameters, MeterAccuracy)
+_OPTIONS = {name: declared for group in OPTION_GROUPS for name, declared in declared_options(group).items()}
+
+
+@dataclass(frozen=True, eq=False)
+class Case(RunOptions, TableOptions, LimitOptions, PriorParameters, CouplerParameters, MeterAccuracy):
+    """A feeder's inputs, and any option of the command line under its own name.
+
+    The network is a path or a pandapower net. Each table is a path or a DataFrame.
+    """
+
+    network: "str | PathLike[str] | Net"
+    _: KW_ONLY
+    head: "Table | None" = None
+    contracts: "Table | None" = None
+    sensors: "Table | None" = None
+    profiles: "Table | None" = None
+
+    # Inherited equality would compare one group's options alone.
+    def __eq__(self, other: object) -> bool:
+        return self is other
+
+    def __hash__(self) -> int:
+        return id(self)
+
+    def __post_init__(self) -> None:
+        faults = Faults()
+        for name, declared in _OPTIONS.items():
+            with faults.gather():
+                object.__setattr__(self, name, declared.accept(getattr(self, name)))
+        if not faults and self.q_scale_min > self.q_scale_max:
+            faults.append(f"--q-scale-min ({self.q_scale_min:g}) is above --q-scale-max ({self.q_scale_max:g}).")
+        faults.raise_if_any()
+
+    @classmethod
+    def from_file(cls, path: str | PathLike[str], **overrides: Any) -> "Case":
+        """Read a case.toml. Its paths are relative to it, and `overrides` take the place of its keys."""
+        path = Path(path)
+        settings: dict[str, Any] = {}
+        faults = Faults()
+        known = (*INPUTS, *_OPTIONS)
+        for key, value in _read_toml(path).items():
+            name = key.replace("-", "_")
+            if name not in known:
+                faults.append(f'{path}: "{key}" is not an option.{did_you_mean(name, known)}')
+            elif name in settings:
+                faults.append(f'{path}: "{key}" is given twice.')
+            elif name not in INPUTS:
+                try:
+                    settings[name] = overrides.get(name) or _OPTIONS[name].accept(value)
+                except InputError as error:
+                    faults.append(f"{path}: {str(error).replace(_OPTIONS[name].flag, key, 1)}")
+            elif isinstance(value, str):
+                settings[name] = path.parent / value.replace("\\", "/")
+            else:
+                faults.append(f"{path}: {key} must be a path in quotes, not {value!r}.")
+        settings |= overrides
+        if "network" not in settings and not faults:
+            faults.append(f'{path}: the network is missing. Add a line such as: network = "Master.dss"')
+        faults.raise_if_any()
+        return cls(**settings)
+
+
+CaseLike: TypeAlias = Case | str | PathLike[str]
+
+
+def as_case(case: CaseLike, **options: Any) -> Case:
+    """From a case.toml, or from a network file and options."""
+    if isinstance(case, Case):
+        return replace(case, **options) if options else case
+    return Case.from_file(case, **options) if Path(case).suffix.lower() == ".toml" else Case(case, **options)
+
+
+def options_of(case: Case) -> dict[str, Any]:
+    """Every option's value by name, without the inputs."""
+    return {name: getattr(case, name) for name in _OPTIONS}
+
+
+def _read_toml(path: Path) -> dict[str, Any]:
+    try:
+        raw = path.read_bytes()
+        return tomllib.loads(raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"))
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}.") from error
+    except UnicodeDecodeError as error:
+        raise InputError(
+            f"{path}, line {len(raw[: error.start + 1].splitlines())}: not UTF-8. Save it as UTF-8."
+        ) from error
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path}: not valid TOML: {error}.") from error

@@ -1,0 +1,101 @@
+"""A contract that has found its place in the network."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from dssrecon.core.arrays import Floats
+from dssrecon.core.circuit import Port
+from dssrecon.core.feeder import Connection
+from dssrecon.core.readings import Kind
+
+CLASSES: dict[Kind, tuple[str, str]] = {"load": ("residential", "commercial"), "pv": ("pv_small", "pv_large")}
+
+
+@dataclass(frozen=True)
+class Customer:
+    id: str
+    bus: str
+    kind: Kind
+    capacity_kw: float
+    connections: tuple[Connection, ...]  # which share its power equally
+    profile: str | None = None
+    power_factor: float | None = None
+    annual_kwh: float | None = None
+    registered: bool = True  # False for generation that the head shows and no contract names
+
+    @property
+    def phases(self) -> tuple[int, ...]:
+        return tuple(sorted({phase for connection in self.connections for phase in connection if phase}))
+
+
+@dataclass(frozen=True)
+class Group:
+    """The customers of one kind, as arrays."""
+
+    customers: tuple[Customer, ...]
+    classes: tuple[str, ...]
+    hourly: Floats  # 24 x customers: the normalised profile
+    power_factor: Floats
+    to_ports: Any  # sparse, customers x ports: the share of its power that each port takes
+
+    @cached_property
+    def capacity_kw(self) -> Floats:
+        return np.array([customer.capacity_kw for customer in self.customers], dtype=float)
+
+
+def class_threshold_kw(customers: Sequence[Customer], percentile: float) -> float:
+    """The percentile of capacity by bus, for customers of one kind."""
+    return float(np.percentile(list(_bus_capacity_kw(customers).values()), percentile))
+
+
+def classify(customers: Sequence[Customer], percentile: float) -> tuple[str, ...]:
+    """The contract's own class, or else the large one where its bus is at or above the percentile."""
+    if not customers:
+        return ()
+    by_bus_kw = _bus_capacity_kw(customers)
+    threshold_kw = round(class_threshold_kw(customers, percentile), 9)
+    return tuple(c.profile or CLASSES[c.kind][by_bus_kw[c.bus] >= threshold_kw] for c in customers)
+
+
+def _bus_capacity_kw(customers: Sequence[Customer]) -> dict[str, float]:
+    totals: dict[str, float] = defaultdict(float)
+    for customer in customers:
+        totals[customer.bus] += customer.capacity_kw
+    # Rounded, so that 3 x 4.6 is the same size as 13.8.
+    return {bus: round(total_kw, 9) for bus, total_kw in totals.items()}
+
+
+def ports_of(customer: Customer, *, balanced: bool) -> list[Port]:
+    connections = (Connection(0),) if balanced else customer.connections
+    return [Port(customer.bus, customer.kind, connection) for connection in connections]
+
+
+def port_shares(customers: Sequence[Customer], ports: Sequence[Port], *, balanced: bool) -> Any:
+    place = {port: column for column, port in enumerate(ports)}
+    own = [ports_of(customer, balanced=balanced) for customer in customers]
+    counts = np.array([len(some) for some in own], dtype=int)
+    rows = np.repeat(np.arange(len(own)), counts)
+    columns = np.array([place[port] for some in own for port in some], dtype=int)
+    return sparse.csr_array((1 / counts[rows], (rows, columns)), (len(own), len(ports)))
+
+
+def normalise_load_profile(shape: Floats) -> Floats:
+    """To a daily mean of 1."""
+    return shape / float(shape.mean())
+
+
+def normalise_pv_profile(shape: Floats, floor: float) -> Floats:
+    """To a daily peak of 1, with values under `floor` set to zero."""
+    scaled = shape / (shape.max() or 1.0)
+    return np.where(scaled < floor, 0.0, scaled)
+
+
+def tan_phi(power_factor: Floats) -> Floats:
+    """Q over P of an inductive load."""
+    return np.asarray(np.tan(np.arccos(power_factor)))

@@ -1,0 +1,91 @@
+"""What the readers hand on. Import from the grid and inductive demand are positive."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from os import PathLike
+from typing import Literal, TypeAlias
+
+import pandas as pd
+
+from dssrecon.core.arrays import Floats
+
+Table: TypeAlias = str | PathLike[str] | pd.DataFrame
+Kind: TypeAlias = Literal["load", "pv"]
+PhaseB: TypeAlias = Literal["second", "blue", "unknown"]  # what B means in a table
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """The snapshots, in order and without holes: a gap in the meter's record still has its place."""
+
+    time: pd.DatetimeIndex  # start of each interval, for output: naive if it came in naive
+    local: pd.DatetimeIndex  # the same on the feeder's wall clock, naive; gives hour and weekday
+    elapsed_s: Floats  # since the first start; always rising, through clock changes too
+    step_s: float
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+
+@dataclass(frozen=True)
+class Head:
+    """The head meter. A missing reading is NaN, and a quantity that it never measures is None."""
+
+    timeline: Timeline
+    p_kw: Floats  # all phases together; NaN marks a gap
+    q_kvar: Floats | None = None
+    phase_p_kw: Floats | None = None  # snapshots x 3
+    phase_q_kvar: Floats | None = None
+    vm_volt: Floats | None = None  # phase to neutral, one figure for all phases
+    phase_vm_volt: Floats | None = None
+    warnings: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Contract:
+    where: str  # for messages, as in "contracts.csv, row 14"
+    bus: str
+    kind: Kind
+    capacity_kw: float
+    id: str | None = None
+    phases: tuple[int, ...] | None = None
+    profile: str | None = None  # the `class` column, in lower case
+    power_factor: float | None = None
+    annual_kwh: float | None = None
+
+
+@dataclass(frozen=True)
+class Contracts:
+    """The sound rows, and the faults of the others, so that all can be reported with the unknown buses."""
+
+    rows: tuple[Contract, ...]
+    faults: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    phase_b: PhaseB = "second"
+
+
+@dataclass(frozen=True)
+class Channel:
+    """One quantity that one customer's meter reads, brought onto a timeline."""
+
+    where: str  # its first row, for messages
+    bus: str
+    phase: int  # 0: all of the bus's phases together
+    quantity: Literal["vm_volt", "p_kw", "q_kvar"]
+    values: Floats  # one for each snapshot, NaN where there is none
+    span: int = 1  # snapshots that one reading covers; each of them repeats its value
+
+
+@dataclass(frozen=True)
+class Sensors:
+    channels: tuple[Channel, ...] = ()
+    warnings: tuple[str, ...] = ()
+    phase_b: PhaseB = "second"
+
+
+@dataclass(frozen=True)
+class Profiles:
+    """Daily shapes by class name in lower case: 24 values each, not normalised."""
+
+    shapes: Mapping[str, Floats]
+    warnings: tuple[str, ...] = ()

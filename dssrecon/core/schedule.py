@@ -1,0 +1,23 @@
+"""What `run` gives the virtual elements in every snapshot, and which snapshots it believes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dssrecon.core.arrays import Complexes, Floats, Ints
+
+OK = "ok"
+GAP = "no head reading"
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """A snapshot whose status is not "ok" has no power and no source voltage."""
+
+    status: NDArray[np.object_]
+    s_kva: Complexes  # snapshots x ports, drawn
+    source_pu: Floats
+    sample_rows: Ints  # a few solved snapshots, to check another circuit by
+    sample_volt: Complexes  # their voltages, by point
+    warnings: tuple[str, ...]

@@ -1,1 +1,0 @@
-"""Contracts and sensors, matched to the network."""

@@ -1,1 +1,0 @@
-"""Check the solvers against each other, and the methods against a truth."""

@@ -1,0 +1,1 @@
+"""Contracts and meters, put in their places in the network."""

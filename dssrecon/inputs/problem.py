@@ -1,0 +1,200 @@
+"""Read a case's tables, and check them against each other and the network."""
+
+from collections.abc import Callable, Sequence
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+
+from dssrecon.core.case import Case
+from dssrecon.core.circuit import Circuit, Port, augment
+from dssrecon.core.customer import (
+    CLASSES,
+    Customer,
+    Group,
+    classify,
+    normalise_load_profile,
+    normalise_pv_profile,
+    port_shares,
+    ports_of,
+)
+from dssrecon.core.feeder import Feeder
+from dssrecon.core.problem import Problem, Traits
+from dssrecon.core.readings import Channel, Head, Kind, PhaseB, Profiles
+from dssrecon.errors import Faults, InputError, listing
+from dssrecon.inputs.contracts import read_contracts
+from dssrecon.inputs.head import read_head
+from dssrecon.inputs.matching.contracts import class_faults, match_contracts
+from dssrecon.inputs.matching.from_model import cover_peak, customers_from_model
+from dssrecon.inputs.matching.meters import across_split_phases, match_sensors
+from dssrecon.inputs.meters import read_sensors
+from dssrecon.inputs.profiles import read_profiles
+from dssrecon.inputs.screening.clocks import on_the_heads_clock
+from dssrecon.inputs.screening.head import head_warnings
+from dssrecon.inputs.screening.units import check_readings
+from dssrecon.inputs.screening.unregistered import unregistered_generation
+
+
+def table_faults(case: Case) -> tuple[str, ...]:
+    """Those that show without a network, to be reported beside its own."""
+    try:
+        _read_tables(case, None, [])
+    except InputError as error:
+        return error.faults
+    return ()
+
+
+def _read_tables(
+    case: Case, feeder: Feeder | None, warnings: list[str]
+) -> tuple[Head, Profiles, list[Customer], list[Channel]]:
+    faults = Faults()
+    head = profiles = None
+    customers: list[Customer] = []
+    channels: list[Channel] = []
+    with faults.gather():
+        head = _read_head(case)
+    with faults.gather():
+        profiles = read_profiles(case.profiles, case)
+    with faults.gather():
+        customers, phase_b = find_customers(case, feeder, profiles, warnings)
+    if case.sensors is not None:
+        with faults.gather():
+            sensors = read_sensors(case.sensors, case, head.timeline if head else None)
+            warnings += sensors.warnings
+            if customers:
+                _check_phase_b(contracts=phase_b, sensors=sensors.phase_b)
+            if feeder:
+                channels, skipped = match_sensors(sensors, feeder, skip_unmatched=case.skip_unmatched)
+                warnings += skipped
+    if faults or not (head and profiles):
+        raise InputError(faults)
+    return head, profiles, customers, channels
+
+
+def read_problem(case: Case, feeder: Feeder, traits: Traits, can_solve: Callable[[Circuit], bool]) -> Problem:
+    """Raises one `InputError` for all the faults that can be found."""
+    warnings: list[str] = []
+    head, profiles, customers, channels = _read_tables(case, feeder, warnings)
+    head, channels = across_split_phases(case, feeder, head, channels)
+    warnings += check_readings(head, _name(case.head, "head"), channels, feeder, customers)
+    if case.contracts is None:
+        customers, scaled = cover_peak(customers, float(np.nanmax(head.p_kw)))
+        warnings += scaled
+    if stores := [injection.name for injection in feeder.injections if injection.kind == "storage"]:
+        warnings.append(
+            f"Storage behind the head is switched off, and its power counts as load or PV: {listing(stores)}."
+        )
+    if traits.uses_all_readings:
+        channels, lagging = on_the_heads_clock(head, channels)
+        unregistered, found = unregistered_generation(head, channels, customers, profiles, case.power_factor)
+        customers += unregistered
+        warnings += lagging + found
+    by_phase = traits.uses_all_readings and head.phase_p_kw is not None
+    loads, pv, circuit = hang_customers(case, feeder, customers, profiles, traits, by_phase=by_phase)
+    if by_phase and feeder.symmetric and not can_solve(circuit):
+        loads, pv, circuit = hang_customers(case, feeder, customers, profiles, traits)
+    if by_phase and circuit.balanced:
+        why = "" if case.balanced else ", since the net lacks what pandapower needs to solve it phase by phase"
+        warnings.append(f"The run is balanced{why}. The head's phases count only in total, so unbalance is not seen.")
+    every = (*feeder.warnings, *head.warnings, *head_warnings(head, case), *profiles.warnings, *warnings)
+    return Problem(case, traits, feeder, head, loads, pv, tuple(channels), profiles, circuit, every)
+
+
+def find_customers(
+    case: Case, feeder: Feeder | None, profiles: Profiles | None, warnings: list[str]
+) -> tuple[list[Customer], PhaseB]:
+    """From the contracts, or else the model, and what B means there. With no feeder or profiles, checks what it can."""
+    faults = Faults()
+    phase_b: PhaseB = "second"
+    customers: list[Customer] = []
+    notes: list[str] = []
+    if case.contracts is not None:
+        contracts = read_contracts(case.contracts, case)
+        phase_b = contracts.phase_b
+        warnings += contracts.warnings
+        faults += contracts.faults
+        faults += class_faults(contracts.rows, profiles.shapes) if profiles else []
+        if feeder:
+            with faults.gather():
+                customers, notes = match_contracts(contracts.rows, feeder, skip_unmatched=case.skip_unmatched)
+    elif feeder:
+        customers, notes = customers_from_model(feeder)
+    faults.raise_if_any()
+    warnings += notes
+    used = {*CLASSES["load"], *CLASSES["pv"], *(customer.profile for customer in customers)}
+    if customers and profiles and (idle := [f'"{name}"' for name in profiles.shapes if name not in used]):
+        warnings.append(
+            f"{_name(case.profiles, 'profiles')}: no contract has the class {listing(idle)}, so it has no effect. "
+            f"The built-in classes are {listing(CLASSES['load'] + CLASSES['pv'])}."
+        )
+    if feeder and not any(customer.kind == "load" and customer.capacity_kw > 0 for customer in customers):
+        where = f"behind the head meter, at {feeder.head.label}"
+        if case.contracts is None:
+            raise InputError(f"The model has no load {where}. Give --contracts, or move the head with --head-at.")
+        raise InputError(f"{_name(case.contracts, 'contracts')}: no load with any capacity is {where}.")
+    return customers, phase_b
+
+
+def hang_customers(
+    case: Case,
+    feeder: Feeder,
+    customers: Sequence[Customer],
+    profiles: Profiles,
+    traits: Traits,
+    *,
+    by_phase: bool = False,
+) -> tuple[Group, Group, Circuit]:
+    """The loads, the PV, and the circuit that carries them. `by_phase`: readings call for a three-phase run."""
+    even = feeder.symmetric and not by_phase and all(len(c.connections) == 3 for c in customers)
+    balanced = even if case.balanced is None else case.balanced
+    ports = list(dict.fromkeys(port for c in customers for port in ports_of(c, balanced=balanced)))
+    loads, pv = (_group(kind, customers, ports, profiles, case, balanced) for kind in _KINDS)
+    return loads, pv, augment(feeder, ports, case, balanced=balanced, slight=traits.slight_couplers)
+
+
+_KINDS: tuple[Kind, Kind] = ("load", "pv")
+
+
+def _group(
+    kind: Kind,
+    everyone: Sequence[Customer],
+    ports: list[Port],
+    profiles: Profiles,
+    case: Case,
+    balanced: bool,
+) -> Group:
+    customers = tuple(customer for customer in everyone if customer.kind == kind)
+    classes = classify(customers, case.class_percentile)
+    shapes = {}
+    for name in dict.fromkeys(classes):
+        shape = profiles.shapes[name]
+        if kind == "load" and not shape.any():
+            raise InputError(
+                f'{_name(case.profiles, "profiles")}: "{name}" is zero all day, but loads have that class.'
+            )
+        shapes[name] = normalise_load_profile(shape) if kind == "load" else normalise_pv_profile(shape, case.pv_floor)
+    hourly = np.array([shapes[name] for name in classes]).reshape(-1, 24).T
+    power_factor = np.array([customer.power_factor or case.power_factor for customer in customers])
+    return Group(customers, classes, hourly, power_factor, port_shares(customers, ports, balanced=balanced))
+
+
+def _check_phase_b(**by_table: PhaseB) -> None:
+    table = {meaning: name for name, meaning in by_table.items()}
+    if table.keys() == {"blue", "unknown"}:
+        raise InputError(
+            f"The {table['blue']} name phases by colour, where B is phase 3, but the {table['unknown']} have no "
+            "letter but B, which may be phase 2. Write 2 or 3 there."
+        )
+
+
+def _read_head(case: Case) -> Head:
+    if case.head is None:
+        raise InputError('The head meter\'s readings are missing. Give --head FILE, or head = "FILE" in case.toml.')
+    head = read_head(case.head, case)
+    if np.isnan(head.p_kw).all():
+        raise InputError(f"{_name(case.head, 'head')}: there is no reading of active power.")
+    return head
+
+
+def _name(table: object, otherwise: str) -> str:
+    return Path(table).name if isinstance(table, str | PathLike) else otherwise

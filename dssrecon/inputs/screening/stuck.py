@@ -1,0 +1,119 @@
+"""Readings that are bad on their face: impossible, reversed or stuck."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from dssrecon.core.arrays import Floats, Ints
+from dssrecon.core.measurement import Reading, SetAside
+from dssrecon.core.night import dark_hours, exports_at_night, usual_load_kw
+from dssrecon.core.problem import Problem
+
+_POSSIBLE_PU = (0.5, 1.4)
+# A series that never moves has nothing to be judged against, and a steady load is not so rare.
+_LEAST_FROZEN_S = {"vm_volt": 6 * 3600, "p_kw": 48 * 3600, "q_kvar": 48 * 3600}
+_MOVING_SHARE = 0.05
+# Flat is a day within this many times its own noise, and under this share of the usual sensor's movement.
+_FLAT_S = 24 * 3600
+_FLAT_NOISE = 1.5
+_FLAT_SHARE = 0.25
+
+
+def sound_readings(
+    problem: Problem, readings: list[Reading], warnings: list[str]
+) -> tuple[list[Reading], list[SetAside]]:
+    """Those that have a sound value left, and what was taken out."""
+    screened = [_without_bad_values(problem, reading) for reading in readings]
+    volts = [k for k, reading in enumerate(readings) if reading.quantity == "vm_volt"]
+    if volts and all(readings[k].at_head and screened[k][1] and _never_moves(readings[k]) for k in volts):
+        # It may be a regulated busbar or a set point, and nothing else is there to judge it by.
+        warnings.append(
+            "The head's voltage never changes, and is followed. If that meter is stuck, the bands are far too narrow: "
+            "leave its columns out."
+        )
+        for k in volts:
+            screened[k] = readings[k], []
+    kept, flat = _without_flat_spells(problem, [reading for reading, _ in screened])
+    set_aside = [one for _, found in screened for one in found] + flat
+    return [reading for reading in kept if np.isfinite(reading.values).any()], set_aside
+
+
+def _never_moves(reading: Reading) -> bool:
+    return bool(np.nanmin(reading.values) == np.nanmax(reading.values))
+
+
+def _without_bad_values(problem: Problem, reading: Reading) -> tuple[Reading, list[SetAside]]:
+    """The head's power is never set aside, since there is nothing to put in its place."""
+    if reading.at_head and reading.quantity != "vm_volt":
+        return reading, []
+    found = []
+    values = reading.values
+    if reading.quantity == "p_kw" and exports_at_night(values, dark_hours(problem.profiles)[problem.hour]):
+        reason = "it exports through most of the night, so its sign is likely reversed"
+        return replace(reading, values=np.full_like(values, np.nan)), [SetAside(reading, reason)]
+    if reading.quantity == "vm_volt":
+        v_pu = values / problem.feeder.bus[reading.bus].base_volt
+        impossible = (v_pu < _POSSIBLE_PU[0]) | (v_pu > _POSSIBLE_PU[1])
+        if impossible.any():
+            values = np.where(impossible, np.nan, values)
+            found.append(SetAside(reading, "it reads an impossible voltage", int(impossible.sum())))
+    stuck = np.zeros(len(values), bool)
+    for rows in _stuck_runs(problem, replace(reading, values=values)):
+        stuck[rows] = True
+    if stuck.any():
+        first = int(stuck.argmax())
+        reason = f"it is stuck, at {values[first]:g} from {problem.head.timeline.time[first]}"
+        found.append(SetAside(reading, reason, int(stuck.sum())))
+    return replace(reading, values=np.where(stuck, np.nan, values)), found
+
+
+def _without_flat_spells(problem: Problem, readings: list[Reading]) -> tuple[list[Reading], list[SetAside]]:
+    """A stuck sensor's last digit may still flicker: it stays within its own noise while most other voltages move."""
+    volts = [reading for reading in readings if reading.quantity == "vm_volt"]
+    window = int(_FLAT_S / problem.head.timeline.step_s)
+    if len(volts) < 3 or window < 12:
+        return readings, []
+    flats, found = {}, []
+    sd_volt = pd.DataFrame(np.column_stack([one.values for one in volts])).rolling(window, window // 2).std()
+    usual_volt = sd_volt.median(axis=1).to_numpy()
+    for reading, own_volt in zip(volts, sd_volt.to_numpy().T, strict=True):
+        ends = (own_volt < _FLAT_NOISE * reading.sd_floor) & (own_volt < _FLAT_SHARE * usual_volt)
+        flat = (np.convolve(ends, np.ones(window))[window - 1 :] > 0) & np.isfinite(reading.values)
+        # A stiff busbar is rightly flatter than its customers.
+        if flat.any() and not reading.at_head:
+            reason = f"it is stuck near {np.median(reading.values[flat]):g}, while the other voltages move"
+            found.append(SetAside(reading, reason, int(flat.sum())))
+            flats[reading] = replace(reading, values=np.where(flat, np.nan, reading.values))
+    return [flats.get(reading, reading) for reading in readings], found
+
+
+def _stuck_runs(problem: Problem, reading: Reading) -> Iterator[Ints]:
+    """Runs of one value that are too long for chance, while the feeder's load moves."""
+    frozen_s = _LEAST_FROZEN_S[reading.quantity]
+    moving_kw = _MOVING_SHARE * usual_load_kw(problem.head.p_kw)
+    for run in repeated_runs(reading.values, problem.head.timeline.step_s, frozen_s=frozen_s):
+        p_kw = problem.head.p_kw[run]
+        # No power at all is an empty home.
+        if reading.values[run[0]] and np.fmax.reduce(p_kw) - np.fmin.reduce(p_kw) > moving_kw:
+            yield run
+
+
+_LEAST_S = 3 * 3600
+_LEAST_READINGS = 4
+_FALSE_ALARM_CHANCE = 1e-3
+
+
+def repeated_runs(values: Floats, step_s: float, *, frozen_s: float = np.inf) -> list[Ints]:
+    """The rows of each such run. A series that never moves counts only if it lasts `frozen_s`."""
+    (rows,) = np.nonzero(np.isfinite(values))
+    starts = np.flatnonzero(np.diff(values[rows], prepend=np.nan))
+    lengths = np.diff(starts, append=len(rows))
+    least = frozen_s / step_s
+    if len(starts) > 1:
+        # A coarse meter repeats itself often. The longest run is left out, so that it cannot excuse itself.
+        repeats = max(1 - (len(starts) - 1) / (len(rows) - lengths.max() + 1), 0.01)
+        least = max(np.log(_FALSE_ALARM_CHANCE / len(rows)) / np.log(repeats), _LEAST_S / step_s)
+    long = lengths >= max(least, _LEAST_READINGS)
+    return [rows[start : start + length] for start, length in zip(starts[long], lengths[long], strict=True)]

@@ -1,0 +1,168 @@
+"""What each table holds, and which of a file's headers means which column."""
+
+import re
+import unicodedata
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+from dssrecon.inputs.tables.settings import Settings
+from dssrecon.inputs.tables.units import Unit, fits, unit_in_name, unit_named
+
+MAX_TITLE_ROWS = 100
+
+_BRACKETS = re.compile(r"[(\[{]([^)\]}]*)[)\]}]")
+_TEXT = re.compile(r"\W*[^\W\d]")
+_PHASES = {word: str(n) for n in (1, 2, 3) for word in (str(n), f"l{n}", f"l{n}n", "abc"[n - 1])}
+_SPLIT_ENERGY = re.compile(r"(?<![a-z])([km]?(?:w|var))[ \xb7\u22c5*._-]h(?![a-z])")  # kW·h
+# Meters call their registers A+ and A-, or +P and -P, and R or Q for reactive power.
+_SIGNED = re.compile(r"^(?:([pqar]|[km]?(?:w|var)h?)([+\u2212-])|([+\u2212-])([pqar]))(?=$|[ _(\[])")
+_ZONE = re.compile(  # alone, or joined to a word for time, as in TimestampUTC
+    r"(?:(?<![a-z])|(?<=time|tamp|date|tart)|(?<=end))(?:utc|gmt)(?: ?[+\u2212\u2013-] ?[\d:]+)?"
+    r"(?:(?![a-z])|(?=time|date|start|end))"
+)
+# A zone that keeps summer time is often named by its winter offset: GMT/BST, UTC+1/+2, "(UTC+01:00) Berlin".
+_NO_FIXED_ZONE = re.compile(
+    r"(?:utc|gmt)[^a-z]*/|/ ?(?:utc|gmt)|\d[.,]\d|\d\) ?[a-z]|\b(?:not|bst|dst|summer|daylight|standard)\b"
+)
+_FILLERS = frozenset({"avg", "average", "mean", "total", "net", "rms", "in", "phase", "local", "ln"})
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A table's columns: our name, and the words for it once unit and phase are taken off."""
+
+    words: Mapping[str, tuple[str, ...]]
+    witnesses: tuple[str, ...]  # every row of data fills the first of these that the table has
+    per_phase: tuple[str, ...] = ()
+    open_ended: bool = False  # any other header is a column too
+
+    @property
+    def names(self) -> list[str]:
+        return [*self.words, *(f"{name}_{n}" for name in self.per_phase for n in "123")]
+
+
+_START = ("start", "starttime", "intervalstart", "periodstart")
+TIME_WORDS = {
+    "time": ("time", "timestamp", "datetime", "isodatetime", "dateandtime", "timeofday", *_START),
+    "date": ("date", "day"),
+    "time_end": ("timeend", "end", "endtime", "intervalend", "intervalending", "periodend"),
+}
+METER_WORDS = {
+    "p_kw": ("p", "", "power", "activepower", "realpower", "energy", "activeenergy"),
+    "q_kvar": ("q", "", "reactivepower", "reactiveenergy"),
+    "vm_volt": ("vm", "", "u", "voltage"),
+    "p_import_kw": ("pimport", "import", "activeimport", "importpower", "importenergy"),
+    "p_export_kw": ("pexport", "export", "activeexport", "exportpower", "exportenergy"),
+    "q_inductive_kvar": ("qinductive", "inductive", "qind", "qimport", "reactiveinductive", "reactiveimport"),
+    "q_capacitive_kvar": ("qcapacitive", "capacitive", "qcap", "qexport", "reactivecapacitive", "reactiveexport"),
+}
+BUS_WORDS = ("bus", "busname", "busid")
+
+
+@dataclass(frozen=True)
+class Header:
+    """A header taken apart."""
+
+    words: tuple[str, ...]  # without unit and brackets
+    units: tuple[Unit, ...]
+    zone: str | None
+    unknown: tuple[str, ...]  # whatever else stood in brackets
+
+
+def plain(text: str) -> str:
+    """Text as it is compared: one Unicode form, one case, single spaces."""
+    return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
+
+
+def class_name(text: str) -> str:
+    return re.sub(r"[ _-]+", "_", plain(text))
+
+
+@lru_cache(maxsize=4096)
+def take_apart(text: str) -> Header:
+    text = _SIGNED.sub(_as_register, _SPLIT_ENERGY.sub(r"\1h", plain(text)))
+    zone = _ZONE.search(text)
+    fixed = (
+        re.sub("[\u2212\u2013]", "-", zone[0]).replace(" ", "") if zone and not _NO_FIXED_ZONE.search(text) else None
+    )
+    text = text.replace(zone[0], "") if zone else text
+    notes = [note.strip() for note in _BRACKETS.findall(text)]
+    notes += re.findall(r"(?<![a-z])[km]?(?:w|var)/h(?![a-z])", text)  # may mean either power or energy
+    words = re.findall(r"[^\W_]+", _BRACKETS.sub(" ", text))
+    words = [part for word in words for part in _unglue(word)]
+    words += [note for note in notes if note in _PHASES and note != "a"]  # (A) is amperes
+    glued = [word for word in words if word.endswith(("wh", "varh")) and not unit_named(word)]  # PeakWh: Wh or kWh?
+    return Header(
+        words=tuple(word for word in words if not unit_named(word)),
+        units=tuple(dict.fromkeys(filter(None, map(unit_named, words + notes)))),
+        zone=fixed,
+        unknown=(
+            *(note for note in notes if note.strip("-") and not (unit_named(note) or note in {*_FILLERS, *words})),
+            *glued,
+        ),
+    )
+
+
+def _as_register(found: re.Match[str]) -> str:
+    symbol, sign = found[1] or found[4], found[2] or found[3]
+    quantity = "q" if symbol in "qr" or "var" in symbol else "p"
+    return f"{quantity} {'import' if sign == '+' else 'export'} {symbol if unit_named(symbol) else ''}"
+
+
+def _unglue(word: str) -> Sequence[str]:
+    """ "pkw" and "v1" as two words each. "q1" stays, for it is a quadrant, and so does "va"."""
+    glued = re.fullmatch(r"([pq]|q[1-4]|capacity|annual|vm)(kwh?|kvarh?|kva|volt)([123]?)|([puv])(l?[123])", word)
+    return [part for part in glued.groups() if part] if glued else [word]
+
+
+def meaning(text: str, layout: Layout) -> str | None:
+    """Our name for the column with this header."""
+    header = take_apart(text)
+    if not header.words and not header.units:
+        return None
+    words = [word for word in header.words if word not in _FILLERS]
+    phases = [_PHASES[word] for word in words if word in _PHASES]
+    if not phases and (name := _named("".join(header.words), header, layout)):
+        return name
+    name = _named("".join(word for word in words if word not in _PHASES), header, layout)
+    if not phases:
+        return name
+    return f"{name}_{phases[0]}" if len(phases) == 1 and name in layout.per_phase else None
+
+
+def _named(stem: str, header: Header, layout: Layout) -> str | None:
+    names = [name for name, words in layout.words.items() if stem in words]
+    fitting = [name for name in names if any(fits(unit, name) for unit in header.units)]
+    exact = [name for name in fitting if unit_in_name(name) in header.units]
+    # A word that takes no unit may still have one after it, as in "residential (kW)".
+    unitless = [name for name in names if stem and (not header.units or unit_in_name(name) is None)]
+    return next(iter(exact + fitting + unitless), None)
+
+
+def positions_of(wanted: str, headers: Sequence[str]) -> list[int]:
+    """Where the header that an option names stands: by its text, with or without brackets, or as #3."""
+    texts, wanted = [plain(header) for header in headers], plain(wanted)
+    found = [at for at, text in enumerate(texts) if text == wanted]
+    if not found and re.fullmatch(r"#[1-9]\d{0,5}", wanted) and int(wanted[1:]) <= len(texts):
+        return [int(wanted[1:]) - 1]
+    return found or [at for at, text in enumerate(texts) if plain(_BRACKETS.sub(" ", text)) == wanted]
+
+
+def likeness(cells: Sequence[str], layout: Layout, settings: Settings) -> tuple[int, int]:
+    """How much a row looks like the header: the columns that it names, then its cells of text."""
+    texts = [cell[:200] for cell in cells if _TEXT.match(cell)]
+    if not texts:
+        return 0, 0
+    mapped = sum(bool(positions_of(header, texts)) for header in settings.columns.values())
+    named = mapped + len({meaning(text, layout) for text in texts} - {None})
+    if layout.open_ended and named and len(texts) > 1:
+        named += 1
+    return (named if named > 1 else 0, len(texts))  # a title may well hold one known word
+
+
+def header_row(rows: Sequence[Sequence[str]], layout: Layout, settings: Settings) -> tuple[tuple[int, int], int]:
+    """The likeness and the position of the row that is most like the header."""
+    scores = [likeness(row, layout, settings) for row in rows]
+    best = max(scores, default=(0, 0))
+    return best, scores.index(best) if scores else 0

@@ -1,0 +1,138 @@
+"""What the head meter and the customers' meters have in common: registers, signs and repeated rows."""
+
+from collections.abc import Collection, Mapping
+
+import numpy as np
+
+from dssrecon.core.arrays import Floats, Ints
+from dssrecon.inputs.tables.missing import without_codes, without_marked
+from dssrecon.inputs.tables.numbers import read_numbers
+from dssrecon.inputs.tables.sheet import Sheet
+
+# Each net power, and the sets of registers that give it, with their signs.
+REGISTERS = {
+    "p_kw": ({"p_import_kw": 1, "p_export_kw": -1},),
+    "q_kvar": (
+        {"q1_kvar": 1, "q2_kvar": 1, "q3_kvar": -1, "q4_kvar": -1},
+        {"q_inductive_kvar": 1, "q_capacitive_kvar": -1},
+    ),
+}
+_SIGNS = {name: sign for sets in REGISTERS.values() for signs in sets for name, sign in signs.items()}
+
+
+def read_readings(sheet: Sheet, names: Collection[str]) -> dict[str, Floats]:
+    """The columns that hold a reading; registers as magnitudes, and no voltage of zero."""
+    values = {}
+    for name, written in read_numbers(without_marked(sheet, names), names).items():
+        column = without_codes(sheet, name, written)
+        header = f'{sheet.name}: column "{sheet.columns[name].header}"'
+        if name.startswith("vm") and (dead := column <= 0).any():
+            sheet.warnings.append(f"{sheet.where_all(dead)}: a voltage of zero or less was taken as no reading.")
+            column = np.where(dead, np.nan, column)
+        if np.isnan(column).all():
+            sheet.warnings.append(f"{header} holds no readings.")
+        elif name in _SIGNS and (column < 0).any():
+            values[name] = _magnitudes(sheet, name, column)
+        else:
+            values[name] = column
+    _check_direction(sheet, values)
+    return values
+
+
+def _check_direction(sheet: Sheet, values: Mapping[str, Floats]) -> None:
+    """Some exports give the size of the power in one column, and its direction in another."""
+    power = values.get("p_kw")
+    if power is None or (power < 0).any():
+        return
+    for column in sheet.spare:
+        if {word.lower() for word in column.cells.words()} == {"import", "export"}:
+            sheet.faults.append(
+                f'{sheet.name}: column "{column.header}" says import or export, but the power is never negative. '
+                "Give export a minus sign, or a column p_export_kw beside p_import_kw."
+            )
+
+
+def _magnitudes(sheet: Sheet, name: str, column: Floats) -> Floats:
+    if _SIGNS[name] < 0 and not (column > 0).any():
+        header = sheet.columns[name].header
+        sheet.warnings.append(f'{sheet.name}: column "{header}" is written with a minus sign, which was dropped.')
+    else:
+        sheet.refuse(column < 0, lambda row: f"{sheet.cell(name, row)} is negative, which a register cannot be.")
+    return np.abs(column)
+
+
+def net_powers(sheet: Sheet, values: Mapping[str, Floats]) -> dict[str, Floats]:
+    """The readings with registers netted into p_kw and q_kvar, and with our signs."""
+    net = {name: column for name, column in values.items() if name not in _SIGNS}
+    for total, sets in REGISTERS.items():
+        for signs in sets:
+            if present := [name for name in signs if name in values]:
+                summed = np.sum([signs[name] * values[name] for name in present], axis=0)
+                net[total] = merged(sheet, net.get(total), summed, f"{total} and its registers")
+    return {name: -column if name[0] in sheet.settings.reversed else column for name, column in net.items()}
+
+
+def check_registers(sheet: Sheet, values: Mapping[str, Floats]) -> None:
+    for signs in (signs for sets in REGISTERS.values() for signs in sets):
+        absent = [name for name in signs if name not in values]
+        if absent == ["q4_kvar"] and "q4_kvar" not in sheet.columns:
+            sheet.faults.append(
+                f"{sheet.name}: has Q1 to Q3 but no Q4, so they may be phases and not quadrants. Map phases "
+                f"with --{sheet.settings.table}-columns q_kvar_1=HEADER and so on, or add a column q4_kvar."
+            )
+        elif 0 < len(absent) < len(signs):
+            sheet.warnings.append(f"{sheet.name}: has no readings of {', '.join(absent)}; zero was assumed.")
+
+
+def merged(sheet: Sheet, first: Floats | None, second: Floats, what: str) -> Floats:
+    """Two accounts of one power: the first, with the second in its gaps."""
+    if first is None:
+        return second
+    apart = np.abs(first - second) > 0.5 + 0.05 * np.abs(first)
+    if apart.sum() > 0.05 * len(first):
+        sheet.warnings.append(
+            f"{sheet.name}: {what} differ by over 5 % in {apart.sum():,} of {len(first):,} readings. The former "
+            "were used. Check their units and signs."
+        )
+    return np.where(np.isnan(first), second, first)
+
+
+def without_repeats(
+    sheet: Sheet, values: Mapping[str, Floats], rows: Ints, starts: Ints, hint: str
+) -> dict[str, Floats]:
+    """One value for each run of `rows` that begins at one of `starts`. Rows of a run must agree."""
+    if len(starts) == len(rows):
+        return {name: column[rows] for name, column in values.items()}
+    sizes = np.diff(starts, append=len(rows))
+    first = np.repeat(rows[starts], sizes)
+    single, clash = {}, np.zeros(len(rows), dtype=bool)
+    for name, column in values.items():
+        single[name] = np.fmax.reduceat(column[rows], starts)
+        clash |= np.repeat(single[name] > np.fmin.reduceat(column[rows], starts), sizes)
+    again = first != rows
+    twin = dict(zip(rows[clash].tolist(), sheet.rows[first[clash]].tolist(), strict=True))
+    sheet.refuse(rows[clash & again], lambda row: f"repeats the time of row {twin[row]} with other readings. {hint}")
+    sheet.warnings.append(f"{sheet.where_all(rows[again])}: repeated, and counted once.")
+    return single
+
+
+def to_neutral(one: Floats | None, three: Floats | None) -> tuple[Floats | None, Floats | None]:
+    """Phase voltages from V12, V23 and V31, with the neutral at the centre of their triangle."""
+    one = None if one is None else one / np.sqrt(3)
+    if three is None:
+        return one, None
+    read = ~np.isnan(three).all(axis=0)
+    if not read.all():
+        return three[:, read].mean(axis=1) / np.sqrt(3) if one is None else one, None
+    squares = three**2
+    ninefold = 2 * squares.sum(axis=1, keepdims=True) - 3 * np.roll(squares, -1, axis=1)
+    return one, np.sqrt(np.where(ninefold > 0, ninefold, np.nan)) / 3
+
+
+def by_phase(values: Mapping[str, Floats], name: str) -> Floats | None:
+    """The three phases side by side, if any was read."""
+    found = [values.get(f"{name}_{n}") for n in "123"]
+    some = next((column for column in found if column is not None), None)
+    if some is None:
+        return None
+    return np.column_stack([np.full_like(some, np.nan) if column is None else column for column in found])

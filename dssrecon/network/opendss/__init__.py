@@ -1,1 +1,0 @@
-"""OpenDSS models."""

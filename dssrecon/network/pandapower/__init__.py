@@ -1,1 +1,0 @@
-"""pandapower networks."""

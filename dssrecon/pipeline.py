@@ -1,0 +1,144 @@
+"""The way through: open the network and the tables, estimate with a method, and solve on a backend."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from threadpoolctl import threadpool_limits
+
+from dssrecon.backends.base import Network, Solution
+from dssrecon.backends.batch.backend import BatchBackend
+from dssrecon.backends.choice import Choice, confirm
+from dssrecon.backends.networks import open_network
+from dssrecon.backends.registry import open_backend, open_native
+from dssrecon.backends.solution import statuses
+from dssrecon.core.arrays import Ints
+from dssrecon.core.case import CaseLike, as_case
+from dssrecon.core.circuit import Circuit
+from dssrecon.core.problem import Problem
+from dssrecon.core.schedule import GAP, OK, Schedule
+from dssrecon.errors import InputError, UnsupportedError
+from dssrecon.inputs.problem import read_problem, table_faults
+from dssrecon.methods.base import Estimate, Method
+from dssrecon.methods.registry import METHODS
+from dssrecon.runtime import progress_bar
+
+_CHECKED_SNAPSHOTS = 6
+# Results x snapshots in one block: small enough for the cache, large enough to be worth a row group.
+_BLOCK_VALUES = 300_000
+
+
+class Solved(NamedTuple):
+    estimate: Estimate
+    solution: Solution
+    status: NDArray[np.object_]
+
+
+class Pipeline:
+    """An open case. Its method and its solvers are built when first used."""
+
+    def __init__(self, network: Network, problem: Problem, stack: ExitStack) -> None:
+        self.network, self.problem, self._stack = network, problem, stack
+
+    @cached_property
+    def batch(self) -> BatchBackend:
+        """The factorised circuit, which a method and Stage 2 share. Raises `UnsupportedError`."""
+        return self._stack.enter_context(closing(BatchBackend(self.network, self.problem.circuit)))
+
+    @cached_property
+    def method(self) -> Method:
+        return METHODS[self.problem.case.method](self.problem, lambda: self.batch)
+
+    @cached_property
+    def choice(self) -> Choice:
+        """The backend that the case asks for."""
+        problem, network, method = self.problem, self.network, self.method
+        name, warnings = problem.case.backend, []
+        if name == "batch":
+            return Choice(name, self.batch)
+        if name == "auto":
+            try:
+                batch = self.batch
+            except UnsupportedError as error:
+                name, warnings = network.format, [f"The batch backend cannot be used. {error}"]
+            else:
+                estimate = method.estimate(spread(problem, _CHECKED_SNAPSHOTS))
+                return confirm(batch, network, estimate.s_kva, estimate.source_pu, problem.base_volt)
+        backend = self._stack.enter_context(closing(open_backend(name, network, problem.circuit)))
+        return Choice(name, backend, warnings=tuple(warnings))
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """So far: a method finds more as it estimates."""
+        choice = self.choice
+        every = (*self.problem.warnings, *choice.backend.warnings, *choice.warnings, *self.method.warnings)
+        return tuple(dict.fromkeys(every))
+
+    def solve(self, rows: Ints) -> Solved:
+        """Both stages, for any of `Problem.metered`."""
+        backend, estimate = self.choice.backend, self.method.estimate(rows)
+        solution = backend.solve(estimate.s_kva, estimate.source_pu)
+        return Solved(estimate, solution, statuses(solution, estimate.s_kva, estimate.met))
+
+    def schedule(self, *, progress: bool) -> Schedule:
+        """Solve the whole series, and keep what the virtual elements were given."""
+        problem = self.problem
+        count = len(problem.head.timeline)
+        status = np.full(count, GAP, dtype=object)
+        s_kva, source_pu = np.zeros((count, len(problem.circuit.ports)), complex), np.zeros(count)
+        with progress_bar(len(problem.metered), "snapshots", show=progress) as advance:
+            for rows in blocks(problem, problem.metered):
+                estimate, _, status[rows] = self.solve(rows)
+                ok = status[rows] == OK
+                s_kva[rows[ok]], source_pu[rows[ok]] = estimate.s_kva[ok], estimate.source_pu[ok]
+                advance(len(rows))
+        solved = np.flatnonzero(status == OK)
+        if not solved.size:
+            raise InputError("No snapshot solves. Most often the load is more than the network can carry.")
+        samples = np.union1d(np.intersect1d(spread(problem, _CHECKED_SNAPSHOTS), solved), solved[:1])
+        sample_volt = self.choice.backend.solve(s_kva[samples], source_pu[samples]).v_volt
+        return Schedule(status, s_kva, source_pu, samples, sample_volt, self.warnings)
+
+
+@contextmanager
+def open_case(case: CaseLike) -> Iterator[Pipeline]:
+    """Raises one `InputError` for all the faults that can be found."""
+    case = as_case(case)
+    traits = METHODS[case.method].traits
+    # Our own threads take the cores, and BLAS's would only fight them.
+    with threadpool_limits(1), ExitStack() as stack:
+        try:
+            network = open_network(case.network, case.head_at)
+        except InputError as error:
+            raise InputError([*error.faults, *table_faults(case)]) from error
+        yield Pipeline(network, read_problem(case, network.feeder, traits, partial(_can_solve, network)), stack)
+
+
+def _can_solve(network: Network, circuit: Circuit) -> bool:
+    try:
+        open_native(network, circuit).close()
+    except UnsupportedError:
+        return False
+    return True
+
+
+def spread(problem: Problem, count: int) -> Ints:
+    """Up to `count` metered snapshots: the extremes of the head's power first, then evenly in time."""
+    rows, head = problem.metered, problem.head
+    measures = [head.p_kw, -head.p_kw, problem.q_kvar, -problem.q_kvar]
+    if head.phase_p_kw is not None:
+        measures.insert(2, np.ptp(head.phase_p_kw, axis=1))
+    extremes = [rows[np.nanargmax(one[rows])] for one in measures if not np.isnan(one[rows]).all()]
+    chosen = list(dict.fromkeys(extremes))[:count]
+    rest = np.setdiff1d(rows, chosen)
+    even = rest[np.linspace(0, len(rest) - 1, min(count - len(chosen), len(rest))).round().astype(int)]
+    return np.sort(np.concatenate([chosen, even]))
+
+
+def blocks(problem: Problem, rows: Ints) -> Iterator[Ints]:
+    """`rows` in pieces whose results are of a bounded size."""
+    size = max(_BLOCK_VALUES // len(problem.points), 16)
+    return (rows[start : start + size] for start in range(0, len(rows), size))

@@ -1,0 +1,1 @@
+"""Whatever is built on a reconstruction, or checks one."""
