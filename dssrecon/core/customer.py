@@ -28,6 +28,7 @@ class Customer:
     power_factor: float | None = None
     annual_kwh: float | None = None
     registered: bool = True  # False for generation that the head shows and no contract names
+    meter: str | None = None  # rows with the same one are one customer, whose meter reads their net power
 
     @property
     def phases(self) -> tuple[int, ...]:

@@ -74,6 +74,8 @@ class Channel:
     quantity: Literal["vm_volt", "p_kw", "q_kvar"]
     values: Floats  # one for each snapshot, NaN where there is none
     span: int = 1  # snapshots that one reading covers; each of them repeats its value
+    meter: str | None = None  # a `Customer.meter`; None for a sensor that reads its whole bus
+    other: int = 0  # the second phase, for a meter that is connected between two
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ BAND_SIGMAS = 1.6448536269514722
 class Estimate:
     s_kva: Complexes  # snapshots x `Circuit.ports`, drawn: PV is negative
     source_pu: Floats
+    contract_kw: Floats  # snapshots x contracts, the loads and then the PV, drawn
     # Half the width of the 90 % band, as snapshots x points, if the method has one. On demand: it is dear.
     band_volt: Callable[[], Floats] | None = None
     met: Bools | None = None  # if the method promises to meet the head's power: whether it did

@@ -61,7 +61,11 @@ class PaperMethod:
             parameters=problem.case,
         )
         s_kva = (priors.load_kw + 1j * priors.load_kvar) @ loads.to_ports - priors.pv_kw @ pv.to_ports
-        return Estimate(np.ascontiguousarray(s_kva), np.full(len(rows), problem.source_pu))
+        return Estimate(
+            np.ascontiguousarray(s_kva),
+            np.full(len(rows), problem.source_pu),
+            np.hstack([priors.load_kw, -priors.pv_kw]),
+        )
 
     def findings(self) -> Mapping[str, Any]:
         return {}

@@ -62,7 +62,10 @@ class RefinedMethod:
         def band_volt() -> Floats:
             return np.concatenate([band_within_means(self._bands, block) for block in seen])
 
-        return Estimate(powers_kva(states), states[:, -1], band_volt, met)
+        loads, pv, s_kva = self._problem.loads, self._problem.pv, powers_kva(states)
+        sized = [group.to_ports * group.capacity_kw[:, None] for group in (loads, pv)]
+        contract_kw = np.hstack([s_kva.real / np.maximum(kw.sum(axis=0), 1e-12) @ kw.T for kw in sized])
+        return Estimate(s_kva, states[:, -1], contract_kw, band_volt, met)
 
     @property
     def warnings(self) -> tuple[str, ...]:
