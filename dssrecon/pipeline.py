@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -13,9 +14,9 @@ from dssrecon.backends.base import Network, Solution
 from dssrecon.backends.batch.backend import BatchBackend
 from dssrecon.backends.choice import Choice, confirm
 from dssrecon.backends.networks import open_network
-from dssrecon.backends.registry import open_backend, open_native
+from dssrecon.backends.registry import open_backend, open_native, takes_negative_sequence
 from dssrecon.backends.solution import statuses
-from dssrecon.core.arrays import Ints
+from dssrecon.core.arrays import Complexes, Floats, Ints
 from dssrecon.core.case import CaseLike, as_case
 from dssrecon.core.circuit import Circuit
 from dssrecon.core.problem import Problem
@@ -42,6 +43,7 @@ class Pipeline:
 
     def __init__(self, network: Network, problem: Problem, stack: ExitStack) -> None:
         self.network, self.problem, self._stack = network, problem, stack
+        self._noticed: list[str] = []
 
     @cached_property
     def batch(self) -> BatchBackend:
@@ -66,7 +68,9 @@ class Pipeline:
                 name, warnings = network.format, [f"The batch backend cannot be used. {error}"]
             else:
                 estimate = method.estimate(spread(problem, _CHECKED_SNAPSHOTS))
-                return confirm(batch, network, estimate.s_kva, estimate.source_pu, problem.base_volt)
+                return confirm(
+                    batch, network, estimate.s_kva, estimate.source_pu, problem.base_volt, estimate.negative_pu
+                )
         backend = self._stack.enter_context(closing(open_backend(name, network, problem.circuit)))
         return Choice(name, backend, warnings=tuple(warnings))
 
@@ -75,13 +79,24 @@ class Pipeline:
         """So far: a method finds more as it estimates."""
         choice = self.choice
         every = (*self.problem.warnings, *choice.backend.warnings, *choice.warnings, *self.method.warnings)
-        return tuple(dict.fromkeys(every))
+        return tuple(dict.fromkeys([*every, *self._noticed]))
 
     def solve(self, rows: Ints) -> Solved:
         """Both stages, for any of `Problem.metered`."""
         backend, estimate = self.choice.backend, self.method.estimate(rows)
-        solution = backend.solve(estimate.s_kva, estimate.source_pu)
+        if estimate.negative_pu is not None and not takes_negative_sequence(backend):
+            if np.nan_to_num(estimate.negative_pu).any():
+                self._noticed = [
+                    f"The {self.choice.name} backend takes no negative sequence, so it solves with a balanced source, "
+                    "though the readings show an unbalanced one. Use --backend auto to include it."
+                ]
+            estimate = replace(estimate, negative_pu=None)
+        solution = self._stage_two(estimate.s_kva, estimate.source_pu, estimate.negative_pu)
         return Solved(estimate, solution, statuses(solution, estimate.s_kva, estimate.met))
+
+    def _stage_two(self, s_kva: Complexes, source_pu: Floats, negative_pu: Complexes | None) -> Solution:
+        unbalance = {} if negative_pu is None else {"negative_pu": negative_pu}
+        return self.choice.backend.solve(s_kva, source_pu, **unbalance)
 
     def schedule(self, *, progress: bool) -> Schedule:
         """Solve the whole series, and keep what the virtual elements were given."""
@@ -89,18 +104,23 @@ class Pipeline:
         count = len(problem.head.timeline)
         status = np.full(count, GAP, dtype=object)
         s_kva, source_pu = np.zeros((count, len(problem.circuit.ports)), complex), np.zeros(count)
+        negative_pu = np.zeros(count, complex)
         with progress_bar(len(problem.metered), "snapshots", show=progress) as advance:
             for rows in blocks(problem, problem.metered):
                 estimate, _, status[rows] = self.solve(rows)
                 ok = status[rows] == OK
                 s_kva[rows[ok]], source_pu[rows[ok]] = estimate.s_kva[ok], estimate.source_pu[ok]
+                if estimate.negative_pu is not None:
+                    negative_pu[rows[ok]] = estimate.negative_pu[ok]
                 advance(len(rows))
         solved = np.flatnonzero(status == OK)
         if not solved.size:
             raise InputError("No snapshot solves. Most often the load is more than the network can carry.")
         samples = np.union1d(np.intersect1d(spread(problem, _CHECKED_SNAPSHOTS), solved), solved[:1])
-        sample_volt = self.choice.backend.solve(s_kva[samples], source_pu[samples]).v_volt
-        return Schedule(status, s_kva, source_pu, samples, sample_volt, self.warnings)
+        unbalanced = negative_pu.any()
+        sampled = self._stage_two(s_kva[samples], source_pu[samples], negative_pu[samples] if unbalanced else None)
+        kept_pu = negative_pu if unbalanced else None
+        return Schedule(status, s_kva, source_pu, samples, sampled.v_volt, self.warnings, kept_pu)
 
 
 @contextmanager

@@ -46,11 +46,15 @@ class Backend(Protocol):
     def warnings(self) -> tuple[str, ...]:
         """What was approximated to build it."""
 
-    def solve(self, s_kva: Complexes, source_pu: Floats) -> Solution:
+    def solve(self, s_kva: Complexes, source_pu: Floats, negative_pu: Complexes | None = None) -> Solution:
         """Solve snapshots x `Circuit.ports` of power drawn, so that PV is negative.
 
         In a balanced run a port's power is that of all three phases. A snapshot that fails must not
         disturb those after it.
+
+        `negative_pu` is the negative sequence of the source's EMF on phase 1, relative to the angle of its positive
+        sequence. It is ignored in a balanced run, and where the source has under three phases. A backend may
+        leave this argument out, and then always has a balanced source.
         """
 
     def close(self) -> None: ...

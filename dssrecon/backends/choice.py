@@ -18,10 +18,17 @@ class Choice:
     warnings: tuple[str, ...] = ()
 
 
-def confirm(batch: BatchBackend, network: Network, s_kva: Complexes, source_pu: Floats, base_volt: Floats) -> Choice:
+def confirm(
+    batch: BatchBackend,
+    network: Network,
+    s_kva: Complexes,
+    source_pu: Floats,
+    base_volt: Floats,
+    negative_pu: Complexes | None = None,
+) -> Choice:
     """Solve these snapshots on both, and keep `batch` only if they agree."""
     handed_over = batch.handed_over
-    ours, theirs = batch.solve(s_kva, source_pu), batch.native.solve(s_kva, source_pu)
+    ours, theirs = batch.solve(s_kva, source_pu, negative_pu), batch.native.solve(s_kva, source_pu, negative_pu)
     both = ours.converged & theirs.converged
     difference_pu = float((np.abs(ours.v_volt[both] - theirs.v_volt[both]) / base_volt).max(initial=0.0))
     check = {"against": network.format, "snapshots": int(both.sum()), "max_difference_pu": difference_pu}

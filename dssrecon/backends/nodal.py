@@ -141,10 +141,11 @@ def left_to_the_engine(nodes: int) -> OutsideLoads:
 
 @dataclass(frozen=True)
 class NodalModel:
-    """y v = source_pu * source + fixed - B i, in volts and amperes. A balanced model has one node for each bus.
+    """y v = source_pu * source + negative_pu * negative + fixed - B i, in volts and amperes.
 
     Here i is the current in each phase of the ports and outside loads, and B is the conjugate transpose of
-    their `volt` matrix. An ideal source replaces its rows of y with the equation for its voltage.
+    their `volt` matrix. An ideal source replaces its rows of y with the equation for its voltage. A balanced
+    model has one node for each bus.
     """
 
     y: Matrix
@@ -152,3 +153,4 @@ class NodalModel:
     fixed: Complexes  # by node: from every other source
     readout: Readout
     outside: OutsideLoads | None = None
+    negative: Complexes | None = None  # by node: from 1 p.u. of negative sequence, if the source can have one

@@ -1,5 +1,6 @@
 """Backends by name. Each is imported only when it is used."""
 
+from inspect import signature
 from pkgutil import resolve_name
 from typing import cast
 
@@ -28,6 +29,10 @@ def backend_factory(name: str) -> BackendFactory:
 
 def open_backend(name: str, network: Network, circuit: Circuit) -> Backend:
     return backend_factory(name)(network, circuit)
+
+
+def takes_negative_sequence(backend: Backend) -> bool:
+    return "negative_pu" in signature(backend.solve).parameters
 
 
 def open_native(network: Network, circuit: Circuit) -> NativeBackend:

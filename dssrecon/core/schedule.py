@@ -21,3 +21,8 @@ class Schedule:
     sample_rows: Ints  # a few solved snapshots, to check another circuit by
     sample_volt: Complexes  # their voltages, by point
     warnings: tuple[str, ...]
+    negative_pu: Complexes | None = None  # None if the source is balanced throughout
+
+    def given(self, row: int) -> tuple[Complexes, float, complex]:
+        """A snapshot's powers, source voltage and negative sequence."""
+        return self.s_kva[row], self.source_pu[row], 0j if self.negative_pu is None else self.negative_pu[row]

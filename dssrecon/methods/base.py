@@ -20,6 +20,8 @@ class Estimate:
     # Half the width of the 90 % band, as snapshots x points, if the method has one. On demand: it is dear.
     band_volt: Callable[[], Floats] | None = None
     met: Bools | None = None  # if the method promises to meet the head's power: whether it did
+    # The source EMF's negative sequence on phase 1, relative to the angle of its positive sequence. None is balanced.
+    negative_pu: Complexes | None = None
 
 
 class Method(Protocol):

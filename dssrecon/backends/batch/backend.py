@@ -31,6 +31,7 @@ class BatchBackend:
             self.native.close()
             raise
         self.warnings = self.native.warnings
+        self.has_negative_sequence = self.linear.model.negative is not None
         self.handed_over = 0  # snapshots that went to the native solver
         self._fixed_point = FixedPoint(self.linear, tolerance_pu)
         self._readout = readout = self.linear.model.readout
@@ -38,14 +39,14 @@ class BatchBackend:
         self._head = self.linear.reader(sparse.vstack([readout.head.volt, readout.head.amp], format="csr"))
         self._pool = ThreadPoolExecutor(thread_count())
 
-    def solve(self, s_kva: Complexes, source_pu: Floats) -> Solution:
+    def solve(self, s_kva: Complexes, source_pu: Floats, negative_pu: Complexes | None = None) -> Solution:
         count, ports = s_kva.shape
-        readout = self._readout
+        readout, negative = self._readout, self._negative(negative_pu, count)
         sizes = (self.linear.drive_count, readout.points.shape[0], readout.head.volt.shape[0], ports, ports)
         drives, v_volt, head_kva, port_volt, port_kva = (np.empty((size, count), complex) for size in sizes)
 
         def solve_piece(piece: slice) -> None:
-            own, volt = self._fixed_point.settle(s_kva[piece], source_pu[piece])
+            own, volt = self._fixed_point.settle(s_kva[piece], source_pu[piece], negative[piece])
             state = self.linear.state(own)
             drives[:, piece], port_volt[:, piece] = own, volt[:ports]
             v_volt[:, piece], head_kva[:, piece] = self.points @ state, self.head_kva(state)
@@ -60,14 +61,15 @@ class BatchBackend:
         if not hard.size:
             return solution
         self.handed_over += hard.size
-        return solution.with_rows(hard, self.native.solve(s_kva[hard], source_pu[hard]))
+        return solution.with_rows(hard, self.native.solve(s_kva[hard], source_pu[hard], negative[hard]))
 
-    def settle(self, s_kva: Complexes, source_pu: Floats) -> Complexes:
+    def settle(self, s_kva: Complexes, source_pu: Floats, negative_pu: Complexes | None = None) -> Complexes:
         """The linear network's drives x snapshots."""
         drives = np.empty((self.linear.drive_count, len(s_kva)), complex)
+        negative = self._negative(negative_pu, len(s_kva))
 
         def settle_piece(piece: slice) -> None:
-            drives[:, piece] = self._fixed_point.settle(s_kva[piece], source_pu[piece])[0]
+            drives[:, piece] = self._fixed_point.settle(s_kva[piece], source_pu[piece], negative[piece])[0]
 
         self._in_pieces(len(s_kva), len(drives), settle_piece)
         return drives
@@ -84,6 +86,9 @@ class BatchBackend:
     @cached_property
     def _nodes(self) -> Any:
         return self.linear.reader(sparse.eye_array(self.linear.model.y.shape[0], format="csr"))
+
+    def _negative(self, negative_pu: Complexes | None, count: int) -> Complexes:
+        return negative_pu if negative_pu is not None and self.has_negative_sequence else np.zeros(count, complex)
 
     def _in_pieces(self, count: int, values_each: int, work: Callable[[slice], None]) -> None:
         """The pieces do not depend on the number of threads, so neither do the last digits of the answer."""

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from dssrecon.backends.batch.linear import LinearNetwork
+from dssrecon.backends.batch.linear import SOURCE_DRIVES, LinearNetwork
 from dssrecon.core.arrays import Complexes, Floats
 
 _MOST_ITERATIONS = 100
@@ -20,25 +20,26 @@ class FixedPoint:
         self._tolerance_pu = tolerance_pu
         self._across = linear.reader(linear.across)
         self._across_single = self._across.astype(np.complex64)
-        self._open_volt = self._across @ linear.state(np.eye(linear.drive_count, 2, 2 - linear.drive_count, complex))
+        sources = np.eye(linear.drive_count, SOURCE_DRIVES, SOURCE_DRIVES - linear.drive_count, complex)
+        self._open_volt = self._across @ linear.state(sources)
         self._to_va = 1e3 / linear.model.readout.phases
         self._outside = linear.model.outside
 
-    def settle(self, s_kva: Complexes, source_pu: Floats) -> tuple[Complexes, Complexes]:
+    def settle(self, s_kva: Complexes, source_pu: Floats, negative_pu: Complexes) -> tuple[Complexes, Complexes]:
         """The drives that solve snapshots x ports, and the voltages across them. NaN where none settles."""
         count, ports = s_kva.shape
         drives = np.empty((self._linear.drive_count, count), complex)
-        drives[-2], drives[-1] = source_pu, 1
-        conj_va = np.empty((len(drives) - 2, count), complex)
+        drives[-3], drives[-2], drives[-1] = negative_pu, source_pu, 1
+        conj_va = np.empty((len(drives) - SOURCE_DRIVES, count), complex)
         np.multiply(s_kva.T.conj(), self._to_va, out=conj_va[:ports])
         with np.errstate(all="ignore"):
             volt = self._rough(drives.astype(np.complex64), conj_va.astype(np.complex64))
             return self._finish(drives, conj_va, volt)
 
     def _rough(self, drives: Any, conj_va: Any) -> Complexes:
-        volt = self._open_volt.astype(np.complex64) @ drives[-2:]
+        volt = self._open_volt.astype(np.complex64) @ drives[-SOURCE_DRIVES:]
         for done in range(_MOST_SINGLE_ITERATIONS):
-            per_square = self._currents(conj_va, volt, out=drives[:-2])
+            per_square = self._currents(conj_va, volt, out=drives[:-SOURCE_DRIVES])
             volt, before = self._across_single @ self._linear.state(drives), volt
             if done >= _UNCHECKED_ITERATIONS and not (_step_pu(volt, before, per_square) > _SINGLE_UNTIL_PU).any():
                 break
@@ -48,7 +49,7 @@ class FixedPoint:
         found = None
         columns = np.arange(drives.shape[1])
         for left in reversed(range(_MOST_ITERATIONS)):
-            per_square = self._currents(conj_va, volt, out=drives[:-2])
+            per_square = self._currents(conj_va, volt, out=drives[:-SOURCE_DRIVES])
             volt, before = self._across @ self._linear.state(drives), volt
             step_pu = _step_pu(volt, before, per_square)
             going = (step_pu > self._tolerance_pu) & (left > 0)

@@ -1,7 +1,7 @@
 """The network as a linear map from its drives to any reading.
 
-The drives are the currents of the ports and outside loads, then the source voltage in p.u., then a 1 for
-the other sources. A state is the drives, and then the voltages at the cuts between the network's parts.
+The drives are the currents of the ports and outside loads, then the source's negative and positive sequences in
+p.u., then a 1 for the other sources. A state is the drives, and then the voltages at the cuts between the parts.
 Arrays here have snapshots last, so that a drive or a node is one contiguous row.
 """
 
@@ -18,6 +18,7 @@ from dssrecon.backends.nodal import Matrix, NodalModel
 from dssrecon.core.arrays import Complexes, Ints
 from dssrecon.errors import UnsupportedError
 
+SOURCE_DRIVES = 3
 _MOST_DRIVES_IN_A_PART = 24
 # A dense product does about this many multiplications in the time that sparse factors do one.
 _DENSE_ADVANTAGE = 20
@@ -28,7 +29,8 @@ class LinearNetwork:
         self.model = model
         ports = model.readout.ports.volt
         self.across = sparse.vstack([ports, model.outside.volt], format="csr") if model.outside else ports
-        sources = sparse.csr_array(np.column_stack([model.source, model.fixed]))
+        negative = np.zeros_like(model.source) if model.negative is None else model.negative
+        sources = sparse.csr_array(np.column_stack([negative, model.source, model.fixed]))
         drives = sparse.hstack([-self.across.conj().T, sources], format="csr")
         nodes, count = drives.shape
         self.drive_count: int = count

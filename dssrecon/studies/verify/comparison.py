@@ -27,11 +27,13 @@ class Comparison:
         self._worst: dict[str, dict[str, Any]] = {}
         self._tables: list[pd.DataFrame] = []
 
-    def add(self, time: pd.DatetimeIndex, s_kva: Complexes, source_pu: Floats) -> None:
+    def add(
+        self, time: pd.DatetimeIndex, s_kva: Complexes, source_pu: Floats, negative_pu: Complexes | None = None
+    ) -> None:
         """Solve and compare a block of snapshots."""
         solved, faults = {}, []
         for name, backend in self.backends.items():
-            solution = backend.solve(s_kva, source_pu)
+            solution = backend.solve(s_kva, source_pu, negative_pu)
             solved[name] = Solved(solution, solution.flows())
             faults.append([f"{name}: {status}" if status != OK else "" for status in _statuses(solved[name], s_kva)])
         largest = {quantity: np.full(len(time), np.nan) for quantity in QUANTITIES}

@@ -91,9 +91,9 @@ def _verify(
     rows = problem.metered if snapshots == "all" else spread(problem, snapshots)
     with progress_bar(len(rows), "snapshots", show=progress) as advance:
         for block in np.split(rows, range(_BLOCK_SNAPSHOTS, len(rows), _BLOCK_SNAPSHOTS)):
-            estimate = method.estimate(block)
+            time, estimate = problem.head.timeline.time[block], method.estimate(block)
             for comparison, gather in zip(comparisons, gathers, strict=True):
-                comparison.add(problem.head.timeline.time[block], gather(estimate.s_kva), estimate.source_pu)
+                comparison.add(time, gather(estimate.s_kva), estimate.source_pu, estimate.negative_pu)
             advance(len(block))
 
     found = [comparison.summary(tolerance_pu) for comparison in comparisons]

@@ -29,6 +29,7 @@ class Element:
     opened: frozenset[int]  # places in `nodes`
     y_siemens: Complexes  # the engine's primitive admittance matrix, in the order of `nodes`
     rated_amp: float
+    emf_volt: tuple[complex, ...] = ()  # of a voltage source at 1 p.u., by phase
 
     @property
     def short_name(self) -> str:
@@ -84,8 +85,18 @@ def read_elements(engine: Engine, *, without: Collection[str] = ()) -> list[Elem
             nodes = tuple(order[ref - 1] if ref else node for ref, node in zip(active.NodeRef(), nodes, strict=True))
         y_siemens = as_complex(active.YPrim()).reshape(size, size).T
         rated_amp = active.NormalAmps() if kind == "line" else np.nan
-        elements.append(Element(name, kind, active.NumPhases(), buses, nodes, opened, y_siemens, rated_amp))
+        phases = active.NumPhases()
+        emf_volt = _emf_volt(engine, name, phases) if kind == "vsource" else ()
+        elements.append(Element(name, kind, phases, buses, nodes, opened, y_siemens, rated_amp, emf_volt))
     return elements
+
+
+def _emf_volt(engine: Engine, name: str, phases: int) -> tuple[complex, ...]:
+    sources = engine.Vsources
+    sources.Name(name.partition(".")[2])
+    volt = 1e3 * sources.BasekV() / (1 if phases == 1 else 2 * np.sin(np.pi / phases))
+    step_degree = {"n": 360, "z": 0}.get(engine.Properties.Value("Sequence")[:1].lower(), -360) / phases
+    return tuple((volt * np.exp(1j * np.radians(sources.AngleDeg() + step_degree * np.arange(phases)))).tolist())
 
 
 def as_complex(pairs: object) -> Complexes:

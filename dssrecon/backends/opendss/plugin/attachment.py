@@ -49,7 +49,7 @@ class Attachment:
             raise InputError("The reconstruction has been detached from this circuit.")
         row = self._row(snapshot)
         status = schedule.status[row]
-        if status == OK and not self._stepper.solve(schedule.s_kva[row], schedule.source_pu[row]):
+        if status == OK and not self._stepper.solve(*schedule.given(row)):
             status = "did not converge"
         if status != OK:
             node_volt(engine)[:] = 0  # or the last snapshot's voltages would pass for this one's
@@ -104,12 +104,19 @@ def augment(engine: Engine, network: Network, problem: Problem, schedule: Schedu
         raise _other_network(converted, differences)
 
     taken = {name.lower() for name in engine.Circuit.AllElementNames()} - leftovers(engine)
-    overlay = build_overlay(problem.feeder, problem.circuit, model.buses, elements, taken)
+    overlay = build_overlay(
+        problem.feeder,
+        problem.circuit,
+        model.buses,
+        elements,
+        taken,
+        unbalanced_source=schedule.negative_pu is not None,
+    )
     add_overlay(engine, overlay, undo)
     stepper = Stepper(engine, overlay)
 
     def solve(row: int) -> bool:
-        return stepper.solve(schedule.s_kva[row], schedule.source_pu[row])
+        return stepper.solve(*schedule.given(row))
 
     difference_pu = voltage_difference_pu(engine, problem, model, overlay, schedule, solve)
     if difference_pu > AGREEMENT_PU:

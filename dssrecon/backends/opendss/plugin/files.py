@@ -33,7 +33,14 @@ def write_overlay(problem: Problem, model: Model[Script], schedule: Schedule, fo
             engine.Text.Command(command)
         elements = read_elements(engine)
         taken = [*engine.Circuit.AllElementNames(), *engine.LoadShape.AllNames()]
-        overlay = build_overlay(problem.feeder, problem.circuit, model.buses, elements, taken)
+        overlay = build_overlay(
+            problem.feeder,
+            problem.circuit,
+            model.buses,
+            elements,
+            taken,
+            unbalanced_source=schedule.negative_pu is not None,
+        )
         text = overlay_text(
             engine, problem, elements, overlay, schedule, folder, _KEY if model.native.is_converted else None
         )

@@ -29,7 +29,7 @@ _SOLUTION_SETTINGS = (
 )
 # Setting the mode puts each of these back to the value that was last chosen for it.
 _MODE_DEFAULTS = ("ControlMode", "LoadModel")
-_ADDED = re.compile(r"(line|load|generator)\.dssreconx*_(\d+|boundary)")
+_ADDED = re.compile(r"(line|load|generator|isource)\.dssreconx*_((real_|imag_)?\d+|boundary)")
 _MARK = "@dssrecon_attached"
 
 

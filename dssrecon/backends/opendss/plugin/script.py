@@ -12,7 +12,7 @@ from dssrecon.backends.opendss.engine.pool import Engine
 from dssrecon.backends.opendss.plugin.operating_state import as_script, own_values, read_operating_state
 from dssrecon.backends.opendss.solve.overlay import Overlay, quoted
 from dssrecon.backends.opendss.solve.stepper import SECOND_TOLERANCE_PU
-from dssrecon.core.arrays import Floats
+from dssrecon.core.arrays import Complexes, Floats
 from dssrecon.core.problem import Problem
 from dssrecon.core.schedule import OK, Schedule
 
@@ -81,6 +81,9 @@ def overlay_text(
             *_outside(engine, elements, overlay, shapes),
         ],
     }
+    if schedule.negative_pu is not None and overlay.negative:
+        comment = "The source's negative sequence in p.u., as two parts that drive currents at its terminals."
+        sections[comment] = _negative_sequence(overlay, schedule.negative_pu, shapes)
     lines = [
         f"! Written by dssrecon {version('dssrecon')}. Redirect it once, after the master file.",
         f"! Each Solve then advances one snapshot: {len(timeline)} in all, from {timeline.time[0]}.",
@@ -116,6 +119,13 @@ def _sources(
         yield shapes.new(label := f"source_{index}", pu * share)
         # At 1 p.u. it does not matter whether the shape multiplies this or replaces it.
         yield f"Edit {quoted(name)} pu=1 {shapes.follow(label)}"
+
+
+def _negative_sequence(overlay: Overlay, negative_pu: Complexes, shapes: _Shapes) -> Iterator[str]:
+    yield shapes.new("negative_real", negative_pu.real)
+    yield shapes.new("negative_imag", negative_pu.imag)
+    for source in overlay.negative:
+        yield f"Edit {source.name} Amps={source.amp_per_pu!r} {shapes.follow(f'negative_{source.part}')}"
 
 
 def _outside(engine: Engine, elements: Sequence[Element], overlay: Overlay, shapes: _Shapes) -> Iterator[str]:

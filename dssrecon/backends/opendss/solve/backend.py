@@ -33,35 +33,40 @@ class OpenDssBackend:
             self._engine = engine = stack.enter_context(open_engine(model.native))
             taken = engine.Circuit.AllElementNames()
             own = model.native.elements or read_elements(engine)
-            overlay = build_overlay(network.feeder, circuit, model.buses, own, taken)
+            overlay = build_overlay(network.feeder, circuit, model.buses, own, taken, unbalanced_source=True)
             for command in (*overlay.commands, *SETTINGS):
                 engine.Text.Command(command)
 
             elements = {one.name: one for one in own if one.kind not in INJECTORS and one.kind != "vsource"}
             elements |= {one.name: one for one in read_elements(engine, without=elements)}
-            virtual = {element.name for element in overlay.virtual}
+            virtual = {element.name for element in overlay.virtual} | {source.name for source in overlay.negative}
             self._injectors = [element for element in elements.values() if element.kind in INJECTORS]
             self._outside = [element for element in self._injectors if element.name not in virtual]
             self._place = {node: row for row, node in enumerate(node_order(engine))}
             builder = ReadoutBuilder(network.feeder, model, elements, self._place, balanced=circuit.balanced)
             self._readout = builder.build(overlay)
             self._stepper = Stepper(engine, overlay)
+            self._can_unbalance = bool(overlay.negative)
             self._no_load = np.zeros(len(circuit.ports), complex), network.feeder.source_pu
             # Read now, while the virtual elements are at zero and add nothing to it.
             values, rows, starts = engine.YMatrix.getYsparse()
             self._y_siemens = sparse.csc_array((values, rows, starts)).tocsr()
             self._exit = stack.pop_all()
 
-    def solve(self, s_kva: Complexes, source_pu: Floats) -> Solution:
+    def solve(self, s_kva: Complexes, source_pu: Floats, negative_pu: Complexes | None = None) -> Solution:
         node_volt = np.full((len(s_kva), len(self._place)), np.nan, complex)
-        for row, (powers, pu) in enumerate(zip(s_kva, source_pu, strict=True)):
-            if self._stepper.solve(powers, pu):
+        if negative_pu is None or not self._can_unbalance:
+            negative_pu = np.zeros(len(s_kva), complex)
+        for row, given in enumerate(zip(s_kva, source_pu, negative_pu, strict=True)):
+            if self._stepper.solve(*given):
                 node_volt[row] = self._stepper.node_volt()
         return self._readout.solution(np.ascontiguousarray(node_volt.T))
 
     def nodal_model(self) -> NodalModel:
         self._stepper.set_source(1.0)
         at_one_amp = source_currents_amp(self._engine)
+        self._stepper.set_source(1.0, 1.0)
+        negative_amp = source_currents_amp(self._engine) - at_one_amp
         self._stepper.set_source(2.0)
         source_amp = source_currents_amp(self._engine) - at_one_amp
         if self._outside and not self._stepper.solve(*self._no_load):
@@ -72,6 +77,7 @@ class OpenDssBackend:
             fixed=at_one_amp - source_amp,
             readout=self._readout,
             outside=read_outside(self._engine, self._outside, self._place),
+            negative=negative_amp if self._can_unbalance else None,
         )
         return positive_sequence(model, list(self._place)) if self._readout.phases == 3 else model
 

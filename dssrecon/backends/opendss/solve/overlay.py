@@ -1,5 +1,7 @@
 """The augmentation as OpenDSS commands, to follow the user's own."""
 
+import cmath
+import math
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -7,6 +9,7 @@ from dataclasses import dataclass
 from dssrecon.backends.base import TOLERANCE_PU
 from dssrecon.backends.opendss.engine.elements import INJECTORS, Element, Node
 from dssrecon.backends.opendss.model.topology import floating_nodes
+from dssrecon.backends.opendss.solve.unbalance import norton_currents
 from dssrecon.core.circuit import Circuit, Port
 from dssrecon.core.feeder import Feeder
 
@@ -32,6 +35,15 @@ class VirtualElement:
 
 
 @dataclass(frozen=True)
+class NegativeSource:
+    """A current source at a fixed angle. Its size follows the real or imaginary part of the negative sequence."""
+
+    name: str
+    part: str  # "real" or "imag"
+    amp_per_pu: float
+
+
+@dataclass(frozen=True)
 class Overlay:
     commands: tuple[str, ...]  # without `SETTINGS`
     virtual: tuple[VirtualElement, ...]  # by port
@@ -39,6 +51,7 @@ class Overlay:
     sources: tuple[str, ...]  # that were moved behind the boundary
     boundary: str
     prefix: str  # of every name that it adds; no name in the model holds it
+    negative: tuple[NegativeSource, ...] = ()
 
 
 def build_overlay(
@@ -47,6 +60,8 @@ def build_overlay(
     buses: Mapping[str, str],
     elements: Sequence[Element],
     taken: Iterable[str],
+    *,
+    unbalanced_source: bool = False,
 ) -> Overlay:
     """`buses` is the model's name for each of the feeder's. `taken` has the names of all the model's elements."""
     prefix = _free_prefix([*taken, *(bus for element in elements for bus in element.buses)])
@@ -67,6 +82,8 @@ def build_overlay(
     sources = _head_sources([e for e in elements if e.name not in gone], buses[feeder.source_bus], live)
     boundary, reference = f"line.{prefix}_boundary", f"{prefix}_reference"
     commands += _move_sources(sources, boundary, reference, circuit.boundary_ohm)
+    negative = dict(_negative_sources(sources, prefix, reference) if unbalanced_source and not circuit.balanced else ())
+    commands += negative.values()
     bases_volt = {buses[bus.name]: bus.base_volt for bus in feeder.buses}
     bases_volt[reference] = feeder.bus[feeder.source_bus].base_volt
 
@@ -110,7 +127,7 @@ def build_overlay(
     commands.append("MakeBusList")
     commands += [f"SetkVBase Bus={quoted(bus)} kVLN={volt / 1e3!r}" for bus, volt in bases_volt.items()]
     moved = tuple(source.name for source in sources)
-    return Overlay(tuple(commands), tuple(virtual), disabled, moved, boundary, prefix)
+    return Overlay(tuple(commands), tuple(virtual), disabled, moved, boundary, prefix, tuple(negative))
 
 
 def quoted(name: str) -> str:
@@ -144,6 +161,15 @@ def _move_sources(sources: Sequence[Element], boundary: str, reference: str, z_o
             yield f"Edit {quoted(source.name)} Bus2={_terminal(source.buses[1], [n for _, n in source.terminal(1)])}"
     numbers = sorted({number for source in sources for _, number in source.terminal(0) if number})
     yield _line(boundary, _terminal(reference, numbers), _terminal(sources[0].buses[0], numbers), len(numbers), z_ohm)
+
+
+def _negative_sources(sources: Sequence[Element], prefix: str, reference: str) -> Iterator[tuple[NegativeSource, str]]:
+    """Two in quadrature for each phase, since a load shape can change a current's size but not its angle."""
+    for index, (number, (bus, back), amp) in enumerate(norton_currents(sources), 1):
+        ends = f"Bus1={_terminal(reference, [number])} Bus2={_terminal(bus if back else reference, [back])}"
+        for part, turn in (("real", 1), ("imag", 1j)):
+            source = NegativeSource(f"isource.{prefix}_{part}_{index}", part, abs(amp))
+            yield source, f"New {source.name} Phases=1 {ends} Amps=0 Angle={math.degrees(cmath.phase(amp * turn))!r}"
 
 
 def _terminal(bus: str, numbers: Sequence[int]) -> str:

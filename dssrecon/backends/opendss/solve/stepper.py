@@ -38,19 +38,25 @@ class Stepper:
         # Single-phase sources on one bus keep their ratio to the first.
         self._source_ratios = {name: pu / next(iter(own_pu.values())) for name, pu in own_pu.items()}
         self._source_pu = next(iter(own_pu.values()))
+        self._negative, self._negative_pu = overlay.negative, 0j
 
-    def set_source(self, source_pu: float) -> None:
+    def set_source(self, source_pu: float, negative_pu: complex = 0j) -> None:
+        if negative_pu != self._negative_pu:
+            self._negative_pu = negative_pu
+            for source in self._negative:
+                self._engine.Isource.Name(source.name.partition(".")[2])
+                self._engine.Isource.Amps(source.amp_per_pu * getattr(negative_pu, source.part))
         if source_pu != self._source_pu:
             self._source_pu = source_pu
             for name, ratio in self._source_ratios.items():
                 self._engine.Vsources.Name(name)
                 self._engine.Vsources.PU(source_pu * ratio)
 
-    def solve(self, s_kva: Complexes, source_pu: float) -> bool:
+    def solve(self, s_kva: Complexes, source_pu: float, negative_pu: complex = 0j) -> bool:
         """From the last solution, and afresh if that fails. `s_kva` is drawn, by port."""
-        if not (np.isfinite(s_kva).all() and np.isfinite(source_pu)):
+        if not (np.isfinite(s_kva).all() and np.isfinite(source_pu + negative_pu)):
             return False
-        self.set_source(float(source_pu))
+        self.set_source(float(source_pu), complex(negative_pu))
         own_kva = s_kva * self._signs
         for (select, index, set_kw, set_kvar), p_kw, q_kvar in zip(
             self._setters, own_kva.real.tolist(), own_kva.imag.tolist(), strict=True

@@ -14,6 +14,7 @@ from dssrecon.backends.pandapower.solve.outside import outside_loads
 from dssrecon.backends.pandapower.solve.overlay import add_overlay
 from dssrecon.backends.pandapower.solve.prepare import CONTROLLED, prepare, three_phase_warnings
 from dssrecon.backends.pandapower.solve.readout import build_readout
+from dssrecon.backends.pandapower.solve.unbalance import NegativeSequence, add_stand_in
 from dssrecon.core.arrays import Complexes, Floats
 from dssrecon.core.circuit import Circuit
 from dssrecon.errors import InputError, UnsupportedError, listing
@@ -34,6 +35,7 @@ class PandapowerBackend:
             fed = {buses[bus.name] for bus in feeder.buses if bus.fed}
             net = prepare(model.native, fed, balanced=circuit.balanced)
             self._overlay = add_overlay(net, circuit, buses, buses[feeder.source_bus])
+            stand_in = None if circuit.balanced else add_stand_in(net, net.ext_grid.bus[self._overlay.ext_grids[0]])
             try:
                 self._flow = (BalancedFlow if circuit.balanced else ThreePhaseFlow)(net, self._overlay.ext_grids)
             except FAILURES as error:
@@ -44,15 +46,21 @@ class PandapowerBackend:
             except (UserWarning, NotImplementedError, ValueError) as error:  # how pandapower refuses a net
                 raise UnsupportedError(f"pandapower refuses this network: {error}") from error
             self._matrices = Matrices(net, self._flow.ppcs)
+            self._negative = None if stand_in is None else NegativeSequence(self._matrices, stand_in)
             self._readout = build_readout(self._matrices, feeder, model, circuit, self._overlay)
         self._net = net
         self._ports = len(circuit.ports)
 
-    def solve(self, s_kva: Complexes, source_pu: Floats) -> Solution:
+    def solve(self, s_kva: Complexes, source_pu: Floats, negative_pu: Complexes | None = None) -> Solution:
         matrices = self._matrices
         node_volt = np.full((len(matrices.bus) * matrices.phases, len(s_kva)), np.nan, dtype=complex)
+        if negative_pu is None or not self._negative:
+            negative_pu = np.zeros(len(s_kva), complex)
+        known = np.isfinite(s_kva).all(axis=1) & np.isfinite(source_pu + negative_pu) & (source_pu > 0)
         with quiet(), np.errstate(all="ignore"):
-            for snapshot in np.flatnonzero(np.isfinite(s_kva).all(axis=1) & np.isfinite(source_pu) & (source_pu > 0)):
+            for snapshot in np.flatnonzero(known):
+                if self._negative:
+                    self._negative.set(source_pu[snapshot], negative_pu[snapshot])
                 self._overlay.set_powers(self._net, s_kva[snapshot])
                 v_pu = self._flow.solve(source_pu[snapshot], partial(self._delivers, s_kva[snapshot]))
                 if v_pu is not None:
@@ -71,6 +79,8 @@ class PandapowerBackend:
                 f"Only pandapower itself can solve {listing(found)}, which control a voltage or flow."
             )
         self._overlay.set_powers(net, np.zeros(self._ports, dtype=complex))
+        if self._negative:
+            self._negative.set(1.0, 0j)
         held_pu = np.zeros((matrices.phases, len(matrices.bus)), dtype=complex)
         held_pu[matrices.phases // 2] = (
             (matrices.bus[:, BUS_TYPE] == REF) * matrices.bus[:, VM] * np.exp(1j * np.radians(matrices.bus[:, VA]))
@@ -78,7 +88,8 @@ class PandapowerBackend:
         ours = np.arange(len(matrices.bus)) == matrices.place(net.ext_grid.bus[self._overlay.ext_grids])[0]
         source = matrices.node_volt(held_pu * ours) / np.abs(held_pu[:, ours]).max()
         outside = left_to_the_engine(len(source)) if len(in_service(net, "gen")) else outside_loads(matrices)
-        return NodalModel(matrices.y(), source, matrices.node_volt(held_pu * ~ours), self._readout, outside)
+        fixed, negative = matrices.node_volt(held_pu * ~ours), self._negative.drive() if self._negative else None
+        return NodalModel(matrices.y(), source, fixed, self._readout, outside, negative)
 
     def close(self) -> None:
         """It holds nothing but memory."""

@@ -63,6 +63,10 @@ class Matrices:
         """From per-unit voltages by sequence and internal bus."""
         return np.asarray((self._to_phases @ v_pu * self.base_volt).T.ravel())
 
+    def self_admittance_pu(self, sequence: int) -> Complexes:
+        """By internal bus."""
+        return np.asarray(self._y_pu[sequence].diagonal())
+
     def y(self) -> Matrix:
         """The nodal matrix. An external grid's rows equal its positive-sequence voltage, in volts."""
         is_source = self.bus[:, BUS_TYPE] == REF
@@ -72,7 +76,7 @@ class Matrices:
             if sequence == self.phases // 2:
                 rows.append(sparse.diags_array(1.0 * ~is_source) @ y_pu + sparse.diags_array(1.0 * is_source))
             else:  # scaled alike, or a stiff grid would drown that row when the three are mixed
-                rows.append(sparse.diags_array(1 / np.where(is_source, y_pu.diagonal(), 1)) @ y_pu)
+                rows.append(sparse.diags_array(1 / np.where(is_source, self.self_admittance_pu(sequence), 1)) @ y_pu)
         return self._by_phase(rows, np.where(is_source, self.base_volt, base_amp))
 
     def _by_phase(self, sequences: Sequence[Matrix], row_base: Any) -> Matrix:
