@@ -18,7 +18,7 @@ OUTPUT_OPTIONS = ("format", "keep", "report")
 _TABLES = {
     "head": "The head meter's readings.",
     "contracts": "Loads and PV by bus. By default the model's own.",
-    "sensors": "Customers' meter readings.",
+    "sensors": "Customers' meter readings: a file, several, or a folder.",
     "profiles": "Daily shapes by class. By default our own.",
 }
 
@@ -35,6 +35,15 @@ class _GroupedOption(click.Option):
 class CaseCommand(click.Command):
     """Shows the case options in their groups."""
 
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        """Once CASE is given, --sensors takes all the files after it, as a shell lists them for *.csv."""
+        spelt: list[str] = []
+        for arg in args:
+            if spelt[-2:-1] == ["--sensors"] and not arg.startswith("-") and not args[0].startswith("-"):
+                spelt.append("--sensors")
+            spelt.append(arg)
+        return super().parse_args(ctx, spelt)
+
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         sections: dict[str, list[tuple[str, str]]] = {"Options": []}
         for parameter in self.get_params(ctx):
@@ -48,7 +57,9 @@ class CaseCommand(click.Command):
 def case_options(*, without: Collection[str] = ()) -> Callable[[Command], Command]:
     """Add a flag for each of a case's tables and options. Pass what the command gets through `given`."""
     options = [
-        click.option(f"--{name}", cls=_GroupedOption, section="Tables", type=PATH, help=text)
+        click.option(
+            f"--{name}", cls=_GroupedOption, section="Tables", type=PATH, help=text, multiple=name == "sensors"
+        )
         for name, text in _TABLES.items()
         if name not in without
     ]
@@ -69,7 +80,10 @@ def case_options(*, without: Collection[str] = ()) -> Callable[[Command], Comman
 
 def given(options: Mapping[str, Any]) -> dict[str, Any]:
     """The options that the user typed, which override a case file's."""
-    return {name: value for name, value in options.items() if value is not None and value != ()}
+    typed = {name: value for name, value in options.items() if value is not None and value != ()}
+    if len(typed.get("sensors", ())) == 1:
+        typed["sensors"] = typed["sensors"][0]
+    return typed
 
 
 def finish(

@@ -12,7 +12,7 @@ from dssrecon.errors import Faults, InputError, did_you_mean
 
 if TYPE_CHECKING:
     from dssrecon.core.model import Net
-    from dssrecon.core.readings import Table
+    from dssrecon.core.readings import Table, Tables
 
 INPUTS = ("network", "head", "contracts", "sensors", "profiles")
 
@@ -49,13 +49,14 @@ class Case(RunOptions, TableOptions, LimitOptions, PriorParameters, CouplerParam
     """A feeder's inputs, and any option of the command line under its own name.
 
     The network is a path or a pandapower net. Each table is a path or a DataFrame.
+    The sensors may also be a folder, or a list of any of these.
     """
 
     network: "str | PathLike[str] | Net"
     _: KW_ONLY
     head: "Table | None" = None
     contracts: "Table | None" = None
-    sensors: "Table | None" = None
+    sensors: "Tables | None" = None
     profiles: "Table | None" = None
 
     # Inherited equality would compare one group's options alone.
@@ -94,6 +95,8 @@ class Case(RunOptions, TableOptions, LimitOptions, PriorParameters, CouplerParam
                     faults.append(f"{path}: {str(error).replace(_OPTIONS[name].flag, key, 1)}")
             elif isinstance(value, str):
                 settings[name] = path.parent / value.replace("\\", "/")
+            elif name == "sensors" and isinstance(value, list) and all(isinstance(part, str) for part in value):
+                settings[name] = tuple(path.parent / part.replace("\\", "/") for part in value)
             else:
                 faults.append(f"{path}: {key} must be a path in quotes, not {value!r}.")
         settings |= overrides

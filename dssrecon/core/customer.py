@@ -29,6 +29,7 @@ class Customer:
     annual_kwh: float | None = None
     registered: bool = True  # False for generation that the head shows and no contract names
     meter: str | None = None  # rows with the same one are one customer, whose meter reads their net power
+    phases_known: bool = True  # False where neither the contract nor one model of it names them
 
     @property
     def phases(self) -> tuple[int, ...]:

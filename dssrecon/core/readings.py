@@ -1,6 +1,6 @@
 """What the readers hand on. Import from the grid and inductive demand are positive."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from os import PathLike
 from typing import Literal, TypeAlias
@@ -10,6 +10,7 @@ import pandas as pd
 from dssrecon.core.arrays import Floats
 
 Table: TypeAlias = str | PathLike[str] | pd.DataFrame
+Tables: TypeAlias = Table | Sequence[Table]  # a path may be that of a folder
 Kind: TypeAlias = Literal["load", "pv"]
 PhaseB: TypeAlias = Literal["second", "blue", "unknown"]  # what B means in a table
 
@@ -52,6 +53,7 @@ class Contract:
     profile: str | None = None  # the `class` column, in lower case
     power_factor: float | None = None
     annual_kwh: float | None = None
+    meter: str | None = None
 
 
 @dataclass(frozen=True)
@@ -70,12 +72,17 @@ class Channel:
 
     where: str  # its first row, for messages
     bus: str
-    phase: int  # 0: all of the bus's phases together
+    phase: int  # 0: all of the meter's or the bus's phases together
     quantity: Literal["vm_volt", "p_kw", "q_kvar"]
     values: Floats  # one for each snapshot, NaN where there is none
-    span: int = 1  # snapshots that one reading covers; each of them repeats its value
+    span: int = 1  # snapshots that one reading covers; each that it covers whole repeats its value
     meter: str | None = None  # a `Customer.meter`; None for a sensor that reads its whole bus
     other: int = 0  # the second phase, for a meter that is connected between two
+    phase_given: bool = True  # False where its table names no phase
+
+    @property
+    def place(self) -> str:
+        return f'meter "{self.meter}"' if self.meter else f'bus "{self.bus}"'
 
 
 @dataclass(frozen=True)

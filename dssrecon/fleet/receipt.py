@@ -3,11 +3,12 @@
 import hashlib
 import json
 from importlib.metadata import version
-from os import PathLike
 from pathlib import Path
+from typing import Any
 
 from dssrecon.backends.networks import network_files
 from dssrecon.core.case import INPUTS, Case, options_of
+from dssrecon.core.sources import tables_of
 from dssrecon.errors import InputError
 from dssrecon.fleet.store import RECEIPT
 from dssrecon.fleet.table import Row
@@ -28,14 +29,13 @@ def fingerprint(case: Case) -> str | None:
     return hashlib.sha256(text.encode()).hexdigest()
 
 
-def _digests(name: str, source: str | PathLike[str] | None) -> list[str]:
-    if source is None:
-        return []
-    path = Path(source)
-    if not path.is_file():
-        raise FileNotFoundError(path)
+def _digests(name: str, source: Any) -> list[str]:
+    paths = [Path(str(table)) for table in tables_of(source)]
+    if not all(path.is_file() for path in paths):
+        raise FileNotFoundError(source)
     # Found afresh, since a redirect may now lead to another file than it did.
-    return [file_sha256(file) for file in (network_files(path) if name == "network" else [path])]
+    digests = [file_sha256(file) for file in (network_files(paths[0]) if name == "network" else paths)]
+    return digests + [path.name for path in paths if name == "sensors"]  # a file's name may be its meter's
 
 
 def write_receipt(folder: Path, inputs: str | None, row: Row) -> None:

@@ -10,7 +10,7 @@ from dssrecon.core.arrays import Bools, Floats, Ints
 from dssrecon.core.parameters import TableOptions
 from dssrecon.core.readings import Contract, Contracts, Kind, Table
 from dssrecon.errors import InputError, did_you_mean
-from dssrecon.inputs.tables.headers import BUS_WORDS, Layout, class_name, plain
+from dssrecon.inputs.tables.headers import BUS_WORDS, METER_ID_WORDS, Layout, class_name, plain
 from dssrecon.inputs.tables.labels import read_buses, read_names, read_phases
 from dssrecon.inputs.tables.numbers import read_numbers
 from dssrecon.inputs.tables.settings import pairs, settings_for
@@ -26,6 +26,7 @@ _LAYOUT = Layout(
         "capacity_kw": _CAPACITY,
         "capacity_kva": _CAPACITY,
         "id": ("id", "contractid", "customerid"),
+        "meter": METER_ID_WORDS,
         "phases": ("phases", "phase"),
         "class": ("class", "profile"),
         "power_factor": ("powerfactor", "pf", "cosphi"),
@@ -47,6 +48,7 @@ def read_contracts(table: Table, options: TableOptions) -> Contracts:
     phase_sets, phase_codes, phase_b = read_phases(sheet, "phases")
     phases = _by_row(phase_sets, phase_codes)
     ids = _by_row(*read_names(sheet, "id"))
+    meters = _by_row(*read_names(sheet, "meter", missing_is_empty=True))
     classes = _by_row(*read_names(sheet, "class", missing_is_empty=True))
     capacity_kw, power_factor, annual_kwh = _numbers(sheet)
     rows = [
@@ -60,6 +62,7 @@ def read_contracts(table: Table, options: TableOptions) -> Contracts:
             profile=class_name(classes[row]) or None,
             power_factor=None if np.isnan(power_factor[row]) else float(power_factor[row]),
             annual_kwh=None if np.isnan(annual_kwh[row]) else float(annual_kwh[row]),
+            meter=meters[row] or None,
         )
         for row in np.flatnonzero(~sheet.faulty).tolist()
     ]

@@ -48,7 +48,7 @@ def read_head(table: Table, options: TableOptions) -> Head:
     stamps = read_stamps(sheet)
     stamped = np.flatnonzero(~sheet.faulty)
     values = read_readings(sheet, [name for name in _LAYOUT.names if name not in TIME_WORDS])
-    check_registers(sheet, values)
+    check_registers(sheet, values, sheet.columns)
     if sheet.faulty.any() and len(stamped):
         with sheet.faults.gather():  # the faults of the timeline too, so that all are reported at once
             rest = {name: column[stamped] for name, column in values.items()}

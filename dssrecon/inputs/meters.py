@@ -1,19 +1,22 @@
 """The readings of customers' meters, brought onto the head's timeline. Times are in microseconds."""
 
 from collections.abc import Mapping
-from dataclasses import replace
-from typing import Literal
+from dataclasses import dataclass, field, replace
+from itertools import chain
+from os import PathLike
+from typing import Literal, NamedTuple, get_args
 
 import numpy as np
+import pandas as pd
 
 from dssrecon.core.arrays import Floats, Ints
 from dssrecon.core.parameters import TableOptions
-from dssrecon.core.readings import Channel, PhaseB, Sensors, Table, Timeline
-from dssrecon.errors import InputError, listing
+from dssrecon.core.readings import Channel, PhaseB, Sensors, Tables, Timeline
+from dssrecon.core.sources import tables_of
+from dssrecon.errors import Faults, InputError, listing
 from dssrecon.inputs.tables.clock import NEVER, clock_of, clock_through, real_times
-from dssrecon.inputs.tables.energy import as_power, is_energy
-from dssrecon.inputs.tables.headers import BUS_WORDS, METER_WORDS, TIME_WORDS, Layout
-from dssrecon.inputs.tables.labels import read_buses, read_phases
+from dssrecon.inputs.tables.headers import BUS_WORDS, METER_ID_WORDS, METER_WORDS, TIME_WORDS, Layout
+from dssrecon.inputs.tables.labels import read_names, read_phases
 from dssrecon.inputs.tables.registers import (
     by_phase,
     check_registers,
@@ -22,60 +25,122 @@ from dssrecon.inputs.tables.registers import (
     to_neutral,
     without_repeats,
 )
+from dssrecon.inputs.tables.resampling import resample
 from dssrecon.inputs.tables.settings import settings_for
 from dssrecon.inputs.tables.sheet import Sheet, read_sheet
-from dssrecon.inputs.tables.stamps import DAY, HOUR, SECOND, Stamps, as_index, as_times, read_stamps
-from dssrecon.inputs.tables.steps import JITTER, average, is_usual, step_of
+from dssrecon.inputs.tables.stamps import SECOND, Stamps, as_index, as_times, read_stamps
 from dssrecon.inputs.tables.timeline import hint_at_end_stamps
 
 MAX_VALUES = 250_000_000  # meters x quantities x snapshots
 
 _LAYOUT = Layout(
-    words=TIME_WORDS | METER_WORDS | {"bus": BUS_WORDS, "phase": ("phase", "phases")},
+    words=TIME_WORDS | METER_WORDS | {"meter": METER_ID_WORDS, "bus": BUS_WORDS, "phase": ("phase", "phases")},
     witnesses=("date", "time", "time_end"),
     per_phase=("p_kw", "q_kvar", "vm_volt"),
+    last_resort=("id", "contractid", "customerid", "customer", "serial", "serialnumber", "deviceid"),
 )
-_READINGS = [name for name in _LAYOUT.names if name not in (*TIME_WORDS, "bus", "phase")]
+_READINGS = [name for name in _LAYOUT.names if name not in (*TIME_WORDS, "meter", "bus", "phase")]
 _QUANTITIES: tuple[Literal["vm_volt", "p_kw", "q_kvar"], ...] = ("vm_volt", "p_kw", "q_kvar")
-_REPEATED = "Give one reading for each time, bus and phase: add up the powers of meters that share them."
+_REPEATED = "If they are of several meters, name each in a column meter, here and in the contracts."
+_ALL_PHASES = 4  # said outright, where 0 is an empty cell
 
 
-def read_sensors(table: Table, options: TableOptions, timeline: Timeline | None) -> Sensors:
-    """A channel for each bus, phase and quantity that has a reading on the timeline.
+class _Place(NamedTuple):
+    meter: str
+    bus: str
+    phase: int
 
-    With no timeline, as when the head is faulty, it only raises the faults of the table's own cells.
+    def __str__(self) -> str:
+        return f'meter "{self.meter}"' if self.meter else f'bus "{self.bus}"'
+
+
+@dataclass
+class _Series:
+    """One meter's columns on the timeline, gathered from all the tables."""
+
+    where: str
+    values: dict[str, Floats] = field(default_factory=dict)
+    spans: dict[str, int] = field(default_factory=dict)
+
+    def add(self, name: str, values: Floats, span: int, where: str) -> None:
+        if (known := self.values.get(name)) is not None:
+            # Where a table ends inside a snapshot, two may each have a part of it.
+            if (clash := np.abs(known - values) > 1e-6 * np.abs(known)).sum() > 1:
+                raise InputError(
+                    f"{where}: {name} differs from that of the same meter in {self.where}, in {clash.sum():,} "
+                    "snapshots. Leave out one of the two tables, or the rows that they share."
+                )
+            values = np.where(np.isnan(known), values, known)
+        self.values[name], self.spans[name] = values, max(span, self.spans.get(name, 1))
+
+
+def read_sensors(tables: Tables | None, options: TableOptions, timeline: Timeline | None) -> Sensors:
+    """A channel for each meter or bus, phase and quantity that has a reading on the timeline, under the tables' names.
+
+    With no timeline, as when the head is faulty, it only raises the faults of the tables' own cells.
     """
-    sheet = read_sheet(table, _LAYOUT, settings_for("sensors", options))
-    sheet.require(list(TIME_WORDS), ["bus"], ["vm_volt", *_READINGS])
+    settings = settings_for("sensors", options)
+    found: dict[_Place, _Series] = {}
+    faults, warnings, columns = Faults(), list[str](), set[str]()
+    meanings: set[PhaseB] = set()
+    extent: list[int] = []
+    sheet = None
+    for table in tables_of(tables):
+        with faults.gather():
+            sheet = read_sheet(table, _LAYOUT, settings)
+            # Among several files, one that names no meter is that of the meter it is named after.
+            own_name = sheet.name.partition(".")[0] if table is not tables and isinstance(table, str | PathLike) else ""
+            stamps, phase_b = _read_one(sheet, own_name, timeline, found)
+            warnings += sheet.warnings
+            columns |= sheet.columns.keys()
+            meanings.add(phase_b)
+            extent += [stamps.wall.min(), stamps.wall.max()]
+    faults.raise_if_any()
+    if sheet is None or timeline is None:
+        return Sensors()
+    if len(extent) > 2:
+        sheet = replace(sheet, name="the sensors")
+    sheet = replace(sheet, warnings=warnings)
+    check_registers(sheet, {name for series in found.values() for name in series.values}, columns)
+    sheet.faults.raise_if_any()
+    channels = {place: _channels(sheet, place, series) for place, series in found.items()}
+    _warn_of_unused(sheet, extent, timeline, channels)
+    phase_b = next((meaning for meaning in get_args(PhaseB)[::-1] if meaning in meanings), "second")
+    return Sensors(tuple(chain.from_iterable(channels.values())), tuple(dict.fromkeys(warnings)), phase_b)
+
+
+def _read_one(
+    sheet: Sheet, own_name: str, timeline: Timeline | None, found: dict[_Place, _Series]
+) -> tuple[Stamps, PhaseB]:
+    """Add one table's meters to those `found`."""
+    sheet.require(list(TIME_WORDS), *([] if own_name else [["meter", "bus"]]), ["vm_volt", *_READINGS])
     stamps = read_stamps(sheet)
-    places, meters, phase_b = _meters(sheet)
+    places, meters, phase_b = _meters(sheet, own_name)
     placed = ~sheet.faulty
     values = read_readings(sheet, _READINGS)
-    check_registers(sheet, values)
     _check_phase_columns(sheet, values, places, meters)
-    if timeline is None or not sheet.faults:
-        sheet.faults.raise_if_any()
-        if timeline is None:
-            return Sensors()
-        return replace(_on_timeline(sheet, stamps, places, meters, values, timeline), phase_b=phase_b)
-    if len(rows := np.flatnonzero(placed)):
+    if timeline is not None and not sheet.faults:
+        _on_timeline(sheet, stamps, places, meters, values, timeline, found)
+    elif timeline is not None and len(rows := np.flatnonzero(placed)):
         with sheet.faults.gather():  # the faults of the series too, so that all are reported at once
             rest = {name: column[rows] for name, column in values.items()}
-            _on_timeline(sheet.only(rows), stamps.only(rows), places, meters[rows], rest, timeline)
-    raise InputError(sheet.faults)
+            _on_timeline(sheet.only(rows), stamps.only(rows), places, meters[rows], rest, timeline, {})
+    sheet.faults.raise_if_any()
+    return stamps, phase_b
 
 
 def _on_timeline(
     sheet: Sheet,
     stamps: Stamps,
-    places: list[tuple[str, int]],
+    places: list[_Place],
     meters: Ints,
     values: Mapping[str, Floats],
     timeline: Timeline,
-) -> Sensors:
-    if len(places) * len(values) * len(timeline) > MAX_VALUES:
+    found: dict[_Place, _Series],
+) -> None:
+    if (count := len(found) + sum(place not in found for place in places)) * len(values) * len(timeline) > MAX_VALUES:
         raise InputError(
-            f"{sheet.name}: {len(places):,} meters over {len(timeline):,} snapshots are over the limit of "
+            f"{sheet.name}: {count:,} meters over {len(timeline):,} snapshots are over the limit of "
             f"{MAX_VALUES:,} values. Split the head by period."
         )
     times = _elapsed(sheet, stamps, meters, timeline)
@@ -86,39 +151,48 @@ def _on_timeline(
     if len(starts) < len(rows):
         rows, meters, times = rows[starts], meters[starts], times[starts]
     edges = np.searchsorted(meters, np.arange(len(places) + 1))
-    channels, outside = [], []
-    for (bus, phase), part in zip(places, map(slice, edges[:-1], edges[1:]), strict=True):
+    for place, part in zip(places, map(slice, edges[:-1], edges[1:]), strict=True):
         if part.start == part.stop:  # all its rows are faulty
             continue
+        where = sheet.where(rows[part].min())
+        series = found.setdefault(place, _Series(where))
         own = {name: column[part] for name, column in values.items()}
-        found = _resample(sheet, own, rows[part], times[part], stamps.at_end, timeline)
-        channels += _channels(sheet.where(rows[part].min()), bus, phase, found)
-        outside += [] if found else [bus]
+        for name, placed, span in resample(sheet, own, rows[part], times[part], stamps.at_end, timeline):
+            series.add(name, placed, span, where)
     sheet.faults.raise_if_any()
     hint_at_end_stamps(sheet, stamps, round(timeline.step_s * SECOND))
-    _warn_of_unused(sheet, stamps, timeline, outside, any_used=bool(channels))
-    return Sensors(tuple(channels), tuple(dict.fromkeys(sheet.warnings)))
 
 
-def _channels(where: str, bus: str, phase: int, found: Mapping[str, tuple[Floats, int]]) -> list[Channel]:
+def _channels(sheet: Sheet, place: _Place, series: _Series) -> list[Channel]:
+    net = net_powers(sheet, series.values)
+    if sheet.settings.line_to_line:
+        one, three = to_neutral(net.get("vm_volt"), by_phase(net, "vm_volt"))
+        net = {name: column for name, column in net.items() if not name.startswith("vm")}
+        net |= {} if one is None else {"vm_volt": one}
+        net |= {} if three is None else {f"vm_volt_{n + 1}": three[:, n] for n in range(3)}
+    net = {name: column for name, column in net.items() if not np.isnan(column).all()}
     channels = []
-    for name in _QUANTITIES:
-        phases = [n for n in (1, 2, 3) if f"{name}_{n}" in found]
-        channels += [Channel(where, bus, n, name, *found[f"{name}_{n}"]) for n in phases]
-        if name in found and len(phases) < 3:  # beside all three, the total would count the meter twice
-            channels.append(Channel(where, bus, phase, name, *found[name]))
+    for quantity in _QUANTITIES:
+        names = {f"{quantity}_{n}": n for n in (1, 2, 3) if f"{quantity}_{n}" in net}
+        if quantity in net and len(names) < 3:  # beside all three, the total would count the meter twice
+            names[quantity] = place.phase
+        for name, phase in names.items():
+            span = series.spans.get(name) or max(span for own, span in series.spans.items() if own[0] == name[0])
+            where, meter = series.where, place.meter or None
+            channels.append(
+                Channel(where, place.bus, phase % _ALL_PHASES, quantity, net[name], span, meter, phase_given=phase > 0)
+            )
     return channels
 
 
-def _check_phase_columns(
-    sheet: Sheet, values: Mapping[str, Floats], places: list[tuple[str, int]], meters: Ints
-) -> None:
-    """A single-phase meter reports under L1, whichever phase it is on."""
+def _check_phase_columns(sheet: Sheet, values: Mapping[str, Floats], places: list[_Place], meters: Ints) -> None:
+    """A single-phase meter reports under L1, whichever phase it is on. Only its contract can settle that."""
     read = {n: [~np.isnan(column) for name, column in values.items() if name.endswith(n)] for n in "123"}
     if not any(read.values()):
         return
-    first, second, third = (np.any([np.zeros(len(meters), dtype=bool), *found], axis=0) for found in read.values())
-    phase = np.array([phase for _, phase in places])[meters]
+    by_bus = np.array([not place.meter for place in places])[meters]
+    first, second, third = (np.any([by_bus & False, *found], axis=0) & by_bus for found in read.values())
+    phase = np.array([place.phase % _ALL_PHASES for place in places])[meters]
     sheet.refuse(
         (phase > 0) & ((first & (phase != 1)) | (second & (phase != 2)) | (third & (phase != 3))),
         lambda row: (
@@ -128,24 +202,30 @@ def _check_phase_columns(
     )
     if lone := sorted(set(meters[first & (phase == 0)].tolist()) - set(meters[second | third].tolist())):
         sheet.warnings.append(
-            f"{sheet.name}: bus {listing(places[meter][0] for meter in lone)} has readings of phase 1 alone. If that "
+            f"{sheet.name}: bus {listing(places[meter].bus for meter in lone)} has readings of phase 1 alone. If that "
             "is a single-phase meter's own L1, give its readings under vm_volt, with the true phase."
         )
 
 
-def _meters(sheet: Sheet) -> tuple[list[tuple[str, int]], Ints, PhaseB]:
-    """Each different bus and phase, which of them each row reads, and what B means."""
-    buses, bus_codes = read_buses(sheet)
+def _meters(sheet: Sheet, own_name: str) -> tuple[list[_Place], Ints, PhaseB]:
+    """Each different meter, bus and phase, which of them each row reads, and what B means."""
+    keyed = [name for name in ("meter", "bus") if name in sheet.columns]
+    meters, meter_codes = read_names(sheet, "meter", missing_is_empty=True)
+    buses, bus_codes = read_names(sheet, "bus")
+    meters = meters if keyed else [own_name]
+    unnamed = np.array([not name for name in meters])[meter_codes] & np.array([not name for name in buses])[bus_codes]
+    sheet.refuse(unnamed, lambda _: f"the {' and the '.join(keyed)} {'are' if keyed[1:] else 'is'} empty.")
     phases, phase_codes, phase_b = read_phases(sheet, "phase")
     sheet.refuse(
-        np.array([len(found) == 2 for found in phases])[phase_codes],
+        np.array([len(found) == 2 for found in phases])[phase_codes]
+        & np.array([not name for name in meters])[meter_codes],
         lambda row: f"{sheet.cell('phase', row)} should be one phase, or all three.",
     )
-    number = {bus: at for at, bus in enumerate(buses)}  # two spellings may have become one name
-    keys = np.array([4 * number[bus] for bus in buses])[bus_codes]
-    keys += np.array([found[0] if len(found) == 1 else 0 for found in phases])[phase_codes]
-    used = np.bincount(keys) > 0
-    return [(buses[key // 4], key % 4) for key in np.flatnonzero(used).tolist()], (np.cumsum(used) - 1)[keys], phase_b
+    numbers = [found[0] if len(found) == 1 else _ALL_PHASES * bool(found) for found in phases]
+    codes, keys = pd.factorize((bus_codes * len(meters) + meter_codes) * 5 + np.array(numbers)[phase_codes], sort=True)
+    read = [_Place(meters[key // 5 % len(meters)], buses[key // 5 // len(meters)], key % 5) for key in keys.tolist()]
+    number = {place: at for at, place in enumerate(dict.fromkeys(read))}  # two spellings may have become one name
+    return list(number), np.array([number[place] for place in read])[codes], phase_b
 
 
 def _by_meter_and_time(meters: Ints, times: Ints) -> Ints:
@@ -175,76 +255,14 @@ def _elapsed(sheet: Sheet, stamps: Stamps, meters: Ints, timeline: Timeline) -> 
     return instants - int(first[sure] - elapsed[sure])
 
 
-def _resample(
-    sheet: Sheet, values: Mapping[str, Floats], rows: Ints, times: Ints, at_end: bool, timeline: Timeline
-) -> dict[str, tuple[Floats, int]]:
-    """One meter's quantities that have a reading on the timeline, each with its span."""
-    step = round(timeline.step_s * SECOND)
-    placed, spans = {}, {}
-    starts = times - step * at_end
-    # The usual case: a row for each snapshot, which needs no search.
-    in_step = len(times) == len(timeline) > 3 and starts[0] == 0 and bool((np.diff(times) == step).all())
-    for name, column in values.items():
-        read = ~np.isnan(column)
-        if in_step and read.all() and not is_energy(sheet, name):
-            placed[name], spans[name] = column, 1
-            continue
-        if not read.any():
-            continue
-        # A quantity may be read less often than its neighbours, but a few readings do not show that.
-        own = step_of(times[read] if read.sum() > 3 else times)
-        column = as_power(sheet, name, column[read], rows[read], times[read], own, at_end=at_end)
-        length = _length(sheet, name, own, int(read.sum()), step)
-        placed[name] = _place(times[read] - length * at_end, length, column, step, len(timeline))
-        spans[name] = max(1, round(length / step))
-    net = net_powers(sheet, placed)
-    if sheet.settings.line_to_line:
-        one, three = to_neutral(net.get("vm_volt"), by_phase(net, "vm_volt"))
-        net = {name: column for name, column in net.items() if not name.startswith("vm")}
-        net |= {} if one is None else {"vm_volt": one}
-        net |= {} if three is None else {f"vm_volt_{n + 1}": three[:, n] for n in range(3)}
-    longest = {name[0]: span for name, span in sorted(spans.items(), key=lambda item: item[1])}  # for a net of several
-    return {
-        name: (column, spans.get(name, longest[name[0]])) for name, column in net.items() if not np.isnan(column).all()
-    }
-
-
-def _length(sheet: Sheet, name: str, own: int | None, count: int, step: int) -> int:
-    """How long one reading holds. Rare or irregular readings are spot values, not long averages."""
-    if own is None:
-        return step
-    longest = DAY if not name.startswith("vm") and count > 2 else HOUR
-    if own <= step or is_energy(sheet, name) or (is_usual(own) and own <= longest):
-        return own
-    sheet.warnings.append(
-        f'{sheet.name}: some readings of "{sheet.columns[name].header}" are too rare or uneven to be averages '
-        "over the time between them. Each was used for one snapshot only."
-    )
-    return step
-
-
-def _place(starts: Ints, length: int, values: Floats, step: int, count: int) -> Floats:
-    if length < step:
-        return average(starts, np.minimum(np.diff(starts, append=starts[-1] + length), length), values, step, count)
-    if length == step:
-        nearest = (starts + step // 2) // step * step
-        if (np.abs(starts - nearest) > JITTER * step).any() or not np.diff(nearest).all():
-            return average(starts, length, values, step, count)
-    # Each snapshot takes the reading that covers its middle.
-    middles = np.arange(count) * step + step // 2
-    latest = np.maximum(np.searchsorted(starts, middles, "right") - 1, 0)
-    age = middles - starts[latest]
-    return np.where((age >= 0) & (age < length), values[latest], np.nan)
-
-
-def _warn_of_unused(sheet: Sheet, stamps: Stamps, timeline: Timeline, buses: list[str], *, any_used: bool) -> None:
-    if not any_used:
-        first, last = as_index(np.array([stamps.wall.min(), stamps.wall.max()]))
+def _warn_of_unused(
+    sheet: Sheet, extent: list[int], timeline: Timeline, channels: Mapping[_Place, list[Channel]]
+) -> None:
+    if not any(channels.values()):
+        first, last = as_index(np.array([min(extent), max(extent)]))
         sheet.warnings.append(
             f"{sheet.name}: no reading falls on the snapshots, so none is used. Its stamps run from {first} to "
             f"{last}, and the snapshots from {timeline.time[0]} to {timeline.time[-1]}."
         )
-    elif buses:
-        sheet.warnings.append(
-            f"{sheet.name}: a meter has no usable reading during the snapshots at bus {listing(dict.fromkeys(buses))}."
-        )
+    elif idle := dict.fromkeys(str(place) for place, own in channels.items() if not own):
+        sheet.warnings.append(f"{sheet.name}: there is no usable reading during the snapshots at {listing(idle)}.")

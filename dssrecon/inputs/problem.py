@@ -33,6 +33,7 @@ from dssrecon.inputs.screening.clocks import on_the_heads_clock
 from dssrecon.inputs.screening.head import head_warnings
 from dssrecon.inputs.screening.units import check_readings
 from dssrecon.inputs.screening.unregistered import unregistered_generation
+from dssrecon.inputs.tables.settings import settings_for
 
 
 def table_faults(case: Case) -> tuple[str, ...]:
@@ -57,15 +58,21 @@ def _read_tables(
         profiles = read_profiles(case.profiles, case)
     with faults.gather():
         customers, phase_b = find_customers(case, feeder, profiles, warnings)
-    if case.sensors is not None:
-        with faults.gather():
-            sensors = read_sensors(case.sensors, case, head.timeline if head else None)
-            warnings += sensors.warnings
-            if customers:
-                _check_phase_b(contracts=phase_b, sensors=sensors.phase_b)
-            if feeder:
-                channels, skipped = match_sensors(sensors, feeder, skip_unmatched=case.skip_unmatched)
-                warnings += skipped
+    with faults.gather():
+        sensors = read_sensors(case.sensors, case, head.timeline if head else None)
+        warnings += sensors.warnings
+        if customers:
+            _check_phase_b(contracts=phase_b, sensors=sensors.phase_b)
+        if feeder:
+            channels, customers, notes = match_sensors(
+                [one for one in sensors.channels if customers or not one.meter],  # faulty contracts know no meter
+                feeder,
+                customers,
+                line_to_line=settings_for("sensors", case).line_to_line,
+                skip_unmatched=case.skip_unmatched,
+                balanced=bool(case.balanced),
+            )
+            warnings += notes
     if faults or not (head and profiles):
         raise InputError(faults)
     return head, profiles, customers, channels
@@ -75,7 +82,7 @@ def read_problem(case: Case, feeder: Feeder, traits: Traits, can_solve: Callable
     """Raises one `InputError` for all the faults that can be found."""
     warnings: list[str] = []
     head, profiles, customers, channels = _read_tables(case, feeder, warnings)
-    head, channels = across_split_phases(case, feeder, head, channels)
+    head = across_split_phases(case, feeder, head)
     warnings += check_readings(head, _name(case.head, "head"), channels, feeder, customers)
     if case.contracts is None:
         customers, scaled = cover_peak(customers, float(np.nanmax(head.p_kw)))

@@ -11,6 +11,7 @@ from typing import Any
 import pandas as pd
 
 from dssrecon.core.case import INPUTS, Case
+from dssrecon.core.sources import listed, tables_of
 
 _PACKAGES = ("dssrecon", "opendssdirect.py", "dss-python-backend", "pandapower", "numpy", "scipy", "pandas")
 
@@ -25,16 +26,27 @@ def file_sha256(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
+def source_hashes(source: Any) -> dict[str, Any]:
+    """One input's path and SHA-256. Several tables are listed under `files`, and share one hash of theirs."""
+    parts = [_hashed(table) for table in tables_of(source)]
+    if len(parts) == 1:
+        return parts[0]
+    digest = hashlib.sha256(" ".join(str(part["sha256"]) for part in parts).encode()).hexdigest()
+    folder = str(Path(source).resolve()) if isinstance(source, str | PathLike) else None
+    return {"path": folder, "sha256": digest, "files": {part["path"]: part["sha256"] for part in parts if part["path"]}}
+
+
+def _hashed(source: object) -> dict[str, Any]:
+    if isinstance(source, str | PathLike):
+        return {"path": str(Path(source).resolve()), "sha256": file_sha256(Path(source))}
+    return {
+        "path": None,
+        "sha256": hashlib.sha256(source.to_csv().encode()).hexdigest() if isinstance(source, pd.DataFrame) else None,
+    }
+
+
 def input_hashes(case: Case, network_files: Mapping[Path, str]) -> dict[str, Any]:
     """By input, its path and SHA-256. The network also lists every file that it was read from."""
-    inputs: dict[str, Any] = {}
-    for name in INPUTS:
-        source = getattr(case, name)
-        if isinstance(source, str | PathLike):
-            inputs[name] = {"path": str(Path(source).resolve()), "sha256": file_sha256(Path(source))}
-        elif isinstance(source, pd.DataFrame):
-            inputs[name] = {"path": None, "sha256": hashlib.sha256(source.to_csv().encode()).hexdigest()}
-        elif source is not None:
-            inputs[name] = {"path": None, "sha256": None}
+    inputs = {name: source_hashes(source) for name in INPUTS if listed(source := getattr(case, name))}
     inputs["network"]["files"] = {str(path): digest for path, digest in network_files.items()}
     return inputs

@@ -18,6 +18,7 @@ from dssrecon.core.case import INPUTS, CaseLike, as_case, options_of
 from dssrecon.core.model import Model
 from dssrecon.core.problem import Problem
 from dssrecon.core.schedule import OK, Schedule
+from dssrecon.core.sources import tables_of
 from dssrecon.errors import InputError
 from dssrecon.pipeline import Pipeline, open_case
 from dssrecon.results.folder import PRODUCER, check_target, staged_folder
@@ -84,8 +85,10 @@ def export(case: CaseLike, out: str | PathLike[str], *, force: bool = False, pro
 def _spare_inputs(pipeline: Pipeline, target: Path) -> None:
     """Raises `InputError` if replacing an earlier export would destroy a file that the case reads."""
     replaced = [target / name for name in (MARKER, *_FILES) if (target / name).exists()]
-    files = [(path, "part of the network") for path in pipeline.network.files]
-    files += [(getattr(pipeline.problem.case, name), f"the case's {name}") for name in INPUTS]
+    files: list[tuple[object, str]] = [(path, "part of the network") for path in pipeline.network.files]
+    files += [
+        (part, f"the case's {name}") for name in INPUTS for part in tables_of(getattr(pipeline.problem.case, name))
+    ]
     for source, role in files:
         if isinstance(source, str | PathLike):
             path = Path(source).resolve()

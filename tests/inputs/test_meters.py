@@ -87,7 +87,7 @@ def test_readings_elsewhere_in_time_are_called_out():
     found = read(late)
     assert found.channels == ()
     assert "no reading falls on the snapshots" in found.warnings[0]
-    assert "at bus b." in read(late, {"time": stamps(4), "vm_volt": 230}).warnings[0]
+    assert 'at bus "b".' in read(late, {"time": stamps(4), "vm_volt": 230}).warnings[0]
 
 
 def test_rows_of_one_time_merge_unless_they_clash():

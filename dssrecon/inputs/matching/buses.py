@@ -19,6 +19,9 @@ class BusFinder:
         self._dead = {name.casefold() for name in feeder.dead_buses}
         self._misses = 0
 
+    def __contains__(self, name: str) -> bool:
+        return name.casefold() in self._folded or name.casefold() in self._dead or name in self._aliases
+
     def find(self, name: str, where: str) -> Bus:
         """The bus, which must be fed through the head. Raises `InputError` with the reason if not."""
         bus = self._feeder.bus.get(name) or self._inexact(name, where)

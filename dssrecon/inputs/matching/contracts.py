@@ -32,10 +32,23 @@ def match_contracts(
             skipped.append(contract)
             continue
         with faults.gather():
-            connections = _connections(contract, bus, modelled[bus.name])
+            models = _models(contract, modelled[bus.name])
+            connections = _connections(contract, bus, models)
+            known = bool(contract.phases) or len(connections) == 1 or len({one.connections for one in models}) == 1
             extras = contract.profile, contract.power_factor, contract.annual_kwh
             name = contract.id or f"{contract.kind} {number}"
-            customers.append(Customer(name, bus.name, contract.kind, contract.capacity_kw, connections, *extras))
+            customers.append(
+                Customer(
+                    name,
+                    bus.name,
+                    contract.kind,
+                    contract.capacity_kw,
+                    connections,
+                    *extras,
+                    meter=contract.meter,
+                    phases_known=known,
+                )
+            )
     if unmatched and not skip_unmatched:
         raise InputError([*faults, *unmatched, SKIP_ADVICE])
     faults.raise_if_any()
@@ -57,11 +70,14 @@ def class_faults(contracts: Sequence[Contract], known: Collection[str]) -> list[
     return faults
 
 
-def _connections(contract: Contract, bus: Bus, modelled: Sequence[Injection]) -> tuple[Connection, ...]:
-    # The likeliest models of this contract come first: its namesake, its own kind, and for PV the loads.
+def _models(contract: Contract, modelled: Sequence[Injection]) -> list[Injection]:
+    """The likeliest models of this contract: its namesake, or else its own kind, or else for PV the loads."""
     namesakes = [one for one in modelled if contract.id and contract.id.casefold() in _names(one)]
     own_kind = [one for one in modelled if one.kind == contract.kind]
-    models = namesakes or own_kind or [one for one in modelled if one.kind == "load"]
+    return namesakes or own_kind or [one for one in modelled if one.kind == "load"]
+
+
+def _connections(contract: Contract, bus: Bus, models: Sequence[Injection]) -> tuple[Connection, ...]:
     if contract.phases is None and models:
         return tuple(dict.fromkeys(connection for one in models for connection in one.connections))
 

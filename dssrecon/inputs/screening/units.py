@@ -161,7 +161,8 @@ def _check_sensors(
     whole_kw = sum(at_bus.values())
     for channel in channels:
         if channel.quantity == "vm_volt":
-            base_volt = feeder.bus[channel.bus].base_volt
+            bus = feeder.bus[channel.bus]
+            base_volt = bus.base_volt * (1.0 if not channel.other else 2.0 if bus.split_phase else 3**0.5)
             if stray := _stray_volts(channel.values, base_volt, channel.where, "sensors", timeline):
                 faults += _voltage_faults(channel.values, base_volt, channel.where, "sensors")
                 warnings += stray
@@ -171,7 +172,7 @@ def _check_sensors(
         if not (sizes > min(_SENSOR_RATIO * own_kw, _OVERLOAD_RATIO * whole_kw)).any():
             continue
         usual = np.median(sizes[sizes > 0])
-        said = f'{channel.where}: {channel.quantity} at bus "{channel.bus}"'
+        said = f"{channel.where}: {channel.quantity} at {channel.place}"
         against = f"against {own_kw:g} kW of capacity {'there' if at_bus[channel.bus] else 'in the whole feeder'}"
         if usual > min(_UNIT_ERROR_RATIO * own_kw, _OVERLOAD_RATIO * whole_kw):
             faults.append(

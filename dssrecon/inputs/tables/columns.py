@@ -52,6 +52,10 @@ def assign(grid: Grid, layout: Layout, settings: Settings) -> dict[str, int]:
         known = meaning(header, layout) or other
         if known and at not in taken and known not in settings.columns:
             found.setdefault(known, []).append(at)
+    if not found.keys() & {"meter", "bus"}:
+        words = ["".join(take_apart(header).words) for header in grid.headers]
+        keys = [words.index(word) for word in layout.last_resort if word in words]
+        found |= {"meter": keys[:1]} if keys else {}
     for name, positions in found.items():
         ours = [at for at in positions if class_name(grid.headers[at]) == name]
         found[name] = positions = ours or positions  # our own name beats a mere synonym

@@ -36,6 +36,7 @@ class Layout:
     witnesses: tuple[str, ...]  # every row of data fills the first of these that the table has
     per_phase: tuple[str, ...] = ()
     open_ended: bool = False  # any other header is a column too
+    last_resort: tuple[str, ...] = ()  # words for the meter, in a table that names neither meter nor bus
 
     @property
     def names(self) -> list[str]:
@@ -58,6 +59,7 @@ METER_WORDS = {
     "q_capacitive_kvar": ("qcapacitive", "capacitive", "qcap", "qexport", "reactivecapacitive", "reactiveexport"),
 }
 BUS_WORDS = ("bus", "busname", "busid")
+METER_ID_WORDS = ("meter", "meterid", "meterno", "meternumber", "meterserial", "meterserialnumber", "msn")
 
 
 @dataclass(frozen=True)

@@ -57,7 +57,7 @@ def read_phases(sheet: Sheet, name: str) -> tuple[list[tuple[int, ...]], Ints, P
             sheet.warnings.append(
                 f"{sheet.name}: phase 0 was read as all of a bus's phases. If they are numbered from 0, add 1 to each."
             )
-        phases = [() if cell == "0" else found for cell, found in zip(cells, phases, strict=True)]
+        phases = [(1, 2, 3) if cell == "0" else found for cell, found in zip(cells, phases, strict=True)]
     bad = [
         found is None or (bool(cell) and not found and cell != "0") for cell, found in zip(cells, phases, strict=True)
     ]

@@ -72,10 +72,10 @@ def net_powers(sheet: Sheet, values: Mapping[str, Floats]) -> dict[str, Floats]:
     return {name: -column if name[0] in sheet.settings.reversed else column for name, column in net.items()}
 
 
-def check_registers(sheet: Sheet, values: Mapping[str, Floats]) -> None:
+def check_registers(sheet: Sheet, read: Collection[str], columns: Collection[str]) -> None:
     for signs in (signs for sets in REGISTERS.values() for signs in sets):
-        absent = [name for name in signs if name not in values]
-        if absent == ["q4_kvar"] and "q4_kvar" not in sheet.columns:
+        absent = [name for name in signs if name not in read]
+        if absent == ["q4_kvar"] and "q4_kvar" not in columns:
             sheet.faults.append(
                 f"{sheet.name}: has Q1 to Q3 but no Q4, so they may be phases and not quadrants. Map phases "
                 f"with --{sheet.settings.table}-columns q_kvar_1=HEADER and so on, or add a column q4_kvar."

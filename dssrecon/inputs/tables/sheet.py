@@ -86,7 +86,7 @@ class Sheet:
         if sum(bool(re.fullmatch(r"\d\d?:\d\d(:00)?", header)) for header in self.headers) > 2:
             return [f"{self.name}: seems to have a column for each time of day. Give a row for each time instead."]
         numeric = sum(column.cells.has_numbers() for column in self.spare)
-        if self.settings.table == "sensors" and "bus" not in self.columns and numeric > 1:
+        if self.settings.table == "sensors" and not self.columns.keys() & {"bus", "meter"} and numeric > 1:
             return [
                 f"{self.name}: if it has a column for each meter, give a row for each time and meter instead, "
                 "with the columns time, bus, phase and vm_volt. pandas.melt does that."
@@ -103,7 +103,7 @@ def read_sheet(table: Table, layout: Layout, settings: Settings) -> Sheet:
     if witness is not None and re.match(r"\d+[-/.:]\d", grid.headers[witness]):
         raise InputError(f"{grid.name}: has no header. Add a row that names the columns above the data.")
     if witness is not None and len(grid.rows):
-        grid, units = _data_rows(grid, witness, positions.get("bus"), warnings)
+        grid, units = _data_rows(grid, witness, positions.get("bus", positions.get("meter")), warnings)
     if not len(grid.rows):
         raise InputError([*faults, f"{grid.name}: has no rows of data below a header."])
     if len(short := np.intersect1d(grid.short, grid.rows) if grid.short else grid.rows[:0]):
