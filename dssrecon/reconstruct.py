@@ -55,7 +55,7 @@ def _reconstruct(pipeline: Pipeline, folder: Path, progress: bool) -> dict[str, 
         for stretch in blocks(problem, np.arange(len(status))):
             rows = stretch[np.isfinite(problem.head.p_kw[stretch])]
             estimate, solution, status[rows] = pipeline.solve(rows)
-            block = solved_block(rows, status[rows] == OK, estimate, solution)
+            block = solved_block(rows, status[rows] == OK, estimate, solution, problem.watch)
             write(stretch, block)
             recorder.add(block)
             advance(len(stretch))

@@ -2,16 +2,16 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from dssrecon.core.arrays import Floats
+from dssrecon.core.arrays import Floats, Ints
 from dssrecon.core.circuit import Port
-from dssrecon.core.feeder import Connection
+from dssrecon.core.feeder import Bus, Connection
 from dssrecon.core.readings import Kind
 
 CLASSES: dict[Kind, tuple[str, str]] = {"load": ("residential", "commercial"), "pv": ("pv_small", "pv_large")}
@@ -49,6 +49,41 @@ class Group:
     @cached_property
     def capacity_kw(self) -> Floats:
         return np.array([customer.capacity_kw for customer in self.customers], dtype=float)
+
+
+def as_supplied(customer: Customer, bus: Bus) -> Customer:
+    """Where there is no neutral or earth return, even a load that is drawn as a star is between the phases."""
+    phases = customer.phases
+    if not bus.three_wire or len(phases) == 1 or any(one.other for one in customer.connections):
+        return customer
+    pairs = [phases] if len(phases) == 2 else [(1, 2), (2, 3), (3, 1)]
+    return replace(customer, connections=tuple(Connection(*pair) for pair in pairs))
+
+
+def premises_of(contracts: Sequence[Customer]) -> Ints:
+    """For each contract, the place of the first of those that are one customer with it. Loads come first.
+
+    Rows with one meter are one customer. Generation with no meter belongs to a load on its bus, if there is one.
+    """
+    first: dict[object, int] = {}
+    loads: dict[str, list[int]] = defaultdict(list)
+    generating: set[int] = set()
+    places: list[int] = []
+    for place, one in enumerate(contracts):
+        if one.kind == "load":
+            loads[one.bus].append(place)
+        if one.kind == "load" or one.meter or not loads[one.bus]:
+            places.append(first.setdefault(one.meter or (one.id, one.bus), place))
+        else:
+            fits = [(_kinship(one, contracts[k]), places[k] not in generating, -k) for k in loads[one.bus]]
+            places.append(places[-max(fits)[-1]])
+        if one.kind != "load":
+            generating.add(places[-1])
+    return np.array(places, int)
+
+
+def _kinship(generator: Customer, load: Customer) -> tuple[bool, bool, bool]:
+    return generator.id == load.id, generator.phases == load.phases, set(generator.phases) <= set(load.phases)
 
 
 def class_threshold_kw(customers: Sequence[Customer], percentile: float) -> float:

@@ -26,6 +26,7 @@ class Bus:
     alias: str | None = None  # a second name that inputs may use: a pandapower index
     three_wire: bool = False  # no neutral or earth return, so that customers sit between phases
     split_phase: bool = False  # its two phases are the halves of one winding
+    no_load_volt: tuple[complex, ...] = ()  # by phase, to earth, where the model's format tells
 
 
 @dataclass(frozen=True)

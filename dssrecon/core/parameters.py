@@ -57,10 +57,13 @@ class MeterAccuracy:
 class LimitOptions:
     """Voltage limits."""
 
-    limits: Literal["en50160", "ansi"] = option("en50160", "EN 50160, or ANSI C84.1 range A.")
+    limits: Literal["en50160", "ansi", "as61000"] = option(
+        "en50160", "EN 50160, ANSI C84.1 range A, or AS 61000.3.100."
+    )
     nominal_volt: float | None = option(
         None,
-        "The declared supply voltage, phase to neutral. By default 230 or 120 where the base is near.",
+        "The declared supply voltage: phase to neutral, or between phases where customers are so connected. "
+        "By default the standard's that is nearest to the model's base.",
         above=0,
     )
     limit_low_percent: float | None = option(None, "Your own limit, below nominal.", above=0, at_most=100)

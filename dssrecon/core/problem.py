@@ -8,10 +8,10 @@ import numpy as np
 from dssrecon.core.arrays import Floats, Ints
 from dssrecon.core.case import Case
 from dssrecon.core.circuit import Circuit
-from dssrecon.core.customer import Customer, Group
-from dssrecon.core.feeder import Feeder
+from dssrecon.core.customer import Customer, Group, premises_of
+from dssrecon.core.feeder import Connection, Feeder
 from dssrecon.core.readings import Channel, Head, Profiles
-from dssrecon.core.standards import nominal_volt
+from dssrecon.core.watch import Watch
 
 
 @dataclass(frozen=True)
@@ -41,6 +41,11 @@ class Problem:
         """The registered ones."""
         return tuple(customer for customer in self.loads.customers + self.pv.customers if customer.registered)
 
+    @cached_property
+    def premises(self) -> Ints:
+        """For each of `customers`, the place among them of the contract that stands for its whole home or business."""
+        return premises_of(self.customers)
+
     @property
     def source_pu(self) -> float:
         return self.case.source_pu or self.feeder.source_pu
@@ -66,8 +71,12 @@ class Problem:
     @cached_property
     def nominal_volt(self) -> Floats:
         """By point."""
-        three_wire = np.array([self.feeder.bus[bus].three_wire for bus, _ in self.points])
-        return nominal_volt(self.base_volt, three_wire, self.case.nominal_volt)
+        nominals = self.watch.nominals
+        return np.array([nominals.volt(self.feeder.bus[bus], Connection(phase)) for bus, phase in self.points])
+
+    @cached_property
+    def watch(self) -> Watch:
+        return Watch(self.feeder, self.customers, self.case, balanced=self.circuit.balanced)
 
     @cached_property
     def hour(self) -> Ints:

@@ -12,6 +12,7 @@ from dssrecon.core.customer import (
     CLASSES,
     Customer,
     Group,
+    as_supplied,
     classify,
     normalise_load_profile,
     normalise_pv_profile,
@@ -152,6 +153,7 @@ def hang_customers(
     by_phase: bool = False,
 ) -> tuple[Group, Group, Circuit]:
     """The loads, the PV, and the circuit that carries them. `by_phase`: readings call for a three-phase run."""
+    customers = [as_supplied(one, feeder.bus[one.bus]) for one in customers]
     even = feeder.symmetric and not by_phase and all(len(c.connections) == 3 for c in customers)
     balanced = even if case.balanced is None else case.balanced
     ports = list(dict.fromkeys(port for c in customers for port in ports_of(c, balanced=balanced)))

@@ -13,12 +13,11 @@ from dssrecon.core.arrays import Bools, Floats
 from dssrecon.core.standards import Limits
 from dssrecon.errors import InputError
 from dssrecon.methods.registry import METHODS
-from dssrecon.results.run import Run
+from dssrecon.results.run import TEXT_COLUMNS, Run
 
 # What reading a table or a JSON document raises when it does not hold what it should.
 _MISREAD = (ValueError, LookupError, TypeError, AttributeError, OSError)
 WHO = ["customer", "kind", "bus"]  # the columns of limits.csv that tell customers apart
-_TEXT = ("bus", "element", "customer", "phases", "kind", "status", "verdict")
 
 
 @contextmanager
@@ -46,12 +45,15 @@ class Source:
         self.points = self._table("bus_summary", run.bus_summary)
         self.branches = self._table("branch_summary", run.branch_summary, len(self.feeder["branches"]))
         self.weeks = self._table("limits", run.limits)
+        if "premises" not in self.weeks:  # the first format counts each contract as a customer
+            with reading(self.folder / "limits.csv"):
+                self.weeks["premises"] = self.weeks.groupby(WHO).ngroup()
         self.banded = "band_mean_volt" in self.points
         with reading(self.folder / "bus_summary.csv"):
             if set(self.points.bus) != {bus["name"] for bus in self.feeder["buses"]}:
                 raise ValueError("its buses are not those of feeder.json")
         with reading(self.folder / "limits.csv"):
-            counts = [len(rows.drop_duplicates(WHO)) for rows in (self.weeks, self.weeks[self.weeks.verdict == "fail"])]
+            counts = [rows.premises.nunique() for rows in (self.weeks, self.weeks[self.weeks.verdict == "fail"])]
             ragged = len(self.weeks) % max(len(self.feeder["customers"]), 1)
             if ragged or counts != [self.summary["customers"], self.summary["customers_failing"]]:
                 raise ValueError("its customers are not those of run.json")
@@ -98,5 +100,7 @@ class Source:
             frame = read()
             if rows is not None and len(frame) != rows:
                 raise ValueError(f"it has {len(frame):,} rows, not {rows:,}")
-            numeric = [c for c in frame if c not in (*_TEXT, "phase") and not str(c).endswith(("time", "_start"))]
+            numeric = [
+                c for c in frame if c not in (*TEXT_COLUMNS, "phase") and not str(c).endswith(("time", "_start"))
+            ]
             return frame.astype(dict.fromkeys(numeric, float))

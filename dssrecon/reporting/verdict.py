@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
-from dssrecon.reporting.source import WHO, Source
+from dssrecon.reporting.source import Source
 from dssrecon.reporting.thinning import Voltages
 from dssrecon.reporting.trust import close_calls, main_doubt, too_short
 from dssrecon.reporting.words import counted, joined, moment, percent, volts
@@ -111,10 +111,10 @@ def _causes(source: Source) -> Iterator[str]:
         "too high": weeks.vm_max_volt > limits.high * weeks.nominal_volt,
         "too unbalanced": weeks.unbalance_within_percent < enough,
     }
-    counts = {word: len(weeks[rows].drop_duplicates(WHO)) for word, rows in causes.items()}
+    counts = {word: len(weeks[rows].drop_duplicates("premises")) for word, rows in causes.items()}
     found = {word: count for word, count in counts.items() if count}
     if len(found) == 1:
-        yield f"{'Its' if len(weeks.drop_duplicates(WHO)) == 1 else 'Their'} voltage is {next(iter(found))}."
+        yield f"{'Its' if len(set(weeks.premises)) == 1 else 'Their'} voltage is {next(iter(found))}."
     elif found:
         yield f"The voltage is {joined([f'{word} for {count:,}' for word, count in found.items()])} of them."
 
@@ -136,7 +136,7 @@ def _time_outside(source: Source) -> str:
     time = "the time" if source.summary["solved"] == source.summary["snapshots"] else "the time solved"
     sentence = f"At least one customer is outside {span} for {percent(share)} of {time}{_usual_hours(source)}."
     weeks = source.weeks
-    strays = weeks[(weeks.within_percent < 100) | (weeks.verdict == "fail")].drop_duplicates(WHO)
+    strays = weeks[(weeks.within_percent < 100) | (weeks.verdict == "fail")].drop_duplicates("premises")
     if brief := len(strays) - source.summary["customers_failing"]:
         allowed, verb = f"{100 * (1 - limits.share):.0f} % of a week", "passes" if brief == 1 else "pass"
         sentence += f" The standard allows dips for {allowed}, so {counted(brief, 'customer')} with short dips {verb}."

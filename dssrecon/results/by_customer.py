@@ -1,98 +1,88 @@
-"""Voltage-limit statistics for each customer and week."""
+"""limits.csv: a row for each contract and week."""
+
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from dssrecon.core.arrays import Floats
 from dssrecon.core.problem import Problem
 from dssrecon.core.standards import Limits
 from dssrecon.results.block import Block
-
-_WEEK_S = 7 * 24 * 3600
-_TURN = np.exp(2j * np.pi / 3 * np.arange(3))
-
-
-class CustomerPoints:
-    """Where each customer's voltages are among the points."""
-
-    def __init__(self, problem: Problem) -> None:
-        place = {point: index for index, point in enumerate(problem.points)}
-        balanced = problem.circuit.balanced
-        own = [[place[c.bus, phase] for phase in ((0,) if balanced else c.phases)] for c in problem.customers]
-        # Customers x 3. One with fewer phases repeats its first.
-        self.points = np.array([(some + some[:1] * 2)[:3] for some in own])
-        self.distinct = np.unique(self.points)
-        whole = [[place.get((c.bus, phase), -1) for phase in (1, 2, 3)] for c in problem.customers]
-        self._three_phase = np.array(whole).min(axis=1) >= 0
-        self._bus_points = np.array(whole)[self._three_phase]
-
-    def unbalance_percent(self, block: Block) -> Floats:
-        """Negative over positive sequence at each customer's bus. NaN where that has under three phases."""
-        volt = block.v_volt[:, self._bus_points]
-        one, other = np.abs((volt * _TURN).sum(axis=2)), np.abs((volt * _TURN.conj()).sum(axis=2))
-        percent = np.full((len(block.rows), len(self.points)), np.nan)
-        # Either rotation may be the positive one: phases are sometimes crossed on the way.
-        percent[:, self._three_phase] = 100 * np.minimum(one, other) / np.maximum(one, other)
-        return percent
+from dssrecon.results.judge import Judge
+from dssrecon.results.periods import WEEK_S
 
 
 class WeeklyLimits:
-    """A week is seven days from the first snapshot on. Each phase is judged alone, and the worst counts."""
+    def __init__(self, problem: Problem, limits: Limits) -> None:
+        self._problem, self._limits = problem, limits
+        self._judge = Judge(problem, limits)
+        self._solved = np.zeros(len(problem.head.timeline), bool)
 
-    def __init__(self, problem: Problem, limits: Limits, customers: CustomerPoints) -> None:
-        self._problem, self._limits, self._points = problem, limits, customers.points
-        self._nominal_volt = problem.nominal_volt[self._points[:, 0]]
-        timeline = problem.head.timeline
-        # By the wall clock, so that a clock change does not shift the weeks after it.
-        wall_s = np.maximum.accumulate((timeline.local - timeline.local[0]).total_seconds().to_numpy())
-        self._week = (wall_s // _WEEK_S).astype(int)
-        shape = (self._week[-1] + 1, len(self._points))
-        self._snapshots = np.zeros(shape[0], int)
-        self._outside = np.zeros((*shape, 3), np.int32)
-        self._unbalanced = np.zeros(shape, np.int32)
-        self._min_volt, self._max_volt, self._max_unbalance = (np.full(shape, np.nan) for _ in range(3))
-
-    def add(self, block: Block, unbalance_percent: Floats) -> None:
-        limits, weeks = self._limits, self._week[block.rows]
-        nominal_volt = self._nominal_volt[:, None]
-        for week in np.unique(weeks):
-            volt, unbalance = block.vm_volt[:, self._points][weeks == week], unbalance_percent[weeks == week]
-            self._snapshots[week] += len(volt)
-            self._outside[week] += ((volt < limits.low * nominal_volt) | (volt > limits.high * nominal_volt)).sum(
-                axis=0
-            )
-            self._unbalanced[week] += (unbalance > (limits.unbalance_percent or np.inf)).sum(axis=0)
-            self._min_volt[week] = np.fmin(self._min_volt[week], volt.min(axis=0).min(axis=1))
-            self._max_volt[week] = np.fmax(self._max_volt[week], volt.max(axis=0).max(axis=1))
-            self._max_unbalance[week] = np.fmax(self._max_unbalance[week], unbalance.max(axis=0))
+    def add(self, block: Block) -> None:
+        self._solved[block.rows] = True
+        self._judge.add(block.rows, block.connection_volt, block.unbalance_percent)
 
     def frame(self) -> pd.DataFrame:
         """Weeks with no solved snapshot are left out."""
-        limits, timeline, customers = self._limits, self._problem.head.timeline, self._problem.customers
-        (weeks,) = np.nonzero(self._snapshots)
-        counts = self._snapshots[weeks, None]
-        within = 1 - self._outside[weeks].max(axis=2) / counts
-        balanced = 1 - self._unbalanced[weeks] / counts
-        passes = (
-            (np.minimum(within, balanced) >= limits.share - 1e-12)
-            & (self._min_volt[weeks] >= limits.lowest * self._nominal_volt)
-            & (self._max_volt[weeks] <= limits.high * self._nominal_volt)
+        found, timeline = self._judge.finish(), self._problem.head.timeline
+        week_of = self._judge.periods.week
+        week, contract = (grid.ravel() for grid in np.indices(found.within.shape))
+        coverage_percent = 100 * np.bincount(week_of, self._solved)[found.weeks] * timeline.step_s / WEEK_S
+        who = contracts_frame(self._problem).iloc[contract].reset_index(drop=True)
+        frame = who[["customer", "kind", "bus", "phases"]].assign(
+            week_start=timeline.time[np.searchsorted(week_of, found.weeks)][week],
+            coverage_percent=coverage_percent.clip(max=100)[week],
+            nominal_volt=who.nominal_volt,
+            vm_min_volt=found.min_volt.ravel(),
+            vm_max_volt=found.max_volt.ravel(),
+            within_percent=100 * found.within.ravel(),
+            unbalance_max_percent=found.unbalance_max_percent.ravel(),
+            unbalance_within_percent=100 * found.unbalance_within.ravel(),
+            verdict=np.where(found.fails, "fail", "pass").ravel(),
+            reason="",
+            low_margin_volt=found.low_margin_volt.ravel(),
+            high_margin_volt=found.high_margin_volt.ravel(),
+            unbalance_margin_percent=found.unbalance_margin_percent.ravel(),
+            premises=who.premises,
+            meter=who.meter,
         )
-        judged = np.isfinite(self._max_unbalance[weeks]) & (limits.unbalance_percent is not None)
-        week, customer = (grid.ravel() for grid in np.indices(within.shape))
-        who = pd.DataFrame([(c.id, c.kind, c.bus, "".join(map(str, c.phases))) for c in customers])
-        return pd.DataFrame(
-            who.set_axis(["customer", "kind", "bus", "phases"], axis=1)
-            .iloc[customer]
-            .assign(
-                week_start=timeline.time[np.searchsorted(self._week, weeks)][week],
-                coverage_percent=(100 * counts[week, 0] * timeline.step_s / _WEEK_S).clip(max=100),
-                nominal_volt=self._nominal_volt[customer],
-                vm_min_volt=self._min_volt[weeks].ravel(),
-                vm_max_volt=self._max_volt[weeks].ravel(),
-                within_percent=100 * within.ravel(),
-                unbalance_max_percent=self._max_unbalance[weeks].ravel(),
-                unbalance_within_percent=np.where(judged, 100 * balanced, np.nan).ravel(),
-                verdict=np.where(passes, "pass", "fail").ravel(),
-            )
-        )
+        failing = frame[frame.verdict == "fail"]
+        frame.loc[failing.index, "reason"] = ["; ".join(_reasons(row, self._limits)) for row in failing.itertuples()]
+        return frame
+
+
+def contracts_frame(problem: Problem) -> pd.DataFrame:
+    """A row for each of `Problem.customers`. `premises` names the customer, and no two share a name."""
+    contracts, watch = problem.customers, problem.watch
+    names: dict[int, str] = {}
+    seen: Counter[str] = Counter()
+    for place in dict.fromkeys(problem.premises.tolist()):
+        name = contracts[place].id
+        seen[name] += 1
+        names[place] = name if seen[name] == 1 else f"{name} ({seen[name]})"
+    rows = [
+        (c.id, c.kind, c.bus, "".join(map(str, c.phases)), watch.nominal_volt[own[0]], names[first], c.meter or "")
+        for c, own, first in zip(contracts, watch.of_contract, problem.premises, strict=True)
+    ]
+    return pd.DataFrame(rows, columns=["customer", "kind", "bus", "phases", "nominal_volt", "premises", "meter"])
+
+
+def _reasons(week: Any, limits: Limits) -> Iterator[str]:
+    def reason(word: str, limit: float, beyond: float, unit: str, share: float) -> str:
+        # As many decimals as it takes to tell the figure from the limit.
+        digits = int(np.clip(np.ceil(-np.log10(abs(beyond))), 1 if unit == "V" else 2, 6))
+        when = "" if share == 1 else f" for {100 * (1 - share):.0f} % of the time"
+        return f"{word}: {limit + beyond:.{digits}f} {unit}{when}, limit {round(limit, digits):g} {unit}"
+
+    if week.high_margin_volt < 0:
+        yield reason("high", limits.high * week.nominal_volt, -week.high_margin_volt, "V", limits.high_share)
+    if week.low_margin_volt < 0:
+        floor_volt = limits.lowest * week.nominal_volt
+        if week.vm_min_volt < floor_volt:
+            yield reason("low", floor_volt, week.vm_min_volt - floor_volt, "V", 1)
+        else:
+            yield reason("low", limits.low * week.nominal_volt, week.low_margin_volt, "V", limits.share)
+    if limits.unbalance_percent and week.unbalance_margin_percent < 0:
+        yield reason("unbalance", limits.unbalance_percent, -week.unbalance_margin_percent, "%", limits.share)

@@ -3,12 +3,11 @@
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+from scipy import sparse
 
-from dssrecon.core.arrays import Floats
 from dssrecon.core.problem import Problem
 from dssrecon.core.standards import Limits
 from dssrecon.results.block import Block
-from dssrecon.results.by_customer import CustomerPoints
 
 _COLUMNS = (
     *("p_residual_kw", "q_residual_kvar", "vm_min_pu", "vm_max_pu", "customer_min_volt", "customer_max_volt"),
@@ -24,8 +23,11 @@ _COLUMNS = (
 
 
 class SnapshotTable:
-    def __init__(self, problem: Problem, limits: Limits, customers: CustomerPoints) -> None:
-        self._problem, self._limits, self._points = problem, limits, customers.points
+    def __init__(self, problem: Problem, limits: Limits) -> None:
+        self._problem, self._limits = problem, limits
+        watch = problem.watch
+        pairs = [(row, own) for own, rows in zip(problem.premises, watch.of_contract, strict=True) for row in rows]
+        self._to_premises = sparse.csr_array((np.ones(len(pairs), np.float32), tuple(zip(*pairs, strict=True))))
         self._columns = {name: np.full(len(problem.head.timeline), np.nan) for name in _COLUMNS}
         self._is_load = problem.circuit.is_load
         feeder = problem.feeder
@@ -33,21 +35,20 @@ class SnapshotTable:
         metered = feeder.head.branches if feeder.head.sending else ()
         self._behind_head = np.array([fed.issuperset(b.buses) or b.name in metered for b in feeder.branches], bool)
 
-    def add(self, block: Block, unbalance_percent: Floats) -> None:
+    def add(self, block: Block) -> None:
         problem, rows, flows = self._problem, block.rows, block.flows
         vm_pu = block.vm_volt / problem.base_volt
-        # Snapshots x phases x customers, so that the short axis is not the last: NumPy is slow at those.
-        customer_volt = block.vm_volt[:, self._points.T]
-        share = customer_volt / problem.nominal_volt[self._points.T]
+        share = block.connection_volt / problem.watch.nominal_volt
+        outside = (share < self._limits.low) | (share > self._limits.high)
         values = {
             "p_residual_kw": block.head_kva.real - problem.head.p_kw[rows],
             "q_residual_kvar": block.head_kva.imag - problem.q_kvar[rows],
             "vm_min_pu": vm_pu.min(axis=1),
             "vm_max_pu": vm_pu.max(axis=1),
-            "customer_min_volt": customer_volt.min(axis=(1, 2)),
-            "customer_max_volt": customer_volt.max(axis=(1, 2)),
-            "customers_outside": ((share < self._limits.low) | (share > self._limits.high)).any(axis=1).sum(axis=1),
-            "unbalance_max_percent": np.fmax.reduce(unbalance_percent, axis=1),
+            "customer_min_volt": block.connection_volt.min(axis=1),
+            "customer_max_volt": block.connection_volt.max(axis=1),
+            "customers_outside": np.count_nonzero(outside @ self._to_premises, axis=1),
+            "unbalance_max_percent": np.fmax.reduce(block.unbalance_percent, axis=1, initial=np.nan),
             "loading_max_percent": np.fmax.reduce(flows.loading_percent, axis=1, initial=np.nan),
             "p_measured_kw": problem.head.p_kw[rows],
             "q_measured_kvar": problem.q_kvar[rows],

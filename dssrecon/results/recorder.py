@@ -13,7 +13,7 @@ from dssrecon.core.case import options_of
 from dssrecon.core.problem import Problem
 from dssrecon.core.standards import limits_of
 from dssrecon.results.block import Block
-from dssrecon.results.by_customer import CustomerPoints, WeeklyLimits
+from dssrecon.results.by_customer import WeeklyLimits
 from dssrecon.results.by_item import BranchSummary, BusSummary
 from dssrecon.results.by_snapshot import SnapshotTable
 from dssrecon.results.folder import PRODUCER
@@ -29,17 +29,15 @@ class Recorder:
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         self._limits = limits = limits_of(problem.case)
-        self._customers = CustomerPoints(problem)
-        self._snapshots = SnapshotTable(problem, limits, self._customers)
-        self._weeks = WeeklyLimits(problem, limits, self._customers)
+        self._snapshots = SnapshotTable(problem, limits)
+        self._weeks = WeeklyLimits(problem, limits)
         self._buses = BusSummary(problem, limits)
         self._branches = BranchSummary(problem)
 
     def add(self, block: Block) -> None:
         if len(block.rows):
-            unbalance_percent = self._customers.unbalance_percent(block)
-            self._snapshots.add(block, unbalance_percent)
-            self._weeks.add(block, unbalance_percent)
+            self._snapshots.add(block)
+            self._weeks.add(block)
             self._buses.add(block)
             self._branches.add(block)
 
@@ -77,7 +75,7 @@ class Recorder:
             "time_zone": zone and str(zone),
             "limits": asdict(self._limits),
             **about,
-            "warnings": [*warnings, *_result_warnings(summary)],
+            "warnings": [*warnings, *problem.watch.nominals.doubts, *_result_warnings(summary)],
             "summary": summary,
         }
 

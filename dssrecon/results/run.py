@@ -15,10 +15,17 @@ from dssrecon.results.text import unguard
 FORMAT_VERSION = 1
 MARKER = "run.json"
 RUN_FILES = (
-    *(f"{name}.{ending}" for name in ("voltages", "branches", "injections") for ending in ("parquet", "csv")),
+    *(
+        f"{name}.{ending}"
+        for name in ("voltages", "customers", "branches", "injections")
+        for ending in ("parquet", "csv")
+    ),
     *("snapshots.csv", "limits.csv", "bus_summary.csv", "branch_summary.csv", "feeder.json", "report.html"),
 )
-_TEXT_COLUMNS = ("bus", "element", "customer", "phases", "kind", "status", "verdict")
+TEXT_COLUMNS = (
+    *("bus", "element", "id", "customer", "premises", "meter"),
+    *("phases", "kind", "status", "verdict", "reason"),
+)
 
 
 class Run:
@@ -51,6 +58,10 @@ class Run:
     def voltages(self, buses: Sequence[str] | None = None) -> pd.DataFrame:
         return self._long("voltages", "bus", buses)
 
+    def customers(self, ids: Sequence[str] | None = None) -> pd.DataFrame:
+        """The voltage across each customer's own connection, and its net power."""
+        return self._long("customers", "id", ids)
+
     def branches(self, elements: Sequence[str] | None = None) -> pd.DataFrame:
         return self._long("branches", "element", elements)
 
@@ -79,7 +90,7 @@ class Run:
         return pd.read_parquet(self._path(f"{name}.parquet"), filters=filters)
 
     def _csv(self, name: str) -> pd.DataFrame:
-        converters = dict.fromkeys(_TEXT_COLUMNS, unguard)
+        converters = dict.fromkeys(TEXT_COLUMNS, unguard)
         frame = pd.read_csv(self._path(f"{name}.csv"), converters=converters, float_precision="round_trip")
         for column in frame.columns:
             if column.endswith(("time", "_start")):
@@ -94,7 +105,7 @@ class Run:
     def _path(self, name: str) -> Path:
         if not (self.folder / name).is_file():
             keep = self.info["parameters"]["keep"]
-            raise InputError(
-                f"{self.folder} has no {name}{'' if keep == 'all' else f': it was run with --keep {keep}'}."
-            )
+            left_out = keep == "summaries" or (keep == "customers" and name.startswith("branches"))
+            why = f": it was run with --keep {keep}." if left_out else ". Run the case again to get it."
+            raise InputError(f"{self.folder} has no {name}{why}")
         return self.folder / name

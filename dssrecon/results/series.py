@@ -1,11 +1,13 @@
-"""The three long tables of a run: voltages, branches and injections."""
+"""The long tables of a run: voltages, customers, branches and injections."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from dssrecon.core.arrays import Floats, Ints
 from dssrecon.core.problem import Problem
@@ -14,6 +16,7 @@ from dssrecon.results.long_table import LongTable
 from dssrecon.runtime import thread_count
 
 Columns = Callable[[Block], list[Floats]]
+_BAND = ["vm_low_volt", "vm_high_volt"]
 
 
 @contextmanager
@@ -68,8 +71,9 @@ def _tables(problem: Problem, folder: Path) -> Iterator[tuple[LongTable, Columns
         return [vm_volt, vm_volt * per_volt, va_degree, *band]
 
     labels = {name: [problem.points[k][part] for k in places] for part, name in enumerate(("bus", "phase"))}
-    names = ["vm_volt", "vm_pu", "va_degree", *(["vm_low_volt", "vm_high_volt"] if problem.traits.gives_bands else [])]
+    names = ["vm_volt", "vm_pu", "va_degree", *(_BAND if problem.traits.gives_bands else [])]
     yield LongTable(folder / f"voltages.{case.format}", time, labels, names), voltages
+    yield _customers(problem, folder)
 
     if case.keep == "all":
         labels = {"element": [branch.name for branch in problem.feeder.branches]}
@@ -86,6 +90,31 @@ def _tables(problem: Problem, folder: Path) -> Iterator[tuple[LongTable, Columns
     }
     table = LongTable(folder / f"injections.{case.format}", time, labels, ["p_kw", "q_kvar"])
     yield table, lambda block: [block.s_kva.real * signs + 0.0, block.s_kva.imag * signs + 0.0]  # no "-0"
+
+
+def _customers(problem: Problem, folder: Path) -> tuple[LongTable, Columns]:
+    """A row for each connection of each load contract, and of generation that is a customer of its own."""
+    contracts, watch = problem.customers, problem.watch
+    owner = [k if one.kind == "load" else int(problem.premises[k]) for k, one in enumerate(contracts)]
+    items = [(k, row) for k in dict.fromkeys(owner) for row in watch.of_contract[k]]
+    owners, rows = np.array(items).T
+    registered = np.flatnonzero([one.registered for one in problem.loads.customers + problem.pv.customers])
+    to_owners = sparse.csr_array((np.ones(len(owner)), (np.arange(len(owner)), owner)))
+    shares = to_owners[:, owners] / np.bincount(owners)[owners]
+
+    def columns(block: Block) -> list[Floats]:
+        volt, band = block.connection_volt[:, rows], block.connection_band_volt
+        edges = [] if band is None else [volt - band[:, rows], volt + band[:, rows]]
+        return [volt, block.contract_kw[:, registered] @ shares, *edges]
+
+    ends = [(0, 0) if problem.circuit.balanced else watch.connections[row][1] for row in rows]
+    labels: dict[str, Sequence[Any]] = {
+        "id": [contracts[k].id for k in owners],
+        "phase": [phase for phase, _ in ends],
+        "to_phase": [other for _, other in ends],
+    }
+    names = ["vm_volt", "p_kw", *(_BAND if problem.traits.gives_bands else [])]
+    return LongTable(folder / f"customers.{problem.case.format}", problem.head.timeline.time, labels, names), columns
 
 
 def _branches(block: Block) -> list[Floats]:

@@ -14,7 +14,6 @@ def summarise(
     """From the tables of the run folder. A figure that the run does not have is None."""
     solved = snapshots[snapshots.status == OK]
     gaps = int((snapshots.status == GAP).sum())
-    customer = ["customer", "kind", "bus"]
     return {
         "snapshots": len(snapshots),
         "solved": len(solved),
@@ -29,8 +28,8 @@ def summarise(
         "p_residual_kw": _residual(solved.p_residual_kw),
         "q_residual_kvar": _residual(solved.q_residual_kvar),
         "outside_limits_percent": float(100 * (solved.customers_outside > 0).mean()) if len(solved) else None,
-        "customers": len(weeks.drop_duplicates(customer)),
-        "customers_failing": len(weeks[weeks.verdict == "fail"].drop_duplicates(customer)),
+        "customers": weeks.premises.nunique(),
+        "customers_failing": weeks.premises[weeks.verdict == "fail"].nunique(),
         **{f"{name}_kwh": float(solved[f"{name}_kw"].sum() * step_s / 3600) for name in ("load", "pv", "loss")},
     }
 

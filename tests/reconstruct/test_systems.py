@@ -89,7 +89,7 @@ def test_a_three_wire_network_is_judged_between_phases(tmp_path, declared):
     master = MASTER.replace("[delta wye] kVs=[11 0.4]", "[delta delta] kVs=[11 0.23]").replace("11 0.4]", "11 0.23]")
     contracts = "bus,kind,capacity_kw,phases\nA,load,20,12\nD,load,20,23\nB,load,20,13\n"
     weeks = run(tmp_path, master, contracts, nominal_volt=declared).limits()
-    assert_allclose(weeks.nominal_volt, 230 / 3**0.5)
+    assert_allclose(weeks.nominal_volt, 230)
     assert set(weeks.verdict) == {"pass"}
 
 

@@ -24,7 +24,7 @@ def test_sorts_filters_and_links_a_large_fleet(tmp_path, open_page):
     assert page.text("#verdict h2") == "1 of 49,998 feeders with a result has customers who fail the voltage limits."
     first, second, *rest = page.rows("feeders")
     assert (first["Feeder"], first["Cause"]) == ("=007", "<img src=x> is missing.")
-    assert (second["Feeder"], second["Limits"], second["Customers failing"]) == (ODD, "fail", "5")
+    assert (second["Feeder"], second["Limits"], second["Customers failing"]) == (ODD, "fail", "4")
     assert len(rest) == 48
     assert page.count("main :is(b, img)") == 0
     assert page.js("return [...document.links].map(link => link.href)") == [

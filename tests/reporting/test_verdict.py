@@ -20,7 +20,7 @@ def test_a_quiet_week_passes(tmp_path):
     run = make_run(tmp_path, head_frame(WEEK))
     words, weeks = words_of(page_of(run)), run.limits()
     assert tone_of(page_of(run)) == "pass"
-    assert "All 5 customers meet EN 50160. Every customer stays within 207 to 253 V." in words
+    assert "All 4 customers meet EN 50160. Every customer stays within 207 to 253 V." in words
     assert f"Lowest at a customer {weeks.vm_min_volt.min():.1f} V" in words
     assert f"Highest at a customer {weeks.vm_max_volt.max():.1f} V" in words
     assert "source voltage is assumed to be 1.02 p.u." in words
@@ -55,7 +55,7 @@ def test_failure_names_its_cause_place_and_time(tmp_path, source_pu, cause, colu
     words, volt = words_of(page_of(run)), run.snapshots()[f"customer_{column}_volt"].agg(column)
     (row,) = run.voltages().query("vm_volt == @volt").itertuples()
     assert tone_of(page_of(run)) == "fail"
-    assert f"All 5 customers fail EN 50160. Their voltage is too {cause}." in words
+    assert f"All 4 customers fail EN 50160. Their voltage is too {cause}." in words
     assert (
         f"is {volt:.1f} V, at bus {row.bus}, phase {row.phase}, on {row.time.day} May 2024, {row.time:%H:%M}." in words
     )
@@ -88,7 +88,7 @@ def test_a_brief_dip_passes_and_is_explained(tmp_path):
     run = make_run(tmp_path, head, method="paper", source_pu=0.93)
     assert (run.limits().vm_min_volt < 207).sum() == 1
     words = words_of(page_of(run))
-    assert "All 5 customers meet EN 50160. At least one customer is outside 207 to 253 V for 0.6 % of the time" in words
+    assert "All 4 customers meet EN 50160. At least one customer is outside 207 to 253 V for 0.6 % of the time" in words
     assert "The standard allows dips for 5 % of a week, so 1 customer with short dips passes." in words
 
 

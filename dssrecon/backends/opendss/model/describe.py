@@ -58,9 +58,8 @@ def describe(engine: Engine, elements: Sequence[Element], spellings: Mapping[str
         name = names.bus(bus)
         neutral = topology.neutral.get(bus, 0)
         wires, split = bus in three_wire, topology.is_split_phase(bus)
-        buses.append(
-            Bus(name, bases_volt[bus], phases, name in fed, neutral, x, y, three_wire=wires, split_phase=split)
-        )
+        no_load = tuple(topology.phasors_volt[bus, phase] for phase in phases)
+        buses.append(Bus(name, bases_volt[bus], phases, name in fed, neutral, x, y, None, wires, split, no_load))
     injections = [
         read_injection(engine, element, topology, name=names.element(element), bus=names.bus(element.buses[0]))
         for element in elements
