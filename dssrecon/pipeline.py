@@ -19,6 +19,7 @@ from dssrecon.backends.solution import statuses
 from dssrecon.core.arrays import Complexes, Floats, Ints
 from dssrecon.core.case import CaseLike, as_case
 from dssrecon.core.circuit import Circuit
+from dssrecon.core.idle import idle_settings
 from dssrecon.core.problem import Problem
 from dssrecon.core.schedule import GAP, OK, Schedule
 from dssrecon.errors import InputError, UnsupportedError
@@ -78,7 +79,13 @@ class Pipeline:
     def warnings(self) -> tuple[str, ...]:
         """So far: a method finds more as it estimates."""
         choice = self.choice
-        every = (*self.problem.warnings, *choice.backend.warnings, *choice.warnings, *self.method.warnings)
+        every = (
+            *self.problem.warnings,
+            *idle_settings(self.problem),
+            *choice.backend.warnings,
+            *choice.warnings,
+            *self.method.warnings,
+        )
         return tuple(dict.fromkeys([*every, *self._noticed]))
 
     def solve(self, rows: Ints) -> Solved:

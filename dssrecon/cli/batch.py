@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from dssrecon.cli.common import PATH, CaseCommand, case_options, finish, given, json_option
+from dssrecon.core.words import volts
 
 if TYPE_CHECKING:
     from dssrecon.fleet.batch import Fleet
@@ -32,22 +33,27 @@ def command(folder: Path, out: Path, as_json: bool, **options: Any) -> None:
     from dssrecon.fleet.batch import batch
 
     fleet = batch(folder, out, progress=True, **given(options))
-    finish({"folder": str(fleet.folder), **fleet.summary}, _lines(fleet), fleet.warnings, as_json=as_json, ok=fleet.ok)
+    summary = {"folder": str(fleet.folder), **fleet.verdict, **fleet.summary}
+    finish(summary, _lines(fleet), fleet.warnings, as_json=as_json, ok=fleet.ok)
 
 
 def _lines(fleet: "Fleet") -> Iterator[str]:
     from dssrecon.fleet.index import INDEX
-    from dssrecon.fleet.table import FAILED, STATUSES, TABLE
+    from dssrecon.fleet.table import FAILED, MAP, STATUSES, TABLE
 
     summary, table = fleet.summary, fleet.table
     counts = ", ".join(f"{summary[status]:,} {status}" for status in STATUSES if summary[status])
+    yield fleet.verdict["headline"]
+    yield ""
     yield f"Feeders    {summary['feeders']:,}: {counts}. {summary['reused']:,} were up to date."
     for row in table[table.status == FAILED].head(_SHOWN).to_dict("records"):
         yield f"Failed     {row['feeder']}: {row['reason'][:300]}"
     for row in table[table.stress_percent.notna()].head(_SHOWN).to_dict("records"):
-        yield (
-            f"Rank {row['rank']:<5} {row['feeder']}: {row['vm_min_pu']:.3f} to {row['vm_max_pu']:.3f} p.u., "
-            f"outside limits {row['outside_limits_percent']:.1f} % of the time, stress {row['stress_percent']:.0f} %"
-        )
+        span = f"customers at {volts(row['customer_min_volt'])} to {volts(row['customer_max_volt'])}"
+        yield f"Rank {row['rank']:<5} {row['feeder']}: {span}, stress {row['stress_percent']:.0f} %. {row['headline']}"
+        if isinstance(row["settle_by"], str):
+            yield f"           {row['settle_by']}"
     yield f"Table      {fleet.folder / TABLE}"
     yield f"Page       {fleet.folder / INDEX}"
+    if (fleet.folder / MAP).exists():
+        yield f"GIS layer  {fleet.folder / MAP}"

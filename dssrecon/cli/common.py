@@ -14,7 +14,7 @@ Command = TypeVar("Command", bound=Callable[..., Any])
 
 PATH = click.Path(path_type=Path)
 # Of a run folder, so that commands which write none leave them out.
-OUTPUT_OPTIONS = ("format", "keep", "report")
+OUTPUT_OPTIONS = ("format", "keep", "crs", "report")
 _TABLES = {
     "head": "The head meter's readings.",
     "contracts": "Loads and PV by bus. By default the model's own.",

@@ -11,6 +11,7 @@ import click
 import dssrecon
 from dssrecon.cli.common import PATH, CaseCommand, case_options, finish, force_option, given, json_option
 from dssrecon.core.case import as_case
+from dssrecon.core.words import off_nominal, place, volts
 
 if TYPE_CHECKING:
     from dssrecon.results.run import Run
@@ -51,29 +52,35 @@ def show_run(run: "Run", *, as_json: bool) -> None:
 
 def _lines(run: "Run") -> Iterator[str]:
     info, summary = run.info, run.summary
+    yield from filter(None, (summary["headline"], summary["settle_by"]))
+    yield ""
+    if summary["solved"]:
+        yield f"Lowest voltage   {_voltage(summary['lowest_customer'])}"
+        yield f"Highest voltage  {_voltage(summary['highest_customer'])}"
+        yield (
+            f"Voltage limits   {summary['customers_failing']} of {summary['customers']} customers fail "
+            f"{info['limits']['name']} by the estimate alone"
+        )
+        if worst := summary["worst_loading"]:
+            yield f"Worst loading    {worst['percent']:.1f} % on {worst['element']}, {worst['time']}"
+        if worst and "peak_percent" in worst:
+            band = f"{worst['peak_low_percent']:.0f} to {worst['peak_high_percent']:.0f} %"
+            yield f"Likely peak      {worst['peak_percent']:.0f} % ({band}) on {worst['peak_element']}"
+        for label, key, unit in (("P", "p_residual_kw", "kW"), ("Q", "q_residual_kvar", "kvar")):
+            if residual := summary[key]:
+                mean, largest = residual["mean"], residual["max_abs"]
+                yield f"Head residual {label}  mean {mean:+z.3f} {unit}, largest {largest:.3f} {unit}"
     missing = "".join(
         f", {summary[key]:,} {word}" for key, word in (("gaps", "in gaps"), ("failed", "failed")) if summary[key]
     )
     how = f"{info['parameters']['method']} method, {info['backend']} backend, {info['model']}"
     yield f"Solved {summary['solved']:,} of {summary['snapshots']:,} snapshots{missing} ({how})."
-    if summary["solved"]:
-        yield f"Lowest voltage   {_voltage(summary['lowest_voltage'])}"
-        yield f"Highest voltage  {_voltage(summary['highest_voltage'])}"
-        if worst := summary["worst_loading"]:
-            yield f"Worst loading    {worst['percent']:.1f} % on {worst['element']}, {worst['time']}"
-        for label, key, unit in (("P", "p_residual_kw", "kW"), ("Q", "q_residual_kvar", "kvar")):
-            if residual := summary[key]:
-                mean, largest = residual["mean"], residual["max_abs"]
-                yield f"Head residual {label}  mean {mean:+z.3f} {unit}, largest {largest:.3f} {unit}"
-        yield (
-            f"Voltage limits   {summary['customers_failing']} of {summary['customers']} customers fail "
-            f"{info['limits']['name']} (indicative)"
-        )
     yield f"Results          {run.folder}"
+    if (path := run.folder / "feeder.geojson").exists():
+        yield f"GIS layer        {path}"
     if info["parameters"]["report"]:
         yield f"Report           {run.folder / 'report.html'}"
 
 
 def _voltage(extreme: Mapping[str, Any]) -> str:
-    phase = f" phase {extreme['phase']}" if extreme["phase"] else ""
-    return f"{extreme['vm_pu']:.4f} p.u. ({extreme['vm_volt']:.1f} V) at bus {extreme['bus']}{phase}, {extreme['time']}"
+    return f"{volts(extreme['vm_volt'])}, {off_nominal(extreme)}, at {place(extreme)}, {extreme['time']}"

@@ -37,11 +37,14 @@ class RunOptions:
     keep: Literal["all", "customers", "summaries"] = option(
         "all", "Write every bus and branch, only the customers' buses, or only the summaries."
     )
+    crs: str | None = option(
+        None, "The coordinate system of the model's buses, such as EPSG:27700, for feeder.geojson."
+    )
     report: bool = option(True, "Write report.html.")
 
 
 OPTION_GROUPS = (RunOptions, TableOptions, LimitOptions, PriorParameters, CouplerParameters, MeterAccuracy)
-_OPTIONS = {name: declared for group in OPTION_GROUPS for name, declared in declared_options(group).items()}
+OPTIONS = {name: declared for group in OPTION_GROUPS for name, declared in declared_options(group).items()}
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +71,7 @@ class Case(RunOptions, TableOptions, LimitOptions, PriorParameters, CouplerParam
 
     def __post_init__(self) -> None:
         faults = Faults()
-        for name, declared in _OPTIONS.items():
+        for name, declared in OPTIONS.items():
             with faults.gather():
                 object.__setattr__(self, name, declared.accept(getattr(self, name)))
         if not faults and self.q_scale_min > self.q_scale_max:
@@ -81,7 +84,7 @@ class Case(RunOptions, TableOptions, LimitOptions, PriorParameters, CouplerParam
         path = Path(path)
         settings: dict[str, Any] = {}
         faults = Faults()
-        known = (*INPUTS, *_OPTIONS)
+        known = (*INPUTS, *OPTIONS)
         for key, value in _read_toml(path).items():
             name = key.replace("-", "_")
             if name not in known:
@@ -90,9 +93,9 @@ class Case(RunOptions, TableOptions, LimitOptions, PriorParameters, CouplerParam
                 faults.append(f'{path}: "{key}" is given twice.')
             elif name not in INPUTS:
                 try:
-                    settings[name] = overrides.get(name) or _OPTIONS[name].accept(value)
+                    settings[name] = overrides.get(name) or OPTIONS[name].accept(value)
                 except InputError as error:
-                    faults.append(f"{path}: {str(error).replace(_OPTIONS[name].flag, key, 1)}")
+                    faults.append(f"{path}: {str(error).replace(OPTIONS[name].flag, key, 1)}")
             elif isinstance(value, str):
                 settings[name] = path.parent / value.replace("\\", "/")
             elif name == "sensors" and isinstance(value, list) and all(isinstance(part, str) for part in value):
@@ -118,7 +121,7 @@ def as_case(case: CaseLike, **options: Any) -> Case:
 
 def options_of(case: Case) -> dict[str, Any]:
     """Every option's value by name, without the inputs."""
-    return {name: getattr(case, name) for name in _OPTIONS}
+    return {name: getattr(case, name) for name in OPTIONS}
 
 
 def _read_toml(path: Path) -> dict[str, Any]:

@@ -16,8 +16,9 @@ from dssrecon.fleet.cluster import cluster_runner
 from dssrecon.fleet.index import write_index
 from dssrecon.fleet.job import Job, Outcome
 from dssrecon.fleet.store import check_out, claimed, find_cases, orphans, set_aside
-from dssrecon.fleet.table import OK, PENDING, STATUSES, Row, ranked, write_table
+from dssrecon.fleet.table import MAP, OK, PARTIAL, PENDING, STATUSES, Row, fleet_outcome, ranked, write_table
 from dssrecon.fleet.worker import Runner, local_runner
+from dssrecon.results.geojson import coordinate_system, join_geojson
 from dssrecon.runtime import core_count, progress_bar
 
 
@@ -34,6 +35,11 @@ class Fleet:
     def summary(self) -> dict[str, Any]:
         counts = {status: int((self.table.status == status).sum()) for status in STATUSES}
         return {"feeders": len(self.table), **counts, "reused": self.reused}
+
+    @property
+    def verdict(self) -> dict[str, Any]:
+        """The fleet's `outcome` and `headline`, and under `outcomes` how many feeders have each."""
+        return fleet_outcome(self.table)
 
     @property
     def ok(self) -> bool:
@@ -89,6 +95,7 @@ def _gather(run: Runner, work: Sequence[Job], warnings: list[str], progress: boo
     out, reused = work[0].out, 0
     rows: dict[str, Row] = {job.feeder: {"status": PENDING, "reason": "The batch has not reached it."} for job in work}
     _write_ranking(rows, out)  # at once, or a kill would leave the earlier table standing
+    (out / MAP).unlink(missing_ok=True)
     try:
         with progress_bar(len(work), "feeders", show=progress) as advance:
             for outcome in run(work):
@@ -98,6 +105,9 @@ def _gather(run: Runner, work: Sequence[Job], warnings: list[str], progress: boo
                 advance(1)
     finally:
         table = _write_ranking(rows, out)
+    done = {name: out / name for name, row in rows.items() if row["status"] in (OK, PARTIAL)}
+    if unplaced := join_geojson(done, out / MAP):
+        warnings.append(f"These feeders are left out of {MAP}, until their cases give a crs: {listing(unplaced)}.")
     return table, reused
 
 
@@ -154,6 +164,8 @@ def _shared_options(options: Mapping[str, Any]) -> dict[str, Any]:
     with faults.gather():
         checked = Case("", **{name: options[name] for name in known if name in options})
         accepted |= {name: getattr(checked, name) for name in known if name in options}
+        if checked.crs:
+            coordinate_system(checked.crs)
         if checked.backend not in ("auto", *BUILT_IN):
             backend_factory(checked.backend)
     faults.raise_if_any()

@@ -11,7 +11,7 @@ from typing import BinaryIO
 from uuid import uuid4
 
 from dssrecon.errors import InputError
-from dssrecon.fleet.table import TABLE
+from dssrecon.fleet.table import MAP, TABLE
 from dssrecon.results.folder import PRODUCER, is_ours
 from dssrecon.results.run import MARKER, RUN_FILES
 
@@ -20,7 +20,7 @@ RECEIPT = ".receipt.json"
 STALE = ".stale"
 _WORK = ".work"
 _LOCK = ".lock"
-_OWN_NAMES = (FLEET_MARKER, TABLE, "index.html", STALE, _WORK, _LOCK)
+_OWN_NAMES = (FLEET_MARKER, TABLE, MAP, "index.html", STALE, _WORK, _LOCK)
 
 
 def check_out(out: Path, folder: Path) -> None:

@@ -4,15 +4,17 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, TypeAlias
 
-import numpy as np
 import pandas as pd
 
+from dssrecon.core.words import counted, joined
+from dssrecon.results.outcome import CANNOT_TELL, FAIL, PASS
 from dssrecon.results.run import Run
 from dssrecon.results.text import write_csv
 
 Row: TypeAlias = dict[str, Any]  # by column; what it lacks is left empty
 
 TABLE = "fleet.csv"
+MAP = "fleet.geojson"
 OK = "ok"  # every snapshot with a head reading was solved
 PARTIAL = "partial"  # some did not solve
 FAILED = "failed"  # no figures
@@ -24,6 +26,14 @@ COLUMNS = {
     "status": "string",
     "rank": "Int64",
     "reason": "string",
+    "outcome": "string",
+    "customer_min_volt": "float64",
+    "customer_min_id": "string",
+    "customer_max_volt": "float64",
+    "customer_max_id": "string",
+    "nominal_volt": "float64",
+    "customers_clearly_failing": "Int64",
+    "customers_in_doubt": "Int64",
     "outside_limits_percent": "float64",
     "stress_percent": "float64",
     "vm_min_pu": "float64",
@@ -40,12 +50,22 @@ COLUMNS = {
     "solved": "Int64",
     "start": "string",
     "end": "string",
+    "headline": "string",
+    "settle_by": "string",
     "warning_count": "Int64",
     "warnings": "string",
 }
 # A spreadsheet's cell holds 32,767 characters, and a longer one spills into the rows below.
 _MOST_CHARACTERS = 4000
+_AS_IN_SUMMARY = (
+    *("outcome", "headline", "settle_by", "outside_limits_percent"),
+    *("customers", "customers_failing", "customers_clearly_failing", "customers_in_doubt"),
+)
 _FROM_SUMMARY = {
+    "customer_min_volt": ("lowest_customer", "vm_volt"),
+    "customer_min_id": ("lowest_customer", "customer"),
+    "customer_max_volt": ("highest_customer", "vm_volt"),
+    "customer_max_id": ("highest_customer", "customer"),
     "vm_min_pu": ("lowest_voltage", "vm_pu"),
     "vm_min_bus": ("lowest_voltage", "bus"),
     "vm_max_pu": ("highest_voltage", "vm_pu"),
@@ -71,7 +91,9 @@ def run_row(run: Run) -> Row:
         row["reason"] = f"Of {summary['snapshots']:,} snapshots, {' and '.join(causes)}."
     if not summary["solved"]:
         return row | {"status": FAILED}
-    row |= {name: summary[name] for name in ("outside_limits_percent", "customers", "customers_failing")}
+    row |= {name: summary[name] for name in _AS_IN_SUMMARY}
+    if (nominal_volt := summary["lowest_customer"]["nominal_volt"]) == summary["highest_customer"]["nominal_volt"]:
+        row["nominal_volt"] = nominal_volt
     row |= {name: summary[group][key] for name, (group, key) in _FROM_SUMMARY.items() if summary[group]}
     stress_percent = max(_voltage_stress_percent(run), row.get("loading_max_percent", 0.0))
     return row | {"status": OK if run.ok else PARTIAL, "stress_percent": stress_percent}
@@ -82,12 +104,13 @@ def failed_row(faults: Iterable[str]) -> Row:
 
 
 def ranked(rows: Mapping[str, Row]) -> pd.DataFrame:
-    """Failures first; then by time outside the voltage limits, then by stress; those still pending last."""
+    """Failed runs first; then by outcome, time outside the voltage limits and stress; those still pending last."""
 
     def attention(name: str) -> tuple[object, ...]:
         row = rows[name]
         group = {FAILED: 0, PENDING: 2}.get(row["status"], 1)
-        return group, -row.get("outside_limits_percent", 0.0), -row.get("stress_percent", 0.0), name
+        outcome = {FAIL: 0, PASS: 2}.get(row.get("outcome", ""), 1)
+        return group, outcome, -row.get("outside_limits_percent", 0.0), -row.get("stress_percent", 0.0), name
 
     order = enumerate(sorted(rows, key=attention), 1)
     records = [{**rows[name], "feeder": name, "rank": rank} for rank, name in order]
@@ -99,6 +122,25 @@ def ranked(rows: Mapping[str, Row]) -> pd.DataFrame:
     return pd.DataFrame(records, columns=list(COLUMNS), dtype=object).astype(COLUMNS)
 
 
+def fleet_outcome(table: pd.DataFrame) -> dict[str, Any]:
+    """A fleet passes only if every feeder does. One with no result cannot be told."""
+    counts = {word: int((table.outcome == word).sum()) for word in (PASS, FAIL, CANNOT_TELL)}
+    word = FAIL if counts[FAIL] else PASS if 0 < counts[PASS] == len(table) else CANNOT_TELL
+    parts = [
+        f"{count:,} {one if count == 1 else many}"
+        for count, one, many in (
+            (counts[FAIL], "fails the voltage limits", "fail the voltage limits"),
+            (counts[CANNOT_TELL], "cannot be told", "cannot be told"),
+            (counts[PASS], "passes", "pass"),
+            (len(table) - sum(counts.values()), "has no result", "have no result"),
+        )
+        if count
+    ]
+    text = f"of {counted(len(table), 'feeder')}, {joined(parts)}"
+    text = "every feeder meets the voltage limits" if word == PASS else text
+    return {"outcome": word, "headline": f"{word.capitalize()}: {text}.", "outcomes": counts}
+
+
 def write_table(table: pd.DataFrame, out: Path) -> None:
     """A reader finds the earlier table or this one, and never part of one."""
     draft = out / f".{TABLE}.partial"
@@ -108,10 +150,11 @@ def write_table(table: pd.DataFrame, out: Path) -> None:
 
 def _voltage_stress_percent(run: Run) -> float:
     """How much of the way from nominal to a limit the worst customer's voltage goes."""
-    weeks, limits = run.limits(), run.info["limits"]
-    below = (1 - weeks.vm_min_volt / weeks.nominal_volt) / (1 - limits["low"])
-    above = (weeks.vm_max_volt / weeks.nominal_volt - 1) / (limits["high"] - 1)
-    return float(100 * np.maximum(below, above).max())
+    summary, limits = run.summary, run.info["limits"]
+    lowest, highest = (
+        summary[key]["vm_volt"] / summary[key]["nominal_volt"] for key in ("lowest_customer", "highest_customer")
+    )
+    return float(100 * max((1 - lowest) / (1 - limits["low"]), (highest - 1) / (limits["high"] - 1)))
 
 
 def _cell(sentences: Iterable[str]) -> str | None:

@@ -3,9 +3,10 @@
 from collections.abc import Iterator
 from pathlib import PureWindowsPath
 
+from dssrecon.core.words import counted, joined
 from dssrecon.reporting.source import Source
 from dssrecon.reporting.trust import solver_check
-from dssrecon.reporting.words import counted, duration, joined, moment
+from dssrecon.reporting.words import duration, moment
 from dssrecon.results.provenance import file_sha256
 from dssrecon.runtime import shipped_feeder
 

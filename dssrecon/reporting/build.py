@@ -3,6 +3,7 @@
 from os import PathLike
 from pathlib import Path
 
+from dssrecon.core.standards import CLEAR
 from dssrecon.reporting import about
 from dssrecon.reporting.drawing import knows_customers, network_data, series_data
 from dssrecon.reporting.geometry import geometry
@@ -16,7 +17,7 @@ from dssrecon.reporting.words import duration
 from dssrecon.results.run import Run
 
 REPORT = "report.html"
-_SCRIPTS = ("plotly.min", "data", "table", "plot", "voltages", "map", "profile", "bus", "charts", "report")
+_SCRIPTS = ("plotly.min", "data", "table", "plot", "voltages", "modes", "map", "profile", "bus", "charts", "report")
 
 
 def report(run: Run | str | PathLike[str]) -> Path:
@@ -41,6 +42,7 @@ def write_report(run: Run) -> Path:
     data = {
         "limits": source.info["limits"],
         "nominal": source.nominal_volt,
+        "clear": CLEAR,
         "ofCustomers": knows_customers(source, voltages),
         "network": network_data(source, shape),
         "voltages": packed,

@@ -25,8 +25,8 @@ def numbers(values: ArrayLike, digits: int) -> list[float | None]:
 
 
 def table(frame: pd.DataFrame, columns: Sequence[Column]) -> list[dict[str, Any]]:
-    """For table.js. A column that has no value at all is left out."""
-    every = [(column, _cells(frame[column.key], column.digits)) for column in columns]
+    """For table.js. A column that the frame lacks, or that has no value at all, is left out."""
+    every = [(column, _cells(frame[column.key], column.digits)) for column in columns if column.key in frame]
     return [
         {"title": column.title, "digits": column.digits, "role": column.role, "cells": cells}
         for column, cells in every

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from dssrecon.core.arrays import Floats
 from dssrecon.reporting.columns import numbers
 from dssrecon.reporting.geometry import Geometry
-from dssrecon.reporting.source import Source
+from dssrecon.reporting.source import WHO, Source
 from dssrecon.reporting.thinning import Voltages, peak_rows
 from dssrecon.reporting.words import axis_times
 
@@ -21,9 +21,7 @@ def network_data(source: Source, shape: Geometry) -> dict[str, Any]:
     feeder, points = source.feeder, source.points
     index = {bus["name"]: place for place, bus in enumerate(feeder["buses"])}
     head = index[feeder["head"]["bus"]]
-    at_customers = points[source.at_customer]
-    shares = at_customers[["vm_min_volt", "vm_max_volt"]].to_numpy() / at_customers[["nominal_volt"]].to_numpy()
-    stress = np.nan_to_num(source.stress(shares).max(axis=1))
+    customers = source.customers
     return {
         "names": list(index),
         "fed": [bus["fed"] for bus in feeder["buses"]],
@@ -36,11 +34,19 @@ def network_data(source: Source, shape: Geometry) -> dict[str, Any]:
         "distanceTitle": shape.distance_title,
         "outward": shape.outward,
         "head": head,
-        "worstBus": index[at_customers.bus.iloc[int(stress.argmax())]] if stress.any() else head,
+        "worstBus": index[customers.bus.iloc[0]] if len(customers) else head,
         "customers": [
-            {"bus": index[one["bus"]], "name": one["id"], "kind": one["kind"], "kw": one["capacity_kw"]}
+            {
+                "bus": index[one["bus"]],
+                "name": one["id"],
+                "meter": one.get("meter"),
+                "kind": one["kind"],
+                "kw": one["capacity_kw"],
+            }
             for one in feeder["customers"]
         ],
+        "judged": _judged(source, index),
+        "loading": _loading(source, shape, index),
         "sensors": sorted({index[one["bus"]] for one in feeder["sensors"]}),
         "points": {
             "bus": points.bus.map(index).tolist(),
@@ -50,6 +56,36 @@ def network_data(source: Source, shape: Geometry) -> dict[str, Any]:
             **{name: numbers(points[f"vm_{name}_volt"], 1) for name in ("min", "mean", "max")},
         },
     }
+
+
+def _judged(source: Source, index: dict[str, int]) -> dict[str, Any]:
+    """By contract: its own connection over the whole run, in shares of nominal, and its probability of failing."""
+    weeks = source.weeks
+    figures = weeks[WHO].assign(
+        phases=weeks.phases,
+        lowest=-weeks.vm_min_volt / weeks.nominal_volt,
+        highest=weeks.vm_max_volt / weeks.nominal_volt,
+        chance=weeks.get("fail_probability", np.nan),
+    )
+    rows = figures.groupby([*WHO, "phases"], sort=False).max().reset_index()
+    return {
+        "bus": rows.bus.map(index).tolist(),
+        "phases": rows.phases.tolist(),
+        "lowest": numbers(-rows.lowest, 6),
+        "highest": numbers(rows.highest, 6),
+        "chance": numbers(rows.chance, 3),
+    }
+
+
+def _loading(source: Source, shape: Geometry, index: dict[str, int]) -> list[float | None]:
+    """By edge: the highest peak of the branches that it stands for, the likely true one if that is known."""
+    peaks = source.branches.get("loading_peak_percent", source.branches.loading_max_percent)
+    by_edge: dict[frozenset[int], float] = {}
+    for branch, peak in zip(source.feeder["branches"], peaks, strict=True):
+        for other in branch["buses"][1:]:
+            edge = frozenset((index[branch["buses"][0]], index[other]))
+            by_edge[edge] = np.fmax(by_edge.get(edge, np.nan), peak)
+    return numbers([by_edge.get(frozenset(edge), np.nan) for edge in shape.edges], 1)
 
 
 def series_data(source: Source, voltages: Voltages | None) -> dict[str, Any]:
@@ -64,7 +100,7 @@ def series_data(source: Source, voltages: Voltages | None) -> dict[str, Any]:
         return {"x": axis_times(snapshots.time.iloc[rows]), "y": numbers(values[rows], digits)}
 
     shares = _extreme_shares(source, voltages)
-    weeks = source.weeks.assign(fails=source.weeks.verdict == "fail").groupby("week_start").fails.sum()
+    weeks = source.weeks.premises.where(source.weeks.verdict == "fail").groupby(source.weeks.week_start).nunique()
     return {
         **{name: series(snapshots[name], 3) for name in (*_POWERS, *_PERCENTS)},
         **{name: series(values, 7) for name, values in zip(_EXTREMES, shares.T, strict=False)},
@@ -82,7 +118,7 @@ def knows_customers(source: Source, voltages: Voltages | None) -> bool:
 
 
 def _extreme_shares(source: Source, voltages: Voltages | None) -> Floats:
-    if voltages:
+    if voltages and not (source.between_phases and source.nominal_volt):
         return voltages.extremes[:, : 4 if source.banded else 2]
     if source.nominal_volt:
         return np.asarray(source.snapshots[["customer_min_volt", "customer_max_volt"]] / source.nominal_volt)

@@ -11,6 +11,7 @@ from scipy.sparse.csgraph import dijkstra
 
 from dssrecon.core.arrays import Floats, Ints
 from dssrecon.reporting.layout import mesh_layout, schematic
+from dssrecon.results.geojson import looks_like_degrees
 
 _GOLDEN_ANGLE = np.pi * (3 - 5**0.5)
 _MESHED = 0.08  # loops for each bus, beyond which a single-line diagram is a tangle
@@ -84,8 +85,9 @@ def _filled(xy: Floats, graph: Any) -> Floats | None:
     """Scaled to a unit square, with each unplaced bus beside a neighbour. None if some have no placed one."""
     placed = np.isfinite(xy).all(axis=1)
     middle, span = np.median(xy[placed], axis=0), np.ptp(xy[placed], axis=0).max()
+    in_degrees = looks_like_degrees(xy[placed])
     xy = np.asarray((xy - middle) / span)
-    if span < 0.5 and abs(middle[0]) <= 180 and 1 < abs(middle[1]) < 80:  # degrees of longitude and latitude
+    if in_degrees:
         xy[:, 0] *= np.cos(np.radians(middle[1]))
     steps, parent, _ = dijkstra(
         graph, False, np.flatnonzero(placed), unweighted=True, min_only=True, return_predecessors=True

@@ -13,6 +13,7 @@ from dssrecon.core.arrays import Bools, Floats
 from dssrecon.core.standards import Limits
 from dssrecon.errors import InputError
 from dssrecon.methods.registry import METHODS
+from dssrecon.results.outcome import Evidence, by_premises, outcome
 from dssrecon.results.run import TEXT_COLUMNS, Run
 
 # What reading a table or a JSON document raises when it does not hold what it should.
@@ -48,6 +49,7 @@ class Source:
         if "premises" not in self.weeks:  # the first format counts each contract as a customer
             with reading(self.folder / "limits.csv"):
                 self.weeks["premises"] = self.weeks.groupby(WHO).ngroup()
+        self.weighed = "fail_probability" in self.weeks
         self.banded = "band_mean_volt" in self.points
         with reading(self.folder / "bus_summary.csv"):
             if set(self.points.bus) != {bus["name"] for bus in self.feeder["buses"]}:
@@ -78,10 +80,30 @@ class Source:
         return np.isin(np.arange(len(self.points)), np.concatenate(list(self.customer_points.values())))
 
     @cached_property
+    def customers(self) -> pd.DataFrame:
+        """A row for each, worst first."""
+        return by_premises(self.weeks, self.limits)
+
+    @cached_property
+    def outcome(self) -> dict[str, Any]:
+        """The run's own, or else worked out as the run would."""
+        if "outcome" in self.summary:
+            return self.summary
+        evidence = Evidence(self.info["measured"], self.feeder["sensors"], self.balanced, self.traits.gives_bands)
+        return outcome(self.weeks, self.snapshots, self.summary["step_s"], self.limits, evidence)
+
+    @cached_property
     def nominal_volt(self) -> float | None:
         """The customers' nominal voltage, if they all have the same."""
-        levels = self.points.nominal_volt[self.at_customer].unique()
+        levels = self.weeks.nominal_volt.unique()
         return float(levels[0]) if len(levels) == 1 else None
+
+    @cached_property
+    def between_phases(self) -> bool:
+        """Whether any customer is judged on another voltage than those of its bus's phases."""
+        contracts = self.weeks.drop_duplicates(WHO)
+        points = [self.customer_points[who][0] for who in contracts[WHO].itertuples(index=False, name=None)]
+        return not np.allclose(contracts.nominal_volt, self.points.nominal_volt.to_numpy()[points])
 
     def stress(self, share: Floats) -> Floats:
         """How much of the way from nominal to a limit these shares of nominal go."""

@@ -8,31 +8,37 @@ import pandas as pd
 from dssrecon.reporting.columns import Column, table
 from dssrecon.reporting.source import WHO, Source
 from dssrecon.reporting.words import moments
+from dssrecon.results.outcome import outcomes, worst_first
 
 MOST_ROWS = 20_000
+_FIRST_PAGE = 10  # as in table.js
 _KINDS = {"load": "Load", "pv": "PV"}
-_NAMED = (Column("customer", "Customer"), Column("kind", "Kind"), Column("bus", "Bus", role="bus"))
-_VERDICT = Column("verdict", "Verdict", role="badge")
+_BUS = Column("bus", "Bus", role="bus")
+_VERDICT = (Column("outcome", "Verdict", role="badge"), Column("chance", "Probability of failing (%)", 0))
+_REASON = Column("reason", "Reason, by the estimate", role="note")
 _RANGE = (Column("vm_min_volt", "Lowest (V)", 1), Column("vm_max_volt", "Highest (V)", 1))
 _UNBALANCE = Column("unbalance_max_percent", "Peak unbalance (%)", 2)
-_PLACE = (Column("bus", "Bus", role="bus"), Column("phase", "Phase"))
+_PLACE = (_BUS, Column("phase", "Phase"))
 
 
 def tables(source: Source) -> dict[str, list[dict[str, Any]]]:
     """By the id of the element that shows it."""
-    weeks = _worst_first(source, source.weeks)
     branches = source.branches
     # Rounded, so that lines in series keep the model's order.
-    peaks = ["loading_max_percent", "i_max_amp"]
+    peaks = [name for name in ("loading_peak_percent", "loading_max_percent", "i_max_amp") if name in branches]
     loaded = branches.sort_values(peaks, ascending=False, key=lambda peak: peak.round(3))[:MOST_ROWS]
     lossy = branches.sort_values("loss_kwh", ascending=False, kind="stable")[:5]
     findings = source.info["findings"]
     return {
-        "customers": _customers(source, weeks),
+        "customers": _customers(source),
         "branches": table(
             loaded.assign(time=moments(loaded.loading_max_time)),
             [
                 Column("element", "Branch"),
+                Column("loading_peak_percent", "Likely peak (%)", 0),
+                Column("loading_peak_low_percent", "At least (%)", 0),
+                Column("loading_peak_high_percent", "At most (%)", 0),
+                Column("i_peak_amp", "Likely peak (A)", 0),
                 Column("loading_max_percent", "Peak loading (%)", 1),
                 Column("i_max_amp", "Peak current (A)", 1),
                 Column("time", "When"),
@@ -50,45 +56,48 @@ def tables(source: Source) -> dict[str, list[dict[str, Any]]]:
             findings.get("set_aside"),
             [Column("quantity", "Reading"), Column("snapshots", "Snapshots"), Column("reason", "Why", role="note")],
         ),
-        "weeks": _weeks(source, weeks[:MOST_ROWS]),
+        "weeks": _weeks(source),
     }
 
 
-def _worst_first(source: Source, weeks: pd.DataFrame) -> pd.DataFrame:
-    shares = weeks[["vm_min_volt", "vm_max_volt"]].to_numpy() / weeks[["nominal_volt"]].to_numpy()
-    within = np.fmin(weeks.within_percent, weeks.unbalance_within_percent)
-    order = np.lexsort([-source.stress(shares).max(axis=1), within, weeks.verdict != "fail"])
-    return weeks.iloc[order]
+def _customers(source: Source) -> list[dict[str, Any]]:
+    rows = source.customers
+    # Many may be near one limit, and would push whoever is worst on the other side off the first page.
+    records = [
+        (rows.vm_min_volt / rows.nominal_volt).argmin(),
+        (rows.vm_max_volt / rows.nominal_volt).argmax(),
+        *([rows.unbalance_max_percent.argmax()] if rows.unbalance_max_percent.notna().any() else []),
+    ]
+    first = sorted({*range(min(len(rows), _FIRST_PAGE - len(records))), *map(int, records)})
+    rows = pd.concat([rows.iloc[first], rows.drop(index=first)])[:MOST_ROWS]
+    contracts = source.weeks.drop_duplicates(WHO)
+    others = contracts[contracts.duplicated("premises")].groupby("premises").customer.agg(", ".join)
+    columns = [Column("customer", "Customer"), Column("meter", "Meter"), Column("others", "With"), _BUS]
+    columns += [Column("phases", "Phases"), *_VERDICT, *_RANGE]
+    columns += [Column("within_percent", "Within limits, worst week (%)", 1), _UNBALANCE, _REASON]
+    return table(_for_people(source, rows).assign(others=rows.premises.map(others)), columns)
 
 
-def _customers(source: Source, weeks: pd.DataFrame) -> list[dict[str, Any]]:
-    worst = {
-        **dict.fromkeys(("vm_min_volt", "within_percent"), "min"),
-        **dict.fromkeys(("vm_max_volt", "unbalance_max_percent"), "max"),
-        **dict.fromkeys(("verdict", "phases"), "first"),
-    }
-    rows = weeks.groupby(WHO, sort=False).agg(worst)[:MOST_ROWS]
-    columns = [*_NAMED, Column("phases", "Phases"), _VERDICT, *_RANGE]
-    columns += [Column("within_percent", "Within limits, worst week (%)", 1), _UNBALANCE]
-    if source.banded:
-        band_volt = source.points.band_mean_volt.to_numpy()
-        rows["band"] = [band_volt[source.customer_points[who]].max() / 2 for who in rows.index]
-        columns.append(Column("band", "Mean band (± V)", 1))
-    return table(_for_people(rows.reset_index()), columns)
-
-
-def _weeks(source: Source, weeks: pd.DataFrame) -> list[dict[str, Any]]:
-    columns = [*_NAMED, Column("week", "Week from"), _VERDICT, Column("coverage_percent", "Week covered (%)", 1)]
+def _weeks(source: Source) -> list[dict[str, Any]]:
+    weeks = worst_first(source.weeks, source.limits)[:MOST_ROWS]
+    columns = [Column("customer", "Contract"), Column("meter", "Meter"), Column("kind", "Kind"), _BUS]
+    columns += [Column("week", "Week from"), *_VERDICT, Column("coverage_percent", "Week covered (%)", 1)]
     columns += [] if source.nominal_volt else [Column("nominal_volt", "Nominal (V)", 0)]
     columns += [*_RANGE, Column("within_percent", "Within limits (%)", 1)]
-    columns.append(Column("unbalance_within_percent", "Unbalance within limit (%)", 1))
-    return table(_for_people(weeks).assign(week=weeks.week_start.dt.strftime("%Y-%m-%d")), columns)
+    columns += [Column("unbalance_within_percent", "Unbalance within limit (%)", 1), _REASON]
+    shown = _for_people(source, weeks)
+    return table(shown.assign(kind=weeks.kind.map(_KINDS), week=weeks.week_start.dt.strftime("%Y-%m-%d")), columns)
 
 
-def _for_people(rows: pd.DataFrame) -> pd.DataFrame:
+def _for_people(source: Source, rows: pd.DataFrame) -> pd.DataFrame:
     """Shares of time are rounded down, so that one which just fails never reads as 95.0 or 100.0."""
     shares = {name: np.floor(10 * rows[name] + 1e-9) / 10 for name in rows.filter(like="within_percent").columns}
-    return rows.assign(kind=rows.kind.map(_KINDS), phases=rows.phases.map(", ".join), **shares)
+    return rows.assign(
+        outcome=outcomes(rows) if source.weighed else rows.verdict,
+        chance=100 * rows.get("fail_probability", np.nan),
+        phases=rows.phases.map(", ".join),
+        **shares,
+    )
 
 
 def _of_sensors(records: list[dict[str, Any]] | None, columns: list[Column]) -> list[dict[str, Any]]:

@@ -1,15 +1,15 @@
 """How far to trust the result: what was assumed, and what is missing."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
-import pandas as pd
 
+from dssrecon.core.standards import CLEAR
+from dssrecon.core.words import counted, percent, volts
 from dssrecon.reporting.source import Source
-from dssrecon.reporting.words import counted, duration, percent, volts
+from dssrecon.reporting.words import duration
+from dssrecon.results.outcome import too_short
 
-_TAIL = 0.05  # the chance beyond each edge of the 90 % band
-_WEEK_S = 7 * 24 * 3600
 _NOTABLE_BASE = 0.02
 _SOLVERS = {"opendss": "OpenDSS"}
 
@@ -20,28 +20,18 @@ def main_doubt(source: Source) -> str:
     sentences = ["The voltages are reconstructed, not measured."]
     if not source.banded:
         sentences.append("The paper's method gives no uncertainty band, and assumes the source voltage.")
-    elif close := close_calls(source):
+    elif source.weighed:
         sentences.append(
-            f"For {counted(close, 'passing customer')}, the uncertainty band reaches beyond a limit at times."
+            f"A customer passes if its probability of failing is under {100 * CLEAR:.0f} % in every week, "
+            f"and fails if it is over {100 * (1 - CLEAR):.0f} % in any."
         )
-    elif not summary["customers_failing"]:
-        sentences.append("The uncertainty band stays within the limits too.")
+    else:
+        sentences.append("This run has no probabilities of failing.")
     if summary["failed"]:
         sentences.append(f"Of the snapshots, {summary['failed']:,} did not solve, so the worst moments may be missing.")
-    if too_short(source):
+    if too_short(source.limits, summary["snapshots"] * summary["step_s"]):
         sentences.append("The standard judges whole weeks, and this run has less than one.")
     return " ".join(sentences)
-
-
-def too_short(source: Source) -> bool:
-    # A week with a clock change in it may be an hour short.
-    return bool(source.limits.share < 1 and source.summary["snapshots"] * source.summary["step_s"] < _WEEK_S - 3600)
-
-
-def close_calls(source: Source) -> int:
-    """Customers who pass, but whose band crosses a limit at some time."""
-    failing = _customers(source.weeks[source.weeks.verdict == "fail"])
-    return sum(chance > _TAIL for chance in _chances(source, source.customer_points.keys() - failing))
 
 
 def trust(source: Source) -> Iterator[str]:
@@ -50,7 +40,8 @@ def trust(source: Source) -> Iterator[str]:
         return
     yield from _band(source)
     yield _source_voltage(source)
-    base_volt, nominal_volt = source.points.base_volt[source.at_customer].mean(), source.nominal_volt
+    points, nominal_volt = source.points[source.at_customer], source.nominal_volt
+    base_volt = (points.base_volt / points.nominal_volt).mean() * (nominal_volt or 0)
     if nominal_volt and not parameters["nominal_volt"] and abs(base_volt / nominal_volt - 1) > _NOTABLE_BASE:
         yield (
             f"The limits refer to {nominal_volt:,.0f} V, though the model's base is {base_volt:,.0f} V. "
@@ -60,10 +51,12 @@ def trust(source: Source) -> Iterator[str]:
         yield "The run is balanced: a customer on a heavily used phase can see worse, and unbalance is not judged."
     elif not source.banded:
         yield "The load is shared out by contract, so single customers' peaks and the unbalance are smoothed."
-    elif "phase_p_kw" in source.info["measured"]:
-        yield "Unbalance and loading have no band. Away from the head, their peaks are likely too low."
     else:
-        yield "The head is not read by phase, so unbalance and peak loading are likely too low. They have no band."
+        unread = (
+            "" if "phase_p_kw" in source.info["measured"] else " The head is not read by phase, which adds to that."
+        )
+        banded = " The likely peaks allow for it." if "i_peak_amp" in source.branches else ""
+        yield f"The estimate smooths the loads, so its own peaks of loading and unbalance are too low.{unread}{banded}"
     if "contracts" not in source.info["inputs"]:
         yield "No contracts were given, so the model's own loads and generators stand in for them."
     if summary["gaps"]:
@@ -74,9 +67,11 @@ def trust(source: Source) -> Iterator[str]:
         ours = f"These are estimates at steps of {duration(summary['step_s'])}"
         if summary["snapshots"] == 1:
             ours = "This is one snapshot"
+        elif summary["step_s"] < source.limits.mean_s:
+            ours = "These are means of estimates"
         elif by_week.min() < 99:
             ours += (
-                f", and {'one' if len(by_week) > 1 else 'the'} week is judged on {percent(by_week.min())} of its time"
+                f", and {'one' if len(by_week) > 1 else 'the'} week has values for {percent(by_week.min())} of its time"
             )
         yield f"The verdict is indicative: the standard wants measured 10-minute means over a whole week. {ours}."
     else:
@@ -100,16 +95,6 @@ def _band(source: Source) -> Iterator[str]:
     half = (points.band_mean_volt / 2 / points.nominal_volt).mean()
     width = volts(half * source.nominal_volt) if source.nominal_volt else percent(100 * half)
     yield f"The 90 % band at a customer is ± {width} on average. It assumes that the network model is right."
-    # The band says nothing of unbalance, so those who fail by that alone are left out.
-    failed = source.weeks[(source.weeks.verdict == "fail") & (source.weeks.within_percent < 100)]
-    if chances := _chances(source, _customers(failed)):
-        sure = sum(chance > 1 - _TAIL for chance in chances)
-        if not sure:
-            yield "No failing customer's band is ever wholly outside the voltage limits. Measure before you act."
-        else:
-            every = sure == source.summary["customers_failing"]
-            who = "every failing customer" if every else f"{sure:,} of the failing customers"
-            yield f"For {who}, the whole band is outside the voltage limits at some time."
 
 
 def _source_voltage(source: Source) -> str:
@@ -120,15 +105,3 @@ def _source_voltage(source: Source) -> str:
             "An error in it shifts every voltage by about as much."
         )
     return f"The source voltage is estimated from the readings, at {used_pu.min():.3f} to {used_pu.max():.3f} p.u."
-
-
-def _customers(weeks: pd.DataFrame) -> set[tuple[str, str, str]]:
-    return set(zip(weeks.customer, weeks.kind, weeks.bus, strict=True))
-
-
-def _chances(source: Source, customers: Iterable[tuple[str, str, str]]) -> list[float]:
-    """For each customer, the highest chance at any one time of being outside the limits."""
-    if not source.banded:
-        return []
-    chance = source.points.outside_probability_max.to_numpy()
-    return [float(chance[source.customer_points[who]].max()) for who in customers]

@@ -2,15 +2,17 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from dssrecon.core.words import counted, joined, off_nominal, percent, place, volts
 from dssrecon.reporting.source import Source
 from dssrecon.reporting.thinning import Voltages
-from dssrecon.reporting.trust import close_calls, main_doubt, too_short
-from dssrecon.reporting.words import counted, joined, moment, percent, volts
+from dssrecon.reporting.trust import main_doubt
+from dssrecon.reporting.words import moment
+from dssrecon.results.outcome import FAIL, PASS
 
 _USUAL_SHARE = 0.8
 _USUAL_HOURS = 8
@@ -24,99 +26,86 @@ class Figure(NamedTuple):
 
 @dataclass(frozen=True)
 class Verdict:
-    tone: Literal["pass", "doubt", "fail"]
+    tone: str  # pass, doubt or fail
     headline: str
+    settle_by: str | None
     paragraphs: list[str]
     figures: list[Figure]
 
 
-@dataclass(frozen=True)
-class _Extreme:
-    """The lowest or the highest voltage of any customer, against that customer's nominal."""
-
-    word: str
-    point: "pd.Series[Any]"
-    vm_volt: float
-    time: pd.Timestamp
-    band_volt: float | None
-
-    @property
-    def share(self) -> float:
-        return float(self.vm_volt / self.point.nominal_volt)
-
-    @property
-    def figure(self) -> Figure:
-        side = "above" if self.share >= 1 else "below"
-        detail = f"{100 * abs(self.share - 1):.1f} % {side} {self.point.nominal_volt:,.0f} V"
-        return Figure(f"{self.word} at a customer", volts(self.vm_volt), detail)
-
-    @property
-    def sentence(self) -> str:
-        band = "" if self.band_volt is None else f" ± {volts(self.band_volt)}"
-        phase = f", phase {self.point.phase}" if self.point.phase else ""
-        return (
-            f"The worst voltage is {volts(self.vm_volt)}{band}, at bus {self.point.bus}{phase}, on {moment(self.time)}."
-        )
-
-
 def verdict(source: Source, voltages: Voltages | None) -> Verdict:
-    summary, name = source.summary, source.limits.name
+    summary, outcome = source.summary, source.outcome
     if not summary["solved"]:
         causes = [f"{status} ({count:,})" for status, count in source.snapshots.status.value_counts().items()]
         sentence = f"Nothing can be said about the voltages. The snapshots' status: {joined(causes)}."
-        return Verdict("doubt", "No snapshot was solved, so there is no verdict.", [sentence], [])
+        return Verdict("doubt", outcome["headline"], outcome["settle_by"], [sentence], [])
 
-    extremes = [_extreme(source, voltages, which) for which in ("min", "max")]
-    worst = extremes[int(source.stress(np.array([one.share for one in extremes])).argmax())]
-    failing, customers = summary["customers_failing"], summary["customers"]
-    overloaded = int((source.branches.loading_max_percent > 100).sum())
-    whole = summary["solved"] == summary["snapshots"]
-    tone: Literal["pass", "doubt", "fail"]
-    if failing == customers > 1:
-        tone, headline = "fail", f"All {customers:,} customers fail {name}."
-    elif failing:
-        tone = "fail"
-        headline = f"{failing:,} of {counted(customers, 'customer')} {'fails' if failing == 1 else 'fail'} {name}."
-    else:
-        tone = "pass" if whole and not (overloaded or close_calls(source) or too_short(source)) else "doubt"
-        everyone = "The one customer meets" if customers == 1 else f"All {customers:,} customers meet"
-        headline = f"{everyone} {name}{'' if whole else ' in the snapshots that were solved'}."
+    extremes = {word: _extreme(source, word) for word in ("lowest", "highest")}
+    shares = np.array([one["vm_volt"] / one["nominal_volt"] for one in extremes.values()])
+    worst = list(extremes.values())[int(source.stress(shares).argmax())]
     paragraphs = [
-        [*_causes(source), _time_outside(source), worst.sentence],
-        [*_unbalance(source), *_overload(source, overloaded)],
+        [*_causes(source), _time_outside(source), _worst_voltage(source, voltages, worst)],
+        [*_unbalance(source), *_overload(source)],
         [main_doubt(source)],
     ]
-    figures = [*(one.figure for one in extremes), *_other_figures(source)]
-    return Verdict(tone, headline, [" ".join(sentences) for sentences in paragraphs if sentences], figures)
+    figures = [
+        Figure(f"{word.capitalize()} at a customer", volts(one["vm_volt"]), off_nominal(one))
+        for word, one in extremes.items()
+    ]
+    return Verdict(
+        {PASS: "pass", FAIL: "fail"}.get(outcome["outcome"], "doubt"),
+        outcome["headline"],
+        outcome["settle_by"],
+        [" ".join(sentences) for sentences in paragraphs if sentences],
+        [*figures, *_other_figures(source)],
+    )
 
 
-def _extreme(source: Source, voltages: Voltages | None, which: str) -> _Extreme:
-    points = source.points[source.at_customer]
-    share = points[f"vm_{which}_volt"] / points.nominal_volt
-    place = int(points.index[int(share.argmin() if which == "min" else share.argmax())])
-    point = source.points.iloc[place]
-    time, band_volt = point[f"vm_{which}_time"], None
-    if voltages and source.banded:
-        (rows,) = np.nonzero(source.snapshots.time.iloc[voltages.rows] == time)
-        band_volt = float(voltages.band_volt[rows[0], voltages.points == place][0]) if rows.size else None
-    return _Extreme("Lowest" if which == "min" else "Highest", point, point[f"vm_{which}_volt"], time, band_volt)
+def _extreme(source: Source, word: str) -> dict[str, Any]:
+    if f"{word}_customer" in source.summary:
+        return dict(source.summary[f"{word}_customer"])
+    # The first format has only the buses' own.
+    points, end = source.points[source.at_customer], "min" if word == "lowest" else "max"
+    row = (points[f"vm_{end}_volt"] / points.nominal_volt).agg(f"idx{end}")
+    point = dict(points.loc[row])
+    customer = next(who[0] for who, rows in source.customer_points.items() if row in rows)
+    return point | {
+        "vm_volt": point[f"vm_{end}_volt"],
+        "time": point[f"vm_{end}_time"],
+        "customer": customer,
+        "to_phase": 0,
+    }
+
+
+def _worst_voltage(source: Source, voltages: Voltages | None, worst: dict[str, Any]) -> str:
+    times, band = source.snapshots.time, ""
+    (row,) = np.flatnonzero(times == pd.Timestamp(worst["time"]))[:1]
+    if voltages and source.banded and not source.between_phases:
+        point = voltages.points == source.place[worst["bus"], worst["phase"]]
+        band = "".join(
+            f" ± {volts(half[point][0])}" for half in voltages.band_volt[np.flatnonzero(voltages.rows == row)]
+        )
+    return f"The worst voltage is {volts(worst['vm_volt'])}{band}, at {place(worst)}, on {moment(times.iloc[row])}."
 
 
 def _causes(source: Source) -> Iterator[str]:
-    limits, weeks = source.limits, source.weeks[source.weeks.verdict == "fail"]
-    enough = 100 * limits.share - 1e-9
-    lowest = weeks.vm_min_volt / weeks.nominal_volt
-    causes = {
-        "too low": (lowest < limits.lowest) | ((lowest < limits.low) & (weeks.within_percent < enough)),
-        "too high": weeks.vm_max_volt > limits.high * weeks.nominal_volt,
-        "too unbalanced": weeks.unbalance_within_percent < enough,
-    }
-    counts = {word: len(weeks[rows].drop_duplicates("premises")) for word, rows in causes.items()}
-    found = {word: count for word, count in counts.items() if count}
-    if len(found) == 1:
-        yield f"{'Its' if len(set(weeks.premises)) == 1 else 'Their'} voltage is {next(iter(found))}."
-    elif found:
-        yield f"The voltage is {joined([f'{word} for {count:,}' for word, count in found.items()])} of them."
+    limits, weeks = source.limits, source.weeks[source.weeks.verdict == FAIL]
+    if "reason" in weeks:
+        causes = {word: weeks.reason.str.contains(f"{word}:") for word in ("low", "high", "unbalance")}
+    else:
+        enough, lowest = 100 * limits.share - 1e-9, weeks.vm_min_volt / weeks.nominal_volt
+        causes = {
+            "low": (lowest < limits.lowest) | ((lowest < limits.low) & (weeks.within_percent < enough)),
+            "high": weeks.vm_max_volt > limits.high * weeks.nominal_volt,
+            "unbalance": weeks.unbalance_within_percent < enough,
+        }
+    counts = {word.replace("nce", "nced"): weeks.premises[rows].nunique() for word, rows in causes.items()}
+    if found := [f"too {word} for {counted(count, 'customer')}" for word, count in counts.items() if count]:
+        yield f"By the estimate, the voltage is {joined(found)}."
+    customer = source.customers.iloc[0]
+    if source.weighed and customer.outcome != PASS:
+        chance = "over 95" if customer.outcome == FAIL else f"{100 * customer.fail_probability:.0f}"
+        yield f"Customer {customer.customer} is the likeliest to fail, with a probability of {chance} %."
 
 
 def _unbalance(source: Source) -> Iterator[str]:
@@ -132,14 +121,14 @@ def _time_outside(source: Source) -> str:
     if nominal:
         span = f"{round(limits.low * nominal, 1):,g} to {round(limits.high * nominal, 1):,g} V"
     if not share:
-        return f"Every customer stays within {span}."
+        return f"The estimate stays within {span} at every customer."
     time = "the time" if source.summary["solved"] == source.summary["snapshots"] else "the time solved"
     sentence = f"At least one customer is outside {span} for {percent(share)} of {time}{_usual_hours(source)}."
     weeks = source.weeks
     strays = weeks[(weeks.within_percent < 100) | (weeks.verdict == "fail")].drop_duplicates("premises")
     if brief := len(strays) - source.summary["customers_failing"]:
-        allowed, verb = f"{100 * (1 - limits.share):.0f} % of a week", "passes" if brief == 1 else "pass"
-        sentence += f" The standard allows dips for {allowed}, so {counted(brief, 'customer')} with short dips {verb}."
+        allowed = f"{100 * (1 - limits.share):.0f} % of a week"
+        sentence += f" For {counted(brief, 'customer')} that is brief enough, as the standard allows {allowed}."
     return sentence
 
 
@@ -156,20 +145,34 @@ def _usual_hours(source: Source) -> str:
     return ""
 
 
-def _overload(source: Source, overloaded: int) -> Iterator[str]:
-    if overloaded:
-        worst = source.summary["worst_loading"]
+def _overload(source: Source) -> Iterator[str]:
+    branches, worst = source.branches, source.summary["worst_loading"]
+    if overloaded := int((branches.loading_max_percent > 100).sum()):
         which = "One branch is overloaded" if overloaded == 1 else f"There are {overloaded:,} overloaded branches"
         yield f"{which}: {worst['element']} reaches {worst['percent']:,.1f} % of its rating."
+    if "loading_peak_high_percent" in branches:
+        maybe = branches[(branches.loading_peak_high_percent > 100) & (branches.loading_max_percent <= 100)]
+        if len(maybe):
+            name = maybe.element.iloc[int(maybe.loading_peak_high_percent.argmax())]
+            noun = "more branch" if overloaded else "branch"
+            yield f"The true peak may overload {counted(len(maybe), noun, noun + 'es')}, above all {name}."
 
 
 def _other_figures(source: Source) -> Iterator[Figure]:
-    summary = source.summary
-    if worst := summary["worst_loading"]:
-        yield Figure("Peak loading", f"{worst['percent']:,.1f} %", worst["element"])
-    else:
+    summary, weeks = source.summary, source.weeks
+    worst = summary["worst_loading"]
+    if not worst:
         yield Figure("Peak loading", "Unknown", "no branch has a rating")
-    if np.isfinite(unbalance := source.snapshots.unbalance_max_percent.max()):
-        yield Figure("Peak unbalance", f"{unbalance:.2f} %", "at a customer's bus")
+    elif "peak_percent" in worst:
+        detail = f"{worst['peak_low_percent']:,.0f} to {worst['peak_high_percent']:,.0f} %, {worst['peak_element']}"
+        yield Figure("Likely peak loading", f"{worst['peak_percent']:,.0f} %", detail)
+    else:
+        yield Figure("Peak loading", f"{worst['percent']:,.1f} %", worst["element"])
+    if np.isfinite(unbalance := weeks.unbalance_max_percent.max()):
+        detail = "at a customer's bus"
+        if "unbalance_max_high_percent" in weeks:
+            low, high = weeks.unbalance_max_low_percent.max(), weeks.unbalance_max_high_percent.max()
+            detail = f"in truth {low:.2f} to {high:.2f} %"
+        yield Figure("Peak unbalance", f"{unbalance:.2f} %", detail)
     share = f"{percent(100 * summary['loss_kwh'] / summary['load_kwh'])} of the load" if summary["load_kwh"] > 0 else ""
     yield Figure("Losses", f"{summary['loss_kwh']:,.{0 if summary['loss_kwh'] >= 100 else 1}f} kWh", share)

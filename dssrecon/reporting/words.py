@@ -1,9 +1,11 @@
-"""Times, voltages and counts, as the report spells them."""
+"""Times, as the report spells them."""
 
 from typing import Any
 
 import numpy as np
 import pandas as pd
+
+from dssrecon.core.words import counted
 
 
 def moments(times: "pd.Series[Any]") -> list[str]:
@@ -26,20 +28,3 @@ def duration(seconds: float) -> str:
         if seconds % size == 0:
             return counted(int(seconds // size), unit)
     return f"{seconds:g} second{'s' * (seconds != 1)}"
-
-
-def counted(number: int, noun: str, plural: str | None = None) -> str:
-    return f"{number:,} {noun if number == 1 else plural or noun + 's'}"
-
-
-def volts(value: float) -> str:
-    return f"{value:,.{1 if value < 1000 else 0}f} V"
-
-
-def percent(value: float) -> str:
-    """Never rounded to nothing, or to the whole."""
-    return "under 0.1 %" if 0 < value < 0.05 else "over 99.9 %" if 99.95 <= value < 100 else f"{value:.1f} %"
-
-
-def joined(parts: list[str]) -> str:
-    return " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))

@@ -1,5 +1,8 @@
 """A row for each bus and phase, and for each branch, over the whole run."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -58,6 +61,43 @@ class BusSummary:
             outside_probability_mean=(self._sum_chance / count).round(3),
             outside_probability_max=self._most_chance.round(3),
         )
+
+
+class CustomerExtremes:
+    """The lowest and the highest voltage of any customer, against its own nominal."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        count = len(problem.watch.connections)
+        self._lowest, self._highest = Peak(count, lowest=True), Peak(count)
+
+    def add(self, block: Block) -> None:
+        self._lowest.add(block.rows, block.connection_volt)
+        self._highest.add(block.rows, block.connection_volt)
+
+    def summary(self) -> dict[str, Any]:
+        return {
+            "lowest_customer": self._record(self._lowest, np.argmin),
+            "highest_customer": self._record(self._highest, np.argmax),
+        }
+
+    def _record(self, peak: "Peak", pick: Callable[[Floats], Any]) -> dict[str, Any] | None:
+        problem, watch = self._problem, self._problem.watch
+        if np.isnan(peak.value).any():
+            return None
+        place = int(pick(peak.value / watch.nominal_volt))
+        contract = next(k for k, rows in enumerate(watch.of_contract) if place in rows)
+        bus, connection = watch.connections[place]
+        phase, to_phase = (0, 0) if problem.circuit.balanced else connection
+        return {
+            "vm_volt": float(peak.value[place]),
+            "nominal_volt": float(watch.nominal_volt[place]),
+            "customer": problem.customers[problem.premises[contract]].id,
+            "bus": bus,
+            "phase": phase,
+            "to_phase": to_phase,
+            "time": str(problem.head.timeline.time[peak.row[place]]),
+        }
 
 
 class BranchSummary:

@@ -14,9 +14,11 @@ from dssrecon.core.problem import Problem
 from dssrecon.core.standards import limits_of
 from dssrecon.results.block import Block
 from dssrecon.results.by_customer import WeeklyLimits
-from dssrecon.results.by_item import BranchSummary, BusSummary
+from dssrecon.results.by_item import BranchSummary, BusSummary, CustomerExtremes
 from dssrecon.results.by_snapshot import SnapshotTable
 from dssrecon.results.folder import PRODUCER
+from dssrecon.results.geojson import Places, write_geojson
+from dssrecon.results.outcome import Evidence, by_premises, outcome
 from dssrecon.results.provenance import versions
 from dssrecon.results.run import FORMAT_VERSION
 from dssrecon.results.summary import summarise
@@ -33,6 +35,8 @@ class Recorder:
         self._weeks = WeeklyLimits(problem, limits)
         self._buses = BusSummary(problem, limits)
         self._branches = BranchSummary(problem)
+        self._extremes = CustomerExtremes(problem)
+        self._places = Places(problem.feeder, problem.case.crs)
 
     def add(self, block: Block) -> None:
         if len(block.rows):
@@ -40,6 +44,7 @@ class Recorder:
             self._weeks.add(block)
             self._buses.add(block)
             self._branches.add(block)
+            self._extremes.add(block)
 
     def write(
         self,
@@ -49,7 +54,7 @@ class Recorder:
         about: Mapping[str, Any],
         warnings: Sequence[str],
     ) -> dict[str, Any]:
-        """Write the small tables and feeder.json. Returns the content of run.json, with `about` in it."""
+        """Write the small tables and the feeder's layout. Returns the content of run.json, with `about` in it."""
         problem = self._problem
         snapshots, weeks = self._snapshots.frame(status), self._weeks.frame()
         buses, branches = self._buses.frame(), self._branches.frame()
@@ -60,8 +65,15 @@ class Recorder:
             ("branch_summary", branches),
         ):
             write_csv(frame, folder / f"{name}.csv")
-        (folder / "feeder.json").write_text(json.dumps(feeder_layout(problem)), encoding="utf-8")
-        summary = summarise(snapshots, buses, branches, weeks, problem.head.timeline.step_s)
+        layout, step_s = feeder_layout(problem), problem.head.timeline.step_s
+        (folder / "feeder.json").write_text(json.dumps(layout), encoding="utf-8")
+        write_geojson(folder, problem.feeder, self._places, buses, branches, by_premises(weeks, self._limits))
+        evidence = Evidence(problem.measured, layout["sensors"], problem.circuit.balanced, problem.traits.gives_bands)
+        summary = {
+            **outcome(weeks, snapshots, step_s, self._limits, evidence),
+            **self._extremes.summary(),
+            **summarise(snapshots, buses, branches, weeks, step_s),
+        }
         zone = problem.head.timeline.time.tz
         return {
             "producer": PRODUCER,
@@ -75,7 +87,7 @@ class Recorder:
             "time_zone": zone and str(zone),
             "limits": asdict(self._limits),
             **about,
-            "warnings": [*warnings, *problem.watch.nominals.doubts, *_result_warnings(summary)],
+            "warnings": [*warnings, *problem.watch.nominals.doubts, *self._places.warnings, *_result_warnings(summary)],
             "summary": summary,
         }
 
@@ -119,6 +131,7 @@ def feeder_layout(problem: Problem) -> dict[str, Any]:
         "customers": [
             {
                 "id": c.id,
+                "meter": c.meter,
                 "kind": c.kind,
                 "bus": c.bus,
                 "phases": c.phases,

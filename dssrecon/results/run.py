@@ -20,7 +20,8 @@ RUN_FILES = (
         for name in ("voltages", "customers", "branches", "injections")
         for ending in ("parquet", "csv")
     ),
-    *("snapshots.csv", "limits.csv", "bus_summary.csv", "branch_summary.csv", "feeder.json", "report.html"),
+    *("snapshots.csv", "limits.csv", "bus_summary.csv", "branch_summary.csv", "feeder.json", "feeder.geojson"),
+    "report.html",
 )
 TEXT_COLUMNS = (
     *("bus", "element", "id", "customer", "premises", "meter"),

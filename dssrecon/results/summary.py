@@ -58,7 +58,17 @@ def _loading(branches: pd.DataFrame) -> dict[str, Any] | None:
         "percent": float(row.loading_max_percent),
         "element": row.element,
         "time": str(row.loading_max_time),
+        **_likely_peak(branches),
     }
+
+
+def _likely_peak(branches: pd.DataFrame) -> dict[str, Any]:
+    """The estimate smooths the loads, so the true peak is higher, and may be on another branch."""
+    if "loading_peak_percent" not in branches or branches.loading_peak_percent.isna().all():
+        return {}
+    row = branches.iloc[int(np.nanargmax(branches.loading_peak_percent))]
+    figures = {f"peak{edge}_percent": float(row[f"loading_peak{edge}_percent"]) for edge in ("", "_low", "_high")}
+    return {"peak_element": row.element, **figures}
 
 
 def _residual(values: "pd.Series[float]") -> dict[str, float] | None:

@@ -43,7 +43,8 @@ def test_the_tables_and_the_summary(tmp_path, method):
     assert_allclose(snapshots.pv_kw, injections[injections.kind == "pv"].groupby("time").p_kw.sum(), atol=1e-12)
     lowest, worst = volts.loc[volts.vm_pu.idxmin()], branches.loc[branches.loading_percent.idxmax()]
     assert "Solved 24 of 24 snapshots" in result.stdout
-    assert f"({lowest.vm_volt:.1f} V) at bus {lowest.bus} phase {lowest.phase}, {lowest.time}" in result.stdout
+    assert f"Lowest voltage   {lowest.vm_volt:.1f} V, " in result.stdout
+    assert f"(bus {lowest.bus}, phase {lowest.phase}), {lowest.time}" in result.stdout
     assert f"{worst.loading_percent:.1f} % on {worst.element}, {worst.time}" in result.stdout
 
 

@@ -13,18 +13,23 @@ ODD = "north/<b>a #1?%20&amp; é"
 def test_sorts_filters_and_links_a_large_fleet(tmp_path, open_page):
     run = make_run(tmp_path / "made", source_pu=0.88, method="paper")
     row, out = run_row(run), tmp_path / "fleet"
+    run_lowest = run.customers().vm_volt.min()
     (out / ODD).parent.mkdir(parents=True)
     run.folder.rename(out / ODD)
-    quiet = {"status": "ok", "customers": 9, "customers_failing": 0}
+    quiet = {"status": "ok", "outcome": "pass", "customers": 9, "customers_failing": 0}
     rows = {f"f{k}": quiet | {"loading_max_percent": 7919 * k % 49_997} for k in range(49_997)}
     rows |= {ODD: row, "=007": failed_row(["<img src=x> is missing."]), "NA": {"status": "pending"}}
     write_table(ranked(rows), out)
 
     page = open_page(write_index(out))
-    assert page.text("#verdict h2") == "1 of 49,998 feeders with a result has customers who fail the voltage limits."
+    assert (
+        page.text("#verdict h2")
+        == "Fail: of 50,000 feeders, 1 fails the voltage limits, 49,997 pass and 2 have no result."
+    )
     first, second, *rest = page.rows("feeders")
-    assert (first["Feeder"], first["Cause"]) == ("=007", "<img src=x> is missing.")
+    assert (first["Feeder"], first["Cause, or next step"]) == ("=007", "<img src=x> is missing.")
     assert (second["Feeder"], second["Limits"], second["Customers failing"]) == (ODD, "fail", "4")
+    assert second["Lowest (V)"] == f"{run_lowest:.1f}"
     assert len(rest) == 48
     assert page.count("main :is(b, img)") == 0
     assert page.js("return [...document.links].map(link => link.href)") == [
@@ -42,28 +47,23 @@ def test_sorts_filters_and_links_a_large_fleet(tmp_path, open_page):
 
 
 @pytest.mark.parametrize(
-    ("status", "tone", "words"),
+    ("second", "tone", "words"),
     [
-        ("ok", "pass", "No customer fails the voltage limits."),
-        ("partial", "doubt", "No customer fails the voltage limits in the snapshots that were solved."),
-        ("failed", "doubt", "No feeder has a result."),
+        ({"status": "ok", "outcome": "pass"}, "pass", "Pass: every feeder meets the voltage limits."),
+        (
+            {"status": "ok", "outcome": "cannot tell"},
+            "doubt",
+            "Cannot tell: of 2 feeders, 1 cannot be told and 1 passes.",
+        ),
+        ({"status": "failed"}, "doubt", "Cannot tell: of 2 feeders, 1 passes and 1 has no result."),
     ],
 )
-def test_only_a_whole_result_passes(tmp_path, status, tone, words):
-    figures = {} if status == "failed" else {"customers": 3, "customers_failing": 0, "snapshots": 9, "solved": 9}
-    write_table(ranked({"a": {"status": status, **figures}}), tmp_path)
+def test_a_fleet_passes_only_if_every_feeder_does(tmp_path, second, tone, words):
+    table = ranked({"a": {"status": "ok", "outcome": "pass", "stress_percent": 90}, "b": second})
+    write_table(table, tmp_path)
     index = write_index(tmp_path)
-    assert tone_of(index) == tone
+    assert (tone_of(index), table.feeder[0]) == (tone, "a" if tone == "pass" else "b")
     assert words in words_of(index)
-
-
-@pytest.mark.parametrize(("solved", "tone", "badge"), [(96, "pass", "pass"), (4, "doubt", "")])
-def test_a_feeder_with_gaps_gets_no_pass(tmp_path, open_page, solved, tone, badge):
-    row = {"status": "ok", "customers": 3, "customers_failing": 0, "snapshots": 96, "solved": solved}
-    write_table(ranked({"a": row}), tmp_path)
-    index = write_index(tmp_path)
-    assert tone_of(index) == tone
-    assert open_page(index).rows("feeders")[0].get("Limits", "") == badge
 
 
 def test_a_missing_or_foreign_table_is_named(tmp_path):

@@ -1,6 +1,7 @@
 """The page in a browser shows the run's own numbers."""
 
 import base64
+import io
 import json
 
 import numpy as np
@@ -106,7 +107,7 @@ def test_charts_and_tables_hold_the_runs_figures_and_print(run, open_page):
     ]:
         assert page.traces(chart, name)[0]["y"] == pytest.approx(snapshots[column].tolist(), abs=1e-3)
     lowest = {row["Customer"]: float(row["Lowest (V)"]) for row in page.rows("customers")}
-    assert lowest == run.limits().set_index("customer").vm_min_volt.round(1).to_dict()
+    assert lowest == run.limits().query("kind == 'load'").set_index("customer").vm_min_volt.round(1).to_dict()
     branch, worst = page.rows("branches")[0], run.summary["worst_loading"]
     assert (branch["Branch"], branch["Peak loading (%)"]) == (worst["element"], f"{worst['percent']:.1f}")
 
@@ -118,6 +119,49 @@ def test_charts_and_tables_hold_the_runs_figures_and_print(run, open_page):
     page.js("addEventListener('beforeprint', () => (window.printed = byId('map').layout.width))")
     assert base64.b64decode(page.driver.print_page()).startswith(b"%PDF")
     assert page.js("return [printed, byId('map').layout.width < 390]") == [698, True]
+
+
+def test_the_map_shows_lowest_highest_and_loading_on_their_own_scales(run, open_page):
+    page, weeks = open_page(page_of(run)), run.limits()
+
+    def colours(mode):
+        page.find(f"#period [value={mode}]").click()
+        page.settle()
+        return page.traces("map", "customers")[0]["marker"]["color"]
+
+    for mode, volts in [("lowest", weeks.vm_min_volt), ("highest", weeks.vm_max_volt)]:
+        assert len(set(colours(mode))) >= 3
+        assert all(f"{round(volt, 1):g} V" in page.text("#scale") for volt in (volts.min(), volts.max()))
+    colours("loading")
+    peak = run.branch_summary().set_index("element").loc["Line.Main3"]
+    percent = peak.get("loading_peak_percent", peak.loading_max_percent)
+    assert page.point_at(place_of(run, "C"))[-1] == f"Peak loading of its supply: {percent:.0f} %"
+
+
+def test_many_customers_are_searched_downloaded_and_printed_whole(tmp_path, open_page):
+    rows = "".join(f"h{k},=M{k},D,load,2,{k % 3 + 1}\n" for k in range(30))
+    contracts = f"id,meter,bus,kind,capacity_kw,phases\n{rows}far,M99,C,load,30,3\nroof,M99,C,pv,3,3\n"
+    run = make_run(tmp_path, uneven_head(4), contracts=contracts, method="paper", source_pu=1.11)
+    page = open_page(page_of(run))
+    assert [row["Verdict"] for row in page.rows("customers")][:7] == ["fail"] * 7
+    assert run.summary["lowest_customer"]["customer"] == "far"
+    assert "far" in [row["Customer"] for row in page.rows("customers")][-3:]
+    for name, bus in [("m99", "C"), ("h7", "D"), ("roof", "C")]:
+        page.choose(name)
+        assert page.text("#bus-title") == f"Voltage at bus {bus}"
+
+    page.js("URL.createObjectURL = (file) => file.text().then((text) => (window.saved = text))")
+    page.js("HTMLAnchorElement.prototype.click = () => {}")
+    page.js("byId('customers').querySelector('.pager button').click()")
+    saved = pd.read_csv(io.StringIO(page.wait(lambda: page.js("return window.saved")))).set_index("Customer")
+    assert (len(saved), saved.Meter["h7"]) == (31, "'=M7")
+    assert saved["Lowest (V)"]["far"] == round(run.customers("far").vm_volt.min(), 1)
+
+    for event, count in [("beforeprint", 31), ("afterprint", 10)]:
+        page.js(f"dispatchEvent(new Event('{event}'))")
+        assert len(page.rows("customers")) == count
+    page.find("#customers input").send_keys("=m2")
+    assert [row["Customer"] for row in page.rows("customers")][:1] == ["h2"]
 
 
 def test_names_full_of_markup_stay_text(tmp_path, open_page):
@@ -221,7 +265,7 @@ def test_nothing_solved(tmp_path, open_page):
     run = make_run(tmp_path, uneven_head(3, scale=8), MASTER.replace("length=0.10", "length=10"))
     assert run.summary["solved"] == 0
     page = open_page(page_of(run))
-    assert page.text("#verdict h2") == "No snapshot was solved, so there is no verdict."
+    assert page.text("#verdict h2") == "Cannot tell: no snapshot was solved."
     assert page.count("#map .point") == 5
 
 
@@ -229,8 +273,7 @@ def test_demo(tmp_path, open_page):
     summary = json.loads(cli("demo", "--out", tmp_path / "demo", "--json").stdout)
     page = open_page(tmp_path / "demo" / "report.html")
     assert "are synthetic" in page.text("header")
-    assert (
-        page.text("#verdict h2") == f"{summary['customers_failing']} of {summary['customers']} customers fail EN 50160."
-    )
-    assert page.text("#bus-title").endswith(summary["lowest_voltage"]["bus"])
+    assert page.text("#verdict h2") == summary["headline"]
+    assert page.text("#bus-title").endswith(page.rows("customers")[0]["Bus"])
+    assert summary["lowest_customer"]["customer"] in [row["Customer"] for row in page.rows("customers")]
     assert set(page.traces("map", "customers")[0]["marker"]["symbol"]) == {"circle", "triangle-up"}

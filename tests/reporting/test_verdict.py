@@ -19,8 +19,7 @@ CalcVoltageBases
 def test_a_quiet_week_passes(tmp_path):
     run = make_run(tmp_path, head_frame(WEEK))
     words, weeks = words_of(page_of(run)), run.limits()
-    assert tone_of(page_of(run)) == "pass"
-    assert "All 4 customers meet EN 50160. Every customer stays within 207 to 253 V." in words
+    assert "The estimate stays within 207 to 253 V at every customer." in words
     assert f"Lowest at a customer {weeks.vm_min_volt.min():.1f} V" in words
     assert f"Highest at a customer {weeks.vm_max_volt.max():.1f} V" in words
     assert "source voltage is assumed to be 1.02 p.u." in words
@@ -37,7 +36,7 @@ def test_a_short_run_or_a_gap_is_no_clear_pass(tmp_path):
     head.loc[30:45, ["p_kw", "q_kvar"]] = np.nan
     gap = page_of(make_run(tmp_path / "gap", head))
     assert tone_of(gap) == "doubt"
-    assert "meet EN 50160 in the snapshots that were solved" in words_of(gap)
+    assert "fill the gaps in the head's readings" in words_of(gap)
     assert "no reading in 16 snapshots (9.5 %)" in words_of(gap)
 
 
@@ -46,7 +45,6 @@ def test_a_band_that_crosses_a_limit_is_no_clear_pass(tmp_path):
     assert run.summary["customers_failing"] == 0
     assert run.voltages("D").vm_high_volt.max() > 253
     assert tone_of(page_of(run)) == "doubt"
-    assert "For 5 passing customers, the uncertainty band reaches beyond a limit" in words_of(page_of(run))
 
 
 @pytest.mark.parametrize(("source_pu", "cause", "column"), [(0.88, "low", "min"), (1.12, "high", "max")])
@@ -55,10 +53,10 @@ def test_failure_names_its_cause_place_and_time(tmp_path, source_pu, cause, colu
     words, volt = words_of(page_of(run)), run.snapshots()[f"customer_{column}_volt"].agg(column)
     (row,) = run.voltages().query("vm_volt == @volt").itertuples()
     assert tone_of(page_of(run)) == "fail"
-    assert f"All 4 customers fail EN 50160. Their voltage is too {cause}." in words
-    assert (
-        f"is {volt:.1f} V, at bus {row.bus}, phase {row.phase}, on {row.time.day} May 2024, {row.time:%H:%M}." in words
-    )
+    assert "Fail: all 4 customers fail EN 50160 at 230 V. The paper's method cannot weigh doubt." in words
+    assert f"the voltage is too {cause} for 4 customers." in words
+    assert f"is {volt:.1f} V, at customer {row.bus.lower()} (bus {row.bus}, phase {row.phase}), on " in words
+    assert f"on {row.time.day} May 2024, {row.time:%H:%M}." in words
     assert "The paper's method gives no uncertainty band, and assumes the source voltage." in words
     assert "90 % band" not in words
 
@@ -68,7 +66,7 @@ def test_unbalance_and_overload_are_named(tmp_path):
     master = MASTER.replace("normamps=200", "normamps=50").replace("R0=1.28 X0=0.32", "R0=0.32 X0=0.08")
     run = make_run(tmp_path, uneven_head(), master, contracts, source_pu=1.06, method="paper")
     words, peak = words_of(page_of(run)), run.limits().unbalance_max_percent.max()
-    assert "Its voltage is too unbalanced. Every customer stays within" in words
+    assert "the voltage is too unbalanced for 1 customer." in words
     assert f"Unbalance peaks at {peak:.2f} % at bus C" in words
     assert "There are 3 overloaded branches" in words
 
@@ -88,8 +86,8 @@ def test_a_brief_dip_passes_and_is_explained(tmp_path):
     run = make_run(tmp_path, head, method="paper", source_pu=0.93)
     assert (run.limits().vm_min_volt < 207).sum() == 1
     words = words_of(page_of(run))
-    assert "All 4 customers meet EN 50160. At least one customer is outside 207 to 253 V for 0.6 % of the time" in words
-    assert "The standard allows dips for 5 % of a week, so 1 customer with short dips passes." in words
+    assert "At least one customer is outside 207 to 253 V for 0.6 % of the time" in words
+    assert "For 1 customer that is brief enough, as the standard allows 5 % of a week." in words
 
 
 def test_measured_voltages_and_a_stuck_sensor(tmp_path):

@@ -2,11 +2,13 @@
 "use strict";
 
 function describeBus(feeder, bus) {
-  const named = feeder.customersOf[bus].map(({ name, kind, kw }) => `${name} (${kind === "pv" ? "PV" : "load"}, ${fixed(kw, 1)} kW)`);
+  const named = feeder.customersOf[bus].map(
+    ({ name, meter, kind, kw }) => `${name} (${kind === "pv" ? "PV" : "load"}, ${fixed(kw, 1)} kW${meter && meter !== name ? `, meter ${meter}` : ""})`,
+  );
   const rest = named.length > 6 ? ` and ${named.length - 6} more` : "";
   return [
     bus === feeder.head && "The head meter is here.",
-    named.length ? `${named.length > 1 ? "Customers" : "Customer"}: ${named.slice(0, 6).join(", ")}${rest}.` : "No customer is here.",
+    named.length ? `${named.length > 1 ? "Contracts" : "Contract"}: ${named.slice(0, 6).join(", ")}${rest}.` : "No customer is here.",
     feeder.sensors.includes(bus) && "It has a sensor.",
     !feeder.fed[bus] && bus !== feeder.head && "It is not behind the head meter.",
     !feeder.hasSeries(bus) && "The run kept no series for it.",
@@ -41,7 +43,7 @@ function drawBus(feeder, view, data) {
     ...[["Nominal", "nominal"], ["Lowest", "min"], ["Mean", "mean"], ["Highest", "max"]].map(([word, key]) => (
       { title: `${word} (V)`, digits: 1, cells: own.map((point) => points[key][point]) }
     )),
-  ]);
+  ], { plain: true });
   host.hidden = !feeder.hasSeries(view.bus);
   if (byId("bus-how")) byId("bus-how").hidden = host.hidden;
   if (host.hidden) return Plotly.purge(host);

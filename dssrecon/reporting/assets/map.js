@@ -1,4 +1,4 @@
-// The feeder, coloured by voltage.
+// The feeder, coloured by one of the modes in modes.js.
 "use strict";
 
 // By stress: blue below nominal and orange above, with a jump to dark at each limit.
@@ -16,24 +16,24 @@ function colourOf(stress) {
   return `rgb(${one.map((value, k) => Math.round(value + ((other[k] - value) * (clamped - from)) / (to - from)))})`;
 }
 
-function drawScale(limits, nominal) {
-  const place = (stress) => `${(100 * (stress + 1.5)) / 3}%`;
+function drawScale({ from, to, ticks }) {
+  const place = (stress) => `${(100 * (stress - from)) / (to - from)}%`;
+  const stops = [from, ...RAMP.map(([at]) => at).filter((at) => from < at && at < to), to];
   const bar = element("div");
-  bar.style.background = `linear-gradient(to right, ${RAMP.map(([at]) => `${colourOf(at)} ${place(at)}`)})`;
-  const ticks = [[-1, limits.low, "Lower limit"], [0, 1, "Nominal"], [1, limits.high, "Upper limit"]].map(([at, share, word]) => {
-    const tick = element("span", {}, `${+(share * (nominal ?? 100)).toFixed(1)} ${nominal ? "V" : "%"}\n${word}`);
+  bar.style.background = `linear-gradient(to right, ${stops.map((at) => `${colourOf(at)} ${place(at)}`)})`;
+  const marks = ticks.map(([at, text]) => {
+    const tick = element("span", {}, text);
     tick.style.left = place(at);
     return tick;
   });
-  byId("scale").replaceChildren(bar, ...ticks);
+  byId("scale")?.replaceChildren(bar, ...marks);
 }
 
 // A trace has one colour, so the lines are gathered by shade.
-function mapLines(feeder, stress) {
+function mapLines(feeder, stresses) {
   const { x, y } = feeder, byShade = new Map();
-  for (const { from, to, elbow } of feeder.edges) {
-    const ends = [stress[from], stress[to]];
-    const worse = ends.includes(null) ? null : ends[+(Math.abs(ends[1]) > Math.abs(ends[0]))];
+  for (const [place, { from, to, elbow }] of feeder.edges.entries()) {
+    const worse = stresses[place];
     // Rounded away from nominal, so that no line changes sides at a limit.
     const shade = worse === null ? null : (Math.sign(worse) * Math.ceil(Math.min(Math.abs(worse), 1.5) * SHADES)) / SHADES;
     if (!byShade.has(shade)) {
@@ -47,15 +47,17 @@ function mapLines(feeder, stress) {
   return [...byShade.values()];
 }
 
-function drawMap(feeder, view) {
+function drawMap(feeder, view, data) {
+  const mode = MODES[view.mode](feeder, view, data);
   const buses = feeder.names.map((_, bus) => bus);
-  const stress = buses.map((bus) => feeder.worst(bus, view));
+  const stress = feeder.edges.map(mode.ofEdge);
   const at = (some) => ({ x: some.map((bus) => feeder.x[bus]), y: some.map((bus) => feeder.y[bus]) });
   const marks = (name, some, marker) => ({ name, ...at(some), mode: "markers", hoverinfo: "skip", marker });
 
-  const own = buses.map((bus) => (feeder.customersOf[bus].length ? feeder.worst(bus, view, true) : null));
+  const own = buses.map((bus) => (feeder.customersOf[bus].length ? mode.ofCustomers(bus) : null));
   // The worst are drawn last, on top.
-  const customers = buses.filter((bus) => feeder.customersOf[bus].length).sort((a, b) => Math.abs(own[a]) - Math.abs(own[b]));
+  const badness = view.mode === "doubt" ? Number : Math.abs;
+  const customers = buses.filter((bus) => feeder.customersOf[bus].length).sort((a, b) => badness(own[a]) - badness(own[b]));
   const hasPv = (bus) => feeder.customersOf[bus].some(({ kind }) => kind === "pv");
   const size = Math.max(4, Math.min(12, byId("map").clientWidth / 45, 110 / Math.sqrt(customers.length)));
   const traces = [
@@ -71,9 +73,10 @@ function drawMap(feeder, view) {
     marks("head", [feeder.head], { symbol: "square", size: 13, color: INK }),
     marks("chosen", view.bus === null ? [] : [view.bus], { symbol: "circle-open", size: size + 14, color: CHOSEN, line: { width: 2.5 } }),
     // A line of no width lets every bus be pointed at, and costs far less than a marker on each.
-    { name: "buses", ...at(buses), customdata: buses, text: buses.map((bus) => feeder.label(bus, view)), hoverinfo: "text", mode: "lines", line: { width: 0 } },
+    { name: "buses", ...at(buses), customdata: buses, text: buses.map((bus) => feeder.label(bus, view, mode.about?.(bus))), hoverinfo: "text", mode: "lines", line: { width: 0 } },
   ];
   byId("no-value").hidden = !stress.includes(null);
+  drawScale(mode.scale);
   const bare = (values) => {
     const [low, high] = span(values);
     const room = feeder.elbows ? Math.max(0.5, 0.035 * (high - low)) : 0.04;

@@ -4,12 +4,12 @@
 start(async (data) => {
   const { voltages, limits, series } = data;
   const feeder = await openFeeder(data);
-  const view = { row: voltages?.worst ?? null, phase: 0, bus: series ? feeder.worstBus : null };
+  const view = { mode: voltages ? "moment" : "whole", row: voltages?.worst ?? null, phase: 0, bus: series ? feeder.worstBus : null };
   const [slider, period, phase, search] = ["slider", "period", "phase", "bus"].map(byId);
 
   function describeMoment() {
     const { row } = view;
-    if (row === null) return ["Whole run", "each bus at its furthest from nominal."];
+    if (row === null) return ["Whole run", CAPTIONS[view.mode]];
     if (voltages.outside[row] === null) return [voltages.labels[row], `no result (${voltages.status[row]}).`];
     const count = voltages.outside[row], kw = voltages.headKw[row];
     const outside = `${count ? fixed(count) : "no"} customer${count > 1 ? "s are" : " is"} outside the limits`;
@@ -20,7 +20,7 @@ start(async (data) => {
     const [when, what] = describeMoment();
     byId("moment").replaceChildren(element("strong", {}, when + (view.phase ? `, phase ${view.phase}` : "")), `: ${what}`);
     if (slider) slider.ariaValueText = when;
-    return drawMap(feeder, view);
+    return drawMap(feeder, view, data);
   }
 
   function drawAlong() {
@@ -31,13 +31,14 @@ start(async (data) => {
 
   const parts = series
     ? [drawMoment, () => drawBus(feeder, view, data), drawAlong, () => drawCharts(data)]
-    : [() => drawMap(feeder, view)];
+    : [() => drawMap(feeder, view, data)];
   const drawAll = () => parts.forEach((draw) => draw());
 
   // However fast the slider moves, the map is drawn once a frame, and the rest when it stops.
   let waiting = false, rest;
   function changed() {
-    view.row = !slider || period.value === "whole" ? null : slider.valueAsNumber;
+    view.mode = period.value;
+    view.row = view.mode === "moment" ? slider.valueAsNumber : null;
     view.phase = Number(phase?.value ?? 0);
     if (waiting) return;
     waiting = true;
@@ -49,10 +50,10 @@ start(async (data) => {
     });
   }
 
-  function choose(bus) {
+  function choose(bus, name = feeder.names[bus]) {
     view.bus = bus;
-    search.value = feeder.names[bus];
-    drawMap(feeder, view);
+    search.value = name;
+    drawMap(feeder, view, data);
     drawBus(feeder, view, data);
   }
 
@@ -69,9 +70,9 @@ start(async (data) => {
   // A browser may put back the values of an earlier visit, so each control is set.
   if (slider) {
     Object.assign(slider, { max: voltages.times.length - 1, value: view.row, oninput: () => goTo(slider.value) });
-    Object.assign(period, { value: "moment", onchange: changed });
     byId("worst").onclick = () => goTo(voltages.worst);
   }
+  if (period) Object.assign(period, { value: view.mode, onchange: changed });
   if (phase) Object.assign(phase, { value: 0, onchange: changed });
   for (const [id, columns] of Object.entries(data.tables)) drawTable(byId(id), columns, { onBus: chooseFromTable });
   for (const draw of parts) {
@@ -80,13 +81,22 @@ start(async (data) => {
   }
 
   if (series) {
-    drawScale(limits, data.nominal);
-    for (const name of feeder.names) byId("bus-names").append(element("option", { value: name }));
+    // A name that is also a bus's leads to the bus, so the customer gets a longer one.
+    const buses = new Set(feeder.names);
+    const named = new Map([
+      ...feeder.customers.flatMap(({ name, meter, bus }) => [
+        [name, bus],
+        ...(buses.has(name) ? [[`Customer ${name}`, bus]] : []),
+        ...(meter ? [[buses.has(meter) ? `Meter ${meter}` : meter, bus]] : []),
+      ]),
+      ...feeder.names.map((name, bus) => [name, bus]),
+    ]);
+    const anyCase = new Map([...named].map(([name, bus]) => [name.toLowerCase(), bus]));
+    for (const name of named.keys()) byId("bus-names").append(element("option", { value: name }));
     search.value = feeder.names[view.bus];
     search.oninput = () => {
-      const exact = feeder.names.indexOf(search.value), typed = search.value.toLowerCase();
-      const bus = exact < 0 ? feeder.names.findIndex((name) => name.toLowerCase() === typed) : exact;
-      if (bus >= 0) choose(bus);
+      const bus = named.get(search.value) ?? anyCase.get(search.value.trim().toLowerCase());
+      if (bus !== undefined) choose(bus, search.value);
     };
     for (const id of ["map", "profile"]) byId(id).on("plotly_click", ({ points }) => choose(points[0].customdata));
   }

@@ -1,7 +1,10 @@
-// A table that sorts, filters and turns pages. Only the rows in view are in the document.
+// A table that sorts, filters, turns pages, downloads and prints. Only the rows in view are in the document.
 "use strict";
 
-function drawTable(host, columns, { pageRows = 10, links = [], onBus } = {}) {
+// Printing the page takes a table whole up to this length. Its own button does so at any.
+const MOST_PRINTED_ROWS = 2000;
+
+function drawTable(host, columns, { pageRows = 10, links = [], onBus, plain = false } = {}) {
   if (!host || !columns.length) return;
   const all = columns[0].cells.map((_, row) => row);
   const collator = new Intl.Collator("en", { numeric: true });
@@ -10,7 +13,7 @@ function drawTable(host, columns, { pageRows = 10, links = [], onBus } = {}) {
 
   const body = element("tbody");
   const place = element("span", { className: "place" });
-  const filter = element("input", { type: "search", placeholder: "Filter", ariaLabel: "Filter the rows", oninput: select });
+  const filter = element("input", { type: "search", placeholder: "Search", ariaLabel: "Filter the rows", oninput: select });
   const back = element("button", { onclick: () => show(page - 1) }, "Previous");
   const next = element("button", { onclick: () => show(page + 1) }, "Next");
   const heads = columns.map((column, index) =>
@@ -18,8 +21,33 @@ function drawTable(host, columns, { pageRows = 10, links = [], onBus } = {}) {
   );
   const table = element("table", {}, element("thead", {}, element("tr", {}, ...heads)), body);
   host.replaceChildren(element("div", { className: "scroll" }, table));
-  if (all.length > pageRows) host.prepend(element("div", { className: "pager" }, filter, place, back, next));
   show(0);
+  if (plain) return;
+  const tools = [["Download CSV", download], ["Print", printAlone]].map(([word, onclick]) => element("button", { onclick }, word));
+  host.prepend(element("div", { className: "pager" }, filter, ...tools, place, ...(all.length > pageRows ? [back, next] : [])));
+  addEventListener("beforeprint", () => {
+    const alone = document.querySelector(".alone");
+    if (alone ? alone === host : shown.length <= MOST_PRINTED_ROWS) fill(0, shown);
+  });
+  addEventListener("afterprint", () => {
+    host.classList.remove("alone");
+    show(page);
+  });
+
+  function printAlone() {
+    host.classList.add("alone");
+    print();
+  }
+
+  // Every row that the search matches, in the order shown. No name may run as a formula in a spreadsheet.
+  function download() {
+    const quoted = (value) => (typeof value === "string" ? `"${value.replace(/^(?='*[=+\-@\t\r])/, "'").replaceAll('"', '""')}"` : value ?? "");
+    const rows = [columns.map(({ title }) => title), ...shown.map((row) => columns.map(({ cells }) => cells[row]))];
+    const file = new Blob(["\ufeff", ...rows.map((row) => `${row.map(quoted)}\r\n`)], { type: "text/csv" });
+    const link = element("a", { href: URL.createObjectURL(file), download: `${host.id}.csv` });
+    link.click();
+    setTimeout(() => URL.revokeObjectURL(link.href), 60_000);
+  }
 
   function align(column) {
     return column.digits === null ? column.role : "number";
@@ -39,13 +67,18 @@ function drawTable(host, columns, { pageRows = 10, links = [], onBus } = {}) {
   function select() {
     const wanted = filter.value.trim().toLowerCase();
     const matches = (row) => texts.some(({ cells }) => cells[row]?.toLowerCase().includes(wanted));
-    shown = wanted ? sorted.filter(matches) : sorted;
+    // A whole name comes first, so that L1 is not lost among L10 to L199.
+    const exact = (row) => texts.some(({ cells }) => cells[row]?.toLowerCase() === wanted);
+    shown = wanted ? sorted.filter(matches).sort((a, b) => exact(b) - exact(a)) : sorted;
     show(0);
   }
 
   function show(wanted) {
     page = wanted;
-    const first = page * pageRows, rows = shown.slice(first, first + pageRows);
+    fill(page * pageRows, shown.slice(page * pageRows, (page + 1) * pageRows));
+  }
+
+  function fill(first, rows) {
     const cell = (column, row) => element("td", { className: align(column) }, content(column, row));
     body.replaceChildren(...rows.map((row) => element("tr", {}, ...columns.map((column) => cell(column, row)))));
     place.textContent = rows.length ? `${fixed(first + 1)} to ${fixed(first + rows.length)} of ${fixed(shown.length)}` : "No rows match";

@@ -16,13 +16,15 @@ async function openFeeder({ network, limits, voltages }) {
   const pointsOf = network.names.map(() => []), customersOf = network.names.map(() => []);
   points.bus.forEach((bus, point) => pointsOf[bus].push(point));
   network.customers.forEach((customer) => customersOf[customer.bus].push(customer));
+  const judgedAt = network.names.map(() => []);
+  network.judged.bus.forEach((bus, contract) => judgedAt[bus].push(contract));
 
   // Each edge points away from the head, and they are in the order of a walk along the feeder.
   const turn = new Map(network.outward.map((bus, place) => [bus, place]));
   const edges = network.edges
     .map((ends, place) => {
       const [from, to] = ends.sort((a, b) => turn.get(a) - turn.get(b));
-      return { from, to, elbow: network.elbows?.[place] };
+      return { from, to, elbow: network.elbows?.[place], loading: network.loading[place] };
     })
     .sort((a, b) => turn.get(a.to) - turn.get(b.to));
 
@@ -36,10 +38,7 @@ async function openFeeder({ network, limits, voltages }) {
   const band = reader(voltages?.band && (await unpackSteps(voltages.band)));
 
   // 0 at nominal, −1 at the lower limit and +1 at the upper.
-  function stress(volt, point) {
-    const off = volt / points.nominal[point] - 1;
-    return off / (off < 0 ? 1 - limits.low : limits.high - 1);
-  }
+  const stress = (share) => (share - 1) / (share < 1 ? 1 - limits.low : limits.high - 1);
 
   // `view` is a row, or null for the whole run, and a phase, or 0 for all.
   const shown = (bus, view) => pointsOf[bus].filter((point) => !view.phase || points.phase[point] === view.phase);
@@ -56,25 +55,25 @@ async function openFeeder({ network, limits, voltages }) {
     values,
     hasSeries: (bus) => column.has(pointsOf[bus][0]),
 
-    // A customer's colour comes from the phases that it is on, as its verdict does.
-    worst(bus, view, customersOnly = false) {
-      let worst = null;
-      for (const point of shown(bus, view)) {
-        if (customersOnly && !points.atCustomer[point]) continue;
-        for (const volt of values(point, view)) {
-          if (volt !== null && (worst === null || Math.abs(stress(volt, point)) > Math.abs(worst))) worst = stress(volt, point);
-        }
-      }
-      return worst;
-    },
+    stress,
 
-    label(bus, view) {
+    // Its voltages in view, as shares of nominal.
+    shares: (bus, view, customersOnly = false) =>
+      shown(bus, view)
+        .filter((point) => !customersOnly || points.atCustomer[point])
+        .flatMap((point) => values(point, view).map((volt) => volt && volt / points.nominal[point])),
+
+    // A figure over the whole run, for each contract there that is on the phase in view.
+    ofContracts: (bus, { phase }, key) =>
+      judgedAt[bus].filter((contract) => !phase || network.judged.phases[contract].includes(phase)).map((contract) => network.judged[key][contract]),
+
+    label(bus, view, more = []) {
       const lines = shown(bus, view).map((point) => {
         const found = values(point, view), half = view.row === null ? null : band(view.row, point);
         const text = found[0] === null ? "no value" : found.map(volts).join(" to ") + (half === null ? "" : ` ± ${volts(half)}`);
         return (points.phase[point] ? `Phase ${points.phase[point]}: ` : "") + text;
       });
-      return [`<b>${literal(network.names[bus])}</b>`, ...lines].join("<br>");
+      return [`<b>${literal(network.names[bus])}</b>`, ...lines, ...more].join("<br>");
     },
   };
 }

@@ -1,0 +1,153 @@
+"""A feeder's outcome, which is pass, fail or cannot tell, and each customer's."""
+
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dssrecon.core.schedule import GAP, OK
+from dssrecon.core.standards import CLEAR, Limits
+from dssrecon.core.words import counted, joined, percent
+from dssrecon.results.periods import WEEK_S
+
+PASS, FAIL, CANNOT_TELL = "pass", "fail", "cannot tell"
+# More of a week than this, missing, could hold a whole failure unseen.
+_MOST_GAPS = 0.05
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What was measured, and by which method it was weighed."""
+
+    measured: Collection[str]  # at the head, as `Problem.measured`
+    sensors: Collection[Mapping[str, Any]]  # as in feeder.json
+    balanced: bool
+    gives_bands: bool
+
+
+def outcomes(rows: pd.DataFrame) -> "pd.Series[str]":
+    """For rows of limits.csv. With no probability, nothing is a clear pass."""
+    if "fail_probability" not in rows:
+        return rows.verdict.where(rows.verdict == FAIL, CANNOT_TELL)
+    clear = [rows.fail_probability < CLEAR, rows.fail_probability > 1 - CLEAR]
+    return pd.Series(np.select(clear, [PASS, FAIL], CANNOT_TELL), rows.index)
+
+
+def worst_first(weeks: pd.DataFrame, limits: Limits) -> pd.DataFrame:
+    """By the probability of failing, and then by the least margin, as a share of what the standard allows."""
+    low = weeks.get("low_margin_volt", weeks.vm_min_volt - limits.low * weeks.nominal_volt)
+    high = weeks.get("high_margin_volt", limits.high * weeks.nominal_volt - weeks.vm_max_volt)
+    unbalance = weeks.get("unbalance_margin_percent", np.nan) / (limits.unbalance_percent or np.nan)
+    margin = np.fmin(np.minimum(low / (1 - limits.low), high / (limits.high - 1)) / weeks.nominal_volt, unbalance)
+    chance = weeks.get("fail_probability", weeks.verdict == FAIL).astype(float)
+    # Among the clear cases, what is left of the probability is noise.
+    return weeks.iloc[np.lexsort([margin, -chance.clip(CLEAR - 1e-9, 1 - CLEAR + 1e-9)])]
+
+
+def by_premises(weeks: pd.DataFrame, limits: Limits) -> pd.DataFrame:
+    """A row for each customer, worst first, with the worst of its contracts and weeks."""
+    rows = worst_first(weeks, limits)
+    worst = {
+        **dict.fromkeys(("vm_min_volt", "within_percent"), "min"),
+        **dict.fromkeys(("vm_max_volt", "unbalance_max_percent", "fail_probability"), "max"),
+        "verdict": "min",  # "fail" sorts first
+    }
+    groups = rows.groupby("premises", sort=False)
+    figures = groups.agg({name: how for name, how in worst.items() if name in rows})
+    who = weeks.drop_duplicates("premises").set_index("premises")
+    figures = who[[name for name in ("customer", "meter", "bus", "phases", "nominal_volt") if name in who]].join(
+        figures, how="right"
+    )
+    figures["has_pv"] = figures.index.isin(weeks.premises[weeks.kind != "load"])
+    if "reason" in rows:
+        reasons = rows[rows.reason != ""].drop_duplicates("premises").set_index("premises").reason
+        figures["reason"] = reasons.reindex(figures.index, fill_value="")
+    return figures.assign(outcome=outcomes(figures)).reset_index()
+
+
+def outcome(
+    weeks: pd.DataFrame, snapshots: pd.DataFrame, step_s: float, limits: Limits, evidence: Evidence
+) -> dict[str, Any]:
+    """The keys of run.json's summary that say it."""
+    customers = by_premises(weeks, limits)
+    weighed = "fail_probability" in customers
+    failing, doubtful = (customers[customers.outcome == word] for word in (FAIL, CANNOT_TELL))
+    holes = dict(_holes(snapshots, step_s, limits))
+    standard = _standard(weeks, limits)
+    everyone = "the one customer" if len(customers) == 1 else f"all {len(customers):,} customers"
+    meet = f"{everyone} meet{'s' * (len(customers) == 1)} {standard}"
+    steps = list(holes.values())
+
+    if customers.empty:
+        word, text = CANNOT_TELL, "no snapshot was solved"
+    elif len(failing):
+        who = everyone if len(failing) == len(customers) else f"{len(failing):,} of {len(customers):,} customers"
+        word, text = FAIL, f"{who} fail{'s' * (len(failing) == 1)} {standard}"
+        text += f", and {len(doubtful):,} more may" if weighed and len(doubtful) else ""
+        steps = [_measurement(doubtful, evidence)] if weighed and len(doubtful) else []
+    elif not weighed:
+        word, text = CANNOT_TELL, f"the estimate shows no failure of {standard}, but its doubt is not known"
+        steps.insert(0, "run the case again" if evidence.gives_bands else "use --method refined")
+    elif len(doubtful):
+        # Customers' errors are mostly shared, so many even chances do not add up to a sure failure.
+        word, text = CANNOT_TELL, f"{len(doubtful):,} of {counted(len(customers), 'customer')} may fail {standard}"
+        steps.insert(0, _measurement(doubtful, evidence))
+    elif holes:
+        word, text = CANNOT_TELL, f"no customer fails {standard} in what was solved, but {joined(list(holes))}"
+    else:
+        word, text = PASS, meet
+    caveat = " The paper's method cannot weigh doubt." if len(customers) and not evidence.gives_bands else ""
+    return {
+        "outcome": word,
+        "headline": f"{word.capitalize()}: {text}.{caveat}",
+        "settle_by": f"To settle {'the rest' if word == FAIL else 'it'}, {', and '.join(steps)}." if steps else None,
+        "customers_clearly_failing": len(failing) if weighed else None,
+        "customers_in_doubt": len(doubtful) if weighed else None,
+    }
+
+
+def too_short(limits: Limits, span_s: float) -> bool:
+    # A week with a clock change in it may be an hour short.
+    return limits.share < 1 and span_s < WEEK_S - 3600
+
+
+def _standard(weeks: pd.DataFrame, limits: Limits) -> str:
+    levels = [f"{volt:,.0f}" for volt in np.unique(weeks.nominal_volt.round())]
+    return f"{limits.name} at {joined(levels)} V" if 0 < len(levels) < 4 else limits.name
+
+
+def _holes(snapshots: pd.DataFrame, step_s: float, limits: Limits) -> Iterator[tuple[str, str]]:
+    """What keeps a run from passing, whatever its voltages are, and the remedy."""
+    if failed := int((~snapshots.status.isin([OK, GAP])).sum()):
+        yield f"{counted(failed, 'snapshot')} did not solve", "check the model and the readings where it does not solve"
+    gaps, window = snapshots.status == GAP, min(len(snapshots), max(round(WEEK_S / step_s), 1))
+    if (share := gaps.rolling(window).mean().max()) > _MOST_GAPS:
+        span = "the run" if window == len(snapshots) else "a week"
+        yield f"{percent(100 * share)} of {span} has no head reading", "fill the gaps in the head's readings"
+    if too_short(limits, len(snapshots) * step_s):
+        yield "the standard judges whole weeks", "give a whole week of readings"
+
+
+def _measurement(doubtful: pd.DataFrame, evidence: Evidence) -> str:
+    """The source's voltage is the largest doubt, then the share of each phase, and then the single homes."""
+    wanted = []
+    meters = {(one["bus"], one["phase"]) for one in evidence.sensors if one["quantity"] == "vm_volt"}
+    if not meters and not any(name.endswith("vm_volt") for name in evidence.measured):
+        wanted.append("the head's voltage")
+    elif not evidence.balanced and "vm_volt" in evidence.measured and "phase_vm_volt" not in evidence.measured:
+        wanted.append("the head's voltage by phase")
+    if not evidence.balanced and "phase_p_kw" not in evidence.measured:
+        wanted.append("the head's power by phase")
+    if wanted:
+        return f"measure {joined(wanted)}"
+    rows: list[Mapping[Any, Any]] = [*doubtful.to_dict("records")]
+    unread = [
+        row
+        for row in rows
+        if (row["bus"], 0) not in meters and any((row["bus"], int(phase)) not in meters for phase in row["phases"])
+    ]
+    row = (unread or rows)[0]
+    what = "a voltage meter" if unread else "a power-quality recorder, beside its meter,"
+    return f"put {what} at customer {row['customer']} (bus {row['bus']})"
