@@ -14,7 +14,7 @@ from dssrecon.backends.base import Network, Solution
 from dssrecon.backends.batch.backend import BatchBackend
 from dssrecon.backends.choice import Choice, confirm
 from dssrecon.backends.networks import open_network
-from dssrecon.backends.registry import open_backend, open_native, takes_negative_sequence
+from dssrecon.backends.registry import open_backend, takes_negative_sequence
 from dssrecon.backends.solution import statuses
 from dssrecon.core.arrays import Complexes, Floats, Ints
 from dssrecon.core.case import CaseLike, as_case
@@ -53,7 +53,21 @@ class Pipeline:
 
     @cached_property
     def method(self) -> Method:
-        return METHODS[self.problem.case.method](self.problem, lambda: self.batch)
+        try:
+            return METHODS[self.problem.case.method](self.problem, lambda: self.batch)
+        except UnsupportedError as error:
+            needs = f"The {self.problem.case.method} method needs {self.network.format}'s matrices on any backend."
+            raise UnsupportedError([*error.faults, needs, *self._ways_out()]) from error
+
+    def _ways_out(self) -> Iterator[str]:
+        """Advice that has been tried: the engines that take the circuit."""
+        own = self.network.format
+        for name in (own, "pandapower" if own == "opendss" else "opendss"):
+            if _can_solve(self.network, self.problem.circuit, name):
+                converted = name != own and name == "opendss"
+                other = " Or convert the net to a .dss, and run that with any method." if converted else ""
+                yield f"The options --method paper --backend {name} solve it as it is.{other}"
+                return
 
     @cached_property
     def choice(self) -> Choice:
@@ -72,7 +86,10 @@ class Pipeline:
                 return confirm(
                     batch, network, estimate.s_kva, estimate.source_pu, problem.base_volt, estimate.negative_pu
                 )
-        backend = self._stack.enter_context(closing(open_backend(name, network, problem.circuit)))
+        try:
+            backend = self._stack.enter_context(closing(open_backend(name, network, problem.circuit)))
+        except UnsupportedError as error:
+            raise UnsupportedError([*error.faults, *(self._ways_out() if name == network.format else ())]) from error
         return Choice(name, backend, warnings=tuple(warnings))
 
     @property
@@ -138,15 +155,23 @@ def open_case(case: CaseLike) -> Iterator[Pipeline]:
     # Our own threads take the cores, and BLAS's would only fight them.
     with threadpool_limits(1), ExitStack() as stack:
         try:
-            network = open_network(case.network, case.head_at)
+            network = open_network(case.network, case.head_at, case.network_encoding)
         except InputError as error:
-            raise InputError([*error.faults, *table_faults(case)]) from error
-        yield Pipeline(network, read_problem(case, network.feeder, traits, partial(_can_solve, network)), stack)
+            raise InputError(dict.fromkeys([*error.faults, *table_faults(case)])) from error
+        feeder = network.feeder
+        if case.contracts is None and feeder.dead_loads and not feeder.load_buses:
+            raise InputError(["None of the model's loads has a path to a source.", *feeder.causes, *table_faults(case)])
+        try:
+            problem = read_problem(case, feeder, traits, partial(_can_solve, network))
+        except InputError as error:
+            earlier = (f"This may be the cause: {cause}" for cause in feeder.causes)
+            raise type(error)([*error.faults, *earlier]) from error
+        yield Pipeline(network, problem, stack)
 
 
-def _can_solve(network: Network, circuit: Circuit) -> bool:
+def _can_solve(network: Network, circuit: Circuit, name: str | None = None) -> bool:
     try:
-        open_native(network, circuit).close()
+        open_backend(name or network.format, network, circuit).close()
     except UnsupportedError:
         return False
     return True

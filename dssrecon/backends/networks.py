@@ -25,16 +25,16 @@ def is_opendss(source: str | PathLike[str] | Net) -> bool:
     return path.suffix.lower() not in _PANDAPOWER_ENDINGS
 
 
-def open_network(source: str | PathLike[str] | Net, head_at: str | None = None) -> Network:
-    """From a file, or from a pandapower net in memory."""
+def open_network(source: str | PathLike[str] | Net, head_at: str | None = None, encoding: str | None = None) -> Network:
+    """From a file, or from a pandapower net in memory. `encoding` is that of OpenDSS files that are not Unicode."""
     if is_opendss(source):
-        return open_opendss(Path(source), head_at, to_pandapower)
+        return open_opendss(Path(source), head_at, to_pandapower, encoding)
     return open_pandapower(Path(source) if isinstance(source, str | PathLike) else source, head_at, to_opendss)
 
 
-def network_files(path: Path) -> list[Path]:
+def network_files(path: Path, encoding: str | None = None) -> list[Path]:
     """Every file that the network would be read from now."""
-    return list(flatten(path).files.digests) if is_opendss(path) else [path]
+    return list(flatten(path, encoding).files.digests) if is_opendss(path) else [path]
 
 
 def to_opendss(net: Net, *, balanced: bool, without: Collection[str] = ()) -> Model[Script]:

@@ -1,5 +1,8 @@
 """The command line. Each command is `command` in the module of its name, and holds no logic."""
 
+import errno
+import io
+import sys
 from importlib import import_module
 from typing import Any
 
@@ -11,6 +14,12 @@ _COMMANDS = ("demo", "check", "run", "report", "score", "verify", "convert", "ex
 _MOST_FAULTS = 200
 _BAD_INPUT = 2
 _INTERRUPTED = 130
+# How libraries that raise no MemoryError say that they got no memory.
+_NO_MEMORY = ("can't start new thread", "failed to map segment", "malloc fails", "bad_alloc", "failed to launch worker")
+_OUT_OF_MEMORY = (
+    "The machine ran out of memory. Close other programs, run a shorter period or a smaller part of the network, "
+    "or give batch fewer --jobs."
+)
 
 
 class _Commands(click.Group):
@@ -20,6 +29,13 @@ class _Commands(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         return import_module(f"dssrecon.cli.{cmd_name}").command if cmd_name in _COMMANDS else None
 
+    def main(self, *args: Any, **kwargs: Any) -> Any:
+        # Windows gives redirected output its own code page, which lacks most letters.
+        for stream in (sys.stdout, sys.stderr):
+            if isinstance(stream, io.TextIOWrapper):
+                stream.reconfigure(errors="backslashreplace")
+        return super().main(*args, **kwargs)
+
     def invoke(self, ctx: click.Context) -> Any:
         try:
             return super().invoke(ctx)
@@ -27,8 +43,15 @@ class _Commands(click.Group):
             faults = list(error.faults)
         except BrokenPipeError:
             raise
-        except OSError as error:
-            faults = [f"{error.filename}: {error.strerror}." if error.filename else f"Cannot write or read: {error}"]
+        except (MemoryError, OSError, RuntimeError, ImportError) as error:
+            if _is_out_of_memory(error):
+                faults = [_OUT_OF_MEMORY]
+            elif not isinstance(error, OSError):
+                raise
+            else:
+                faults = [
+                    f"{error.filename}: {error.strerror}." if error.filename else f"Cannot write or read: {error}"
+                ]
         except KeyboardInterrupt:
             click.echo("Interrupted.", err=True)
             ctx.exit(_INTERRUPTED)
@@ -40,11 +63,16 @@ class _Commands(click.Group):
         raise click.exceptions.Exit(_BAD_INPUT)
 
 
+def _is_out_of_memory(error: Exception) -> bool:
+    said = any(words in str(error).lower() for words in _NO_MEMORY)
+    return said or isinstance(error, MemoryError) or getattr(error, "errno", None) == errno.ENOMEM
+
+
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
 @click.version_option(package_name="dssrecon", prog_name="dssrecon")
 def main() -> None:
     """Reconstruct every voltage and flow in a low-voltage feeder from its head meter.
 
     Exit status: 0 done; 1 finished, but a snapshot or feeder failed or the solvers disagree;
-    2 bad input or usage, with nothing written.
+    2 bad input or usage, or too little memory, with nothing written.
     """

@@ -9,6 +9,7 @@ import click
 import dssrecon
 from dssrecon.cli.common import PATH, CaseCommand, case_options, finish, given, json_option
 from dssrecon.core.case import as_case
+from dssrecon.errors import listing
 
 _QUANTITIES = {
     "p_kw": "P",
@@ -37,6 +38,9 @@ def _lines(found: Mapping[str, Any]) -> Iterator[str]:
     neutral = f", a neutral at {found['neutral_buses']:,} buses" if found["neutral_buses"] else ""
     yield f"Network   {found['buses']:,} buses and {found['branches']:,} branches, {found['model']}{neutral}"
     yield f"Head      {found['head']}, feeding {found['fed_buses']:,} buses"
+    heads = [f'"{name}" ({loads:,})' for name, loads in found["possible_heads"].items()]
+    rest = "; --json lists all" if len(heads) > 12 else ""
+    yield f"          --head-at may be, with the model's loads behind each: {listing(heads, 12)}{rest}"
     yield f"Voltage   base {found['head_base_volt']:.1f} V phase to neutral at the head"
     yield f"Source    {found['source_pu']:g} p.u."
     for label, key in (("Loads", "loads"), ("PV", "pv")):

@@ -12,15 +12,16 @@ from dssrecon.cli.common import PATH, finish, json_option
 @click.argument("target", type=PATH)
 @click.option("--balanced", is_flag=True, help="Write a positive-sequence equivalent.")
 @click.option("--force", is_flag=True, help="Replace TARGET and names.csv if they exist.")
+@click.option("--encoding", help="Of OpenDSS files that are not Unicode, such as cp1250.")
 @json_option
-def command(source: Path, target: Path, balanced: bool, force: bool, as_json: bool) -> None:
+def command(source: Path, target: Path, balanced: bool, force: bool, encoding: str | None, as_json: bool) -> None:
     """Convert a network between OpenDSS and pandapower.
 
     TARGET ends in .dss or .json. Beside it, names.csv says what each bus and element became.
     """
     from dssrecon.studies.convert import NAMES_FILE, convert
 
-    result = convert(source, target, balanced=balanced, force=force)
+    result = convert(source, target, balanced=balanced, force=force, encoding=encoding)
     names = result.target.with_name(NAMES_FILE)
     gap_pu = result.max_vm_difference_pu
     summary = {"target": str(result.target), "names": str(names), "balanced": balanced, "max_vm_difference_pu": gap_pu}

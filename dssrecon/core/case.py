@@ -62,6 +62,12 @@ class Case(RunOptions, TableOptions, LimitOptions, PriorParameters, CouplerParam
     sensors: "Tables | None" = None
     profiles: "Table | None" = None
 
+    @property
+    def network_encoding(self) -> str | None:
+        """The one given for the network, or else for all files."""
+        given = {key.strip().lower(): value.strip() for key, _, value in (one.rpartition("=") for one in self.encoding)}
+        return given.get("network", given.get(""))
+
     # Inherited equality would compare one group's options alone.
     def __eq__(self, other: object) -> bool:
         return self is other

@@ -77,6 +77,10 @@ class Feeder:
     dead_buses: tuple[str, ...] = ()
     symmetric: bool = False  # the model is single-line by nature, so a run is balanced unless a customer is not
     warnings: tuple[str, ...] = ()
+    causes: tuple[str, ...] = ()  # the warnings that may be why the tables do not fit the network
+    sources: tuple[tuple[str, str], ...] = ()  # each live one's name and bus
+    load_buses: tuple[str, ...] = ()  # for each of the model's live loads, behind the head or not
+    dead_loads: int = 0
 
     @cached_property
     def bus(self) -> dict[str, Bus]:

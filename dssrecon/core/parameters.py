@@ -98,5 +98,5 @@ class TableOptions:
     stamps: tuple[str, ...] = option((), "start or end: the end of its interval that a stamp marks." + _EACH)
     date_order: tuple[str, ...] = option((), "day-first, month-first or year-first." + _EACH)
     decimal: tuple[str, ...] = option((), "The decimal mark: point or comma." + _EACH)
-    encoding: tuple[str, ...] = option((), "Of text files that are not Unicode, such as cp1250." + _EACH)
+    encoding: tuple[str, ...] = option((), "Of tables and models (network=) not in Unicode, such as cp1250." + _EACH)
     sheet: tuple[str, ...] = option((), "The name of the Excel sheet." + _EACH)

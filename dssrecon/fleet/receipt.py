@@ -22,19 +22,19 @@ def fingerprint(case: Case) -> str | None:
     Take it before the run, so that a file which changes meanwhile counts as changed the next time.
     """
     try:
-        inputs = {name: _digests(name, getattr(case, name)) for name in INPUTS}
+        inputs = {name: _digests(name, getattr(case, name), case.network_encoding) for name in INPUTS}
     except (InputError, OSError):
         return None
     text = json.dumps([version("dssrecon"), options_of(case), inputs], sort_keys=True)
     return hashlib.sha256(text.encode()).hexdigest()
 
 
-def _digests(name: str, source: Any) -> list[str]:
+def _digests(name: str, source: Any, encoding: str | None) -> list[str]:
     paths = [Path(str(table)) for table in tables_of(source)]
     if not all(path.is_file() for path in paths):
         raise FileNotFoundError(source)
     # Found afresh, since a redirect may now lead to another file than it did.
-    digests = [file_sha256(file) for file in (network_files(paths[0]) if name == "network" else paths)]
+    digests = [file_sha256(file) for file in (network_files(paths[0], encoding) if name == "network" else paths)]
     return digests + [path.name for path in paths if name == "sensors"]  # a file's name may be its meter's
 
 

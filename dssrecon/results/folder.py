@@ -4,15 +4,19 @@ import glob
 import json
 import os
 import shutil
+import time
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
+from itertools import count
 from os import PathLike
 from pathlib import Path
 from uuid import uuid4
 
-from dssrecon.errors import InputError
+from dssrecon.errors import InputError, listing
 
 PRODUCER = "dssrecon"
+# A virus scanner or indexer holds a file for a moment.
+_WAITS_S = (0.05, 0.2, 0.5, 1.0)
 
 
 def is_ours(folder: Path, marker: str) -> bool:
@@ -24,7 +28,39 @@ def is_ours(folder: Path, marker: str) -> bool:
 
 
 def check_target(out: str | PathLike[str], marker: str, *, force: bool) -> Path:
-    """The absolute folder. Raises `InputError` unless it is new, empty, or ours and to be replaced."""
+    """The absolute folder. Raises `InputError` unless it is new, empty, or ours and can be replaced."""
+    target = _replaceable(out, marker, force=force)
+    if target.exists():
+        try:  # Windows does not move a folder while any file in it is open
+            _rename(target, _aside(target))
+        except OSError as error:
+            raise InputError(f"{_in_use(target, error)} Or name another folder with --out.") from error
+        finally:
+            _recover(target)
+    return target
+
+
+def is_locked(file: Path) -> bool:
+    """Whether another program keeps it from being written, as Excel does."""
+    try:
+        file.open("r+b").close()
+    except OSError as error:
+        return isinstance(error, PermissionError) and os.access(file, os.W_OK)
+    return False
+
+
+def _in_use(target: Path, error: OSError) -> str:
+    if locked := [file.name for file in target.rglob("*") if file.is_file() and is_locked(file)]:
+        return (
+            f"{target} cannot be replaced while another program, such as Excel, has {listing(locked)} open. Close it."
+        )
+    return (
+        f"{target} cannot be replaced: {error.strerror or error}. Close any program, such as Excel, that has a file "
+        "in it open."
+    )
+
+
+def _replaceable(out: str | PathLike[str], marker: str, *, force: bool) -> Path:
     target = Path(out).resolve()
     _recover(target)
     if target.exists() and not target.is_dir():
@@ -50,7 +86,8 @@ def staged_folder(out: str | PathLike[str], marker: str, own_files: Collection[s
     """Gives a hidden folder to fill, which becomes `out` if the block succeeds.
 
     Write `marker` last: a JSON object with "producer": `PRODUCER`. What an earlier folder holds beside
-    `own_files` is the user's, and is carried over.
+    `own_files` is the user's, and is carried over. If that folder cannot be replaced after all, the new one is
+    kept beside it, and `InputError` says where.
     """
     target = check_target(out, marker, force=force)
     made = [folder for folder in target.parents if not folder.exists()]
@@ -59,8 +96,13 @@ def staged_folder(out: str | PathLike[str], marker: str, own_files: Collection[s
     stage.mkdir()
     try:
         yield stage
-        check_target(out, marker, force=force)
-        _swap(stage, target, {marker, *own_files})
+        _replaceable(out, marker, force=force)
+        try:
+            _swap(stage, target, {marker, *own_files})
+        except OSError as error:
+            names = (target.with_name(f"{target.name}-{number}") for number in count(2))
+            _rename(stage, kept := next(name for name in names if not name.exists()))
+            raise InputError(f"{_in_use(target, error)} The finished result is in {kept} instead.") from error
     except BaseException:
         shutil.rmtree(stage, ignore_errors=True)
         for folder in made:
@@ -74,7 +116,7 @@ def staged_folder(out: str | PathLike[str], marker: str, own_files: Collection[s
 
 def _swap(stage: Path, target: Path, own_files: Collection[str]) -> None:
     if not target.exists():
-        stage.rename(target)
+        _rename(stage, target)
         return
     # Linked or copied, not moved, so that the earlier folder stays whole until the new one stands.
     for entry in target.iterdir():
@@ -85,10 +127,19 @@ def _swap(stage: Path, target: Path, own_files: Collection[str]) -> None:
         else:
             _link_or_copy(entry, stage / entry.name)
     try:
-        target.rename(_aside(target))
-        stage.rename(target)
+        _rename(target, _aside(target))
+        _rename(stage, target)
     finally:
         _recover(target)
+
+
+def _rename(folder: Path, name: Path) -> None:
+    for wait_s in _WAITS_S:
+        with suppress(PermissionError):
+            folder.rename(name)
+            return
+        time.sleep(wait_s)
+    folder.rename(name)
 
 
 def _link_or_copy(source: str | Path, copy: str | Path) -> None:
@@ -108,4 +159,4 @@ def _recover(target: Path) -> None:
     if aside.is_dir() and target.exists():
         shutil.rmtree(aside, ignore_errors=True)
     elif aside.is_dir():
-        aside.rename(target)
+        _rename(aside, target)

@@ -8,6 +8,7 @@ import numpy as np
 
 from dssrecon.core.case import CaseLike
 from dssrecon.core.customer import Group
+from dssrecon.core.possible_heads import possible_heads
 from dssrecon.core.problem import Problem
 from dssrecon.pipeline import open_case
 
@@ -36,6 +37,7 @@ def _understood(problem: Problem, format: str) -> dict[str, Any]:
         "neutral_buses": sum(bool(bus.neutral) for bus in feeder.buses),
         "branches": len(feeder.branches),
         "head": feeder.head.label,
+        "possible_heads": possible_heads(feeder),
         "head_base_volt": feeder.bus[feeder.head.bus].base_volt,
         "nominal_volt": float(problem.nominal_volt.min()),
         "source_pu": problem.source_pu,

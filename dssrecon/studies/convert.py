@@ -1,10 +1,11 @@
 """Convert a network file, and write a table of names beside the result."""
 
-import tempfile
+import shutil
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
+from uuid import uuid4
 
 import pandas as pd
 
@@ -22,6 +23,7 @@ from dssrecon.backends.pandapower.network import own_copy
 from dssrecon.core.grid import WORTH_SAYING_PU, Grid, Voltages, Written
 from dssrecon.core.model import Net
 from dssrecon.errors import InputError, UnsupportedError, listing
+from dssrecon.results.folder import is_locked
 from dssrecon.results.text import write_csv
 
 NAMES_FILE = "names.csv"
@@ -39,13 +41,18 @@ class Conversion:
 
 
 def convert(
-    source: str | PathLike[str] | Net, target: str | PathLike[str], *, balanced: bool = False, force: bool = False
+    source: str | PathLike[str] | Net,
+    target: str | PathLike[str],
+    *,
+    balanced: bool = False,
+    force: bool = False,
+    encoding: str | None = None,
 ) -> Conversion:
     """Convert an OpenDSS master file to a pandapower `.json`, or a pandapower file or net to a `.dss`.
 
     `balanced` gives a positive-sequence equivalent, which may also go from OpenDSS to OpenDSS. Both models
     are solved and compared. Raises `InputError`, with nothing written, for what cannot be converted, and for
-    files in the way unless `force`.
+    files in the way unless `force`. `encoding` is that of OpenDSS files that are not Unicode.
     """
     target = Path(target)
     to_opendss = _check_target(target, force=force)
@@ -55,8 +62,10 @@ def convert(
         other = ".json" if to_opendss else ".dss"
         raise InputError(f"{target}: the source is in this format already. Give a target that ends in {other}.")
 
-    read = _read_opendss(path, target, balanced) if path and from_opendss else _read_net(path or source, balanced)
-    grid, source_volt = read
+    if path and from_opendss:
+        grid, source_volt = _read_opendss(path, target, balanced, encoding)
+    else:
+        grid, source_volt = _read_net(path or source, balanced)
     written: Written[Net]
     start: tuple[str, ...] = ()
     if to_opendss:
@@ -72,8 +81,8 @@ def convert(
     return Conversion(target, names, written.warnings + start + gap, gap_pu)
 
 
-def _read_opendss(path: Path, target: Path, balanced: bool) -> tuple[Grid, Voltages]:
-    script = read_script(path)
+def _read_opendss(path: Path, target: Path, balanced: bool, encoding: str | None) -> tuple[Grid, Voltages]:
+    script = read_script(path, encoding)
     for output in filter(Path.exists, (target, target.with_name(NAMES_FILE))):
         if any(map(output.samefile, (path, *script.files))):
             raise InputError(f"{output}: this is one of the source's own files. Choose another target.")
@@ -96,6 +105,11 @@ def _check_target(target: Path, *, force: bool) -> bool:
         for path in (target, target.with_name(NAMES_FILE))
         if path.is_dir() or ((path.exists() or path.is_symlink()) and not force)
     ]
+    faults = faults or [
+        f"{path}: another program, such as Excel, has it open. Close it, or choose another folder."
+        for path in (target, target.with_name(NAMES_FILE))
+        if path.is_file() and is_locked(path)
+    ]
     if faults:
         raise InputError(faults)
     return target.suffix.lower() == ".dss"
@@ -115,15 +129,18 @@ def _names(grid: Grid, written: Written[Net], *, from_opendss: bool, to_opendss:
 
 def _save(target: Path, text: str, names: pd.DataFrame) -> None:
     """Both files are whole before either takes its place."""
+    # Not a temporary folder, whose private rights the files would keep on Windows.
+    folder = target.with_name(f".convert-{uuid4().hex[:8]}")
     try:
-        target.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=target.parent, prefix=".convert-") as folder:
-            Path(folder, target.name).write_text(text, encoding="utf-8", newline="\n")
-            write_csv(names, Path(folder, NAMES_FILE))
-            for name in (target.name, NAMES_FILE):
-                Path(folder, name).replace(target.with_name(name))
+        folder.mkdir(parents=True)
+        (folder / target.name).write_text(text, encoding="utf-8", newline="\n")
+        write_csv(names, folder / NAMES_FILE)
+        for name in (NAMES_FILE, target.name):
+            (folder / name).replace(target.with_name(name))
     except OSError as error:
         raise InputError(f"{target}: cannot be written: {error.strerror}.") from error
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
 
 
 def _deviation(

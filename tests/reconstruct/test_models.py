@@ -59,7 +59,10 @@ UNTIDY = {
     "dead island": (MASTER + "New Line.i bus1=P bus2=Q c1=0 c0=0\nNew Load.x bus1=Q kW=50", "no path to a source"),
     "storage": (MASTER + "New Storage.s bus1=B kV=0.4 kWrated=9 kWhrated=20 state=discharging", "Storage.s"),
     "PVSystem": (MASTER + "New PVSystem.p bus1=B kV=0.4 kVA=20 pmpp=20", ""),
-    "regulator": (MASTER + "New RegControl.r transformer=T1 winding=2 vreg=250 ptratio=1", "frozen"),
+    "regulator": (
+        MASTER + "New RegControl.r transformer=T1 winding=2 vreg=250 ptratio=1\nSet ControlMode=Off",
+        "1 on t1",
+    ),
     "a second network": (MASTER + "New Vsource.v bus1=X basekV=0.4\nNew Load.x bus1=X kV=0.4 kW=5", ""),
     "our own names": (MASTER + "New Load.dssrecon_1 bus1=B kV=0.4 kW=5", ""),
     "reports": (MASTER + "Solve\nShow Voltages\nPlot Profile\nExport Powers\nBusCoords absent.csv", "Show"),

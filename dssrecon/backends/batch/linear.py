@@ -75,6 +75,8 @@ def _factorise(y: Matrix) -> Any:
     try:
         return splu(y.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.01)
     except RuntimeError as error:
+        if "singular" not in str(error):  # out of memory
+            raise
         raise UnsupportedError(f"The network's matrix cannot be factorised: {error}.") from error
 
 

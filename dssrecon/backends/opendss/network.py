@@ -11,11 +11,12 @@ from dssrecon.backends.opendss.engine.pool import open_engine
 from dssrecon.backends.opendss.engine.script import Script, read_script
 from dssrecon.backends.opendss.model.describe import describe
 from dssrecon.backends.opendss.model.topology import is_symmetric
+from dssrecon.backends.opendss.text.notes import Note
 from dssrecon.backends.opendss.text.syntax import fold
 from dssrecon.core.feeder import Feeder
 from dssrecon.core.grid import USE_BALANCED
 from dssrecon.core.model import Model, Net
-from dssrecon.errors import UnsupportedError, listing
+from dssrecon.errors import InputError, UnsupportedError, listing
 
 _SOLID_SIEMENS = 5e5  # OpenDSS gives 1e6 to a solid earth
 
@@ -70,9 +71,18 @@ class OpenDssNetwork:
         return {fold(bus.name) for bus in self.feeder.buses if bus.fed}
 
 
-def open_opendss(master: Path, head_at: str | None, to_pandapower: Callable[..., Model[Net]]) -> OpenDssNetwork:
-    script = read_script(master)
+def open_opendss(
+    master: Path, head_at: str | None, to_pandapower: Callable[..., Model[Net]], encoding: str | None = None
+) -> OpenDssNetwork:
+    script = read_script(master, encoding)
     with open_engine(script, keep=True) as engine:
         script = replace(script, elements=tuple(read_elements(engine)))
-        feeder = describe(engine, script.elements, script.spellings, head_at)
-    return OpenDssNetwork(script, replace(feeder, warnings=script.warnings + feeder.warnings), to_pandapower)
+        try:
+            feeder = describe(engine, script.elements, script.spellings, head_at)
+        except InputError as error:
+            raise type(error)([*error.faults, *script.causes]) from error
+    warnings = script.warnings + feeder.warnings
+    if script.needs_frequency and any(abs(bus.base_volt - 240) < 15 for bus in feeder.buses):
+        warnings += (Note.SIXTY_HERTZ.value.format("it is a 400 V network with lines given by their geometry"),)
+    feeder = replace(feeder, warnings=warnings, causes=script.causes + feeder.causes)
+    return OpenDssNetwork(script, feeder, to_pandapower)

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 
+from dssrecon.backends.pandapower.model.characteristics import fix_impedances
 from dssrecon.backends.pandapower.model.elements import ROOT_3, rated_kva, read_branch, read_injections
 from dssrecon.backends.pandapower.model.load import load_net
 from dssrecon.backends.pandapower.model.tables import INJECTIONS, branch_names, in_service, is_symmetric, labels, names
@@ -18,6 +19,7 @@ from dssrecon.backends.pandapower.model.validate import validate
 from dssrecon.core.feeder import Branch, Bus, Feeder
 from dssrecon.core.head_point import place_head
 from dssrecon.core.model import Model, Net
+from dssrecon.core.nameplates import Supply, check_supplies
 from dssrecon.errors import InputError, listing
 
 # Saved power-flow options that act as controls.
@@ -48,6 +50,7 @@ def own_copy(source: Path | Net) -> Net:
         raise InputError(f"A network is a path or a pandapower net, not a {type(source).__name__}.")
     net = load_net(source) if isinstance(source, Path) else copy.deepcopy(source)
     validate(net, _where(source))
+    fix_impedances(net, _where(source))
     return net
 
 
@@ -95,7 +98,16 @@ def _describe(net: Net, topology: Topology, head_at: str | None) -> tuple[Feeder
     counts = Counter(bus for ends in topology.series.values() for bus in ends.values())
     counts.update(bus for table in INJECTIONS for bus in in_service(net, table).bus)
     bare = {name for bus, name in bus_name.items() if counts[bus] == 1}
-    head, fed, source_bus, placing = place_head(head_at, branches, links, at, kva, bare)
+    loads = [bus for table in ("load", "asymmetric_load") for bus in in_service(net, table).bus]
+    load_buses = tuple(bus_name[bus] for bus in loads if bus in topology.live)
+    head, fed, source_bus, placing, outside = place_head(head_at, branches, links, at, kva, bare, load_buses)
+    supplies = [
+        Supply(branch_name[f"{table}.{index}"], net.bus.vn_kv[ends["hv_bus"]], rows[table][index]["vn_hv_kv"])
+        for (table, index), ends in topology.series.items()
+        if "hv_bus" in ends
+    ]
+    misfits = check_supplies(supplies, "That is the vn_kv of its HV bus.", "Correct it, or else vn_hv_kv.")
+    dead, unused = _warnings(net, topology)
     source = next(label for label, bus in at.items() if bus == source_bus)
     if not source.startswith("ext_grid"):
         raise InputError(f"The head is fed by the slack {source}. Replace it with an ext_grid.")
@@ -110,7 +122,11 @@ def _describe(net: Net, topology: Topology, head_at: str | None) -> tuple[Feeder
         links=tuple(links),
         dead_buses=tuple(name for index, name in bus_name.items() if index not in live),
         symmetric=is_symmetric(net),
-        warnings=(*_warnings(net, topology), *placing),
+        warnings=(*dead, *unused, *placing, *outside, *misfits),
+        causes=(*dead, *outside, *misfits),
+        sources=tuple(at.items()),
+        load_buses=load_buses,
+        dead_loads=len(loads) - len(load_buses),
     )
     return feeder, elements
 
@@ -140,23 +156,30 @@ def _position(geo: Any) -> tuple[float, float] | tuple[None, None]:
     return (x, y) if math.isfinite(x + y) else (None, None)
 
 
-def _warnings(net: Net, topology: Topology) -> list[str]:
+def _warnings(net: Net, topology: Topology) -> list[list[str]]:
+    """Of what is dead, and of what is not run."""
+
     def stranded(table: str) -> Any:
         rows = in_service(net, table)
         return rows[~rows.bus.isin(topology.live)]
 
     name = names(net.bus)
     options = net.user_pf_options
-    found = {
+    dead = {
         "Buses with no path to a source are left out": [
             name[index] for index in in_service(net, "bus").index if index not in topology.live
         ],
         "Loads and generators on dead buses are left out": [
             label for table in INJECTIONS for label in labels(net, table, stranded(table))
         ],
+    }
+    unused = {
         "Controllers are not run, so taps and set points stay where the model leaves them": labels(
             net, "controller", in_service(net, "controller")
         ),
         "Saved power-flow options are not applied": [key for key in _CONTROL_OPTIONS if options.get(key)],
     }
-    return [f"{what} ({len(which)}): {listing(which, 5)}." for what, which in found.items() if which]
+    return [
+        [f"{what} ({len(which)}): {listing(which, 5)}." for what, which in found.items() if which]
+        for found in (dead, unused)
+    ]

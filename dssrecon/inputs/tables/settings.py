@@ -89,7 +89,7 @@ def _choice(table: str, name: str, given: Sequence[str], allowed: Sequence[str],
     flag = "--" + name.replace("_", "-")
     values = {key.lower(): value.lower() if allowed else value for key, value in pairs(given)}
     for key, value in values.items():
-        if key and key not in TABLES:
+        if key and key not in TABLES and (name, key) != ("encoding", "network"):
             faults.append(f'{flag}: "{key}" is not a table. The tables are {", ".join(TABLES)}.')
         if allowed and value not in allowed:
             faults.append(f'{flag}: "{value}" should be {" or ".join(allowed)}.')

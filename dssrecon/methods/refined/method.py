@@ -12,7 +12,6 @@ from dssrecon.backends.batch.backend import BatchBackend
 from dssrecon.core.arrays import Floats, Ints
 from dssrecon.core.measurement import Reading, SetAside
 from dssrecon.core.problem import Problem, Traits
-from dssrecon.errors import UnsupportedError
 from dssrecon.methods.base import Estimate
 from dssrecon.methods.refined import hyperparameters
 from dssrecon.methods.refined.band import Bands
@@ -36,12 +35,7 @@ class RefinedMethod:
 
     def __init__(self, problem: Problem, solver: Callable[[], BatchBackend]) -> None:
         self._problem = problem
-        try:
-            batch = solver()
-        except UnsupportedError as error:
-            raise UnsupportedError(
-                [*error.faults, "The refined method cannot use this network. Try --method paper."]
-            ) from error
+        batch = solver()
         prior = Prior(problem, hyperparameters.initial(problem))
         network = Sensitivities(batch, np.median(prior.moments(hyperparameters.sample(problem.metered)).mean, axis=0))
         self._fit = fit(prior, network)

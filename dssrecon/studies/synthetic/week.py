@@ -61,7 +61,7 @@ def open_site(case: Case) -> Site:
     network = profiles = None
     warnings: list[str] = []
     with faults.gather():
-        network = open_network(case.network, case.head_at)
+        network = open_network(case.network, case.head_at, case.network_encoding)
     with faults.gather():
         profiles = read_profiles(case.profiles, case)
     with faults.gather():

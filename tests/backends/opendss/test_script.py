@@ -39,9 +39,9 @@ def clean_volts(text=CLEAN):
     return pytest.approx(volts(script_from_text(text, "clean")), abs=1e-7)
 
 
-def plain_volts(master, *before):
+def plain_volts(master, *before, after=()):
     with open_engine(script_from_text("new circuit.a", "test")) as engine:
-        for command in ("clear", *before, f'redirect "{master}"'):
+        for command in ("clear", *before, f'redirect "{master}"', *after):
             engine.Text.Command(command)
         return pytest.approx(solved(engine), rel=1e-9, abs=1e-7)
 
@@ -275,5 +275,6 @@ def test_published_models_give_the_voltages_of_a_plain_compile(shared, tmp_path,
     copy.write_text("\n".join(kept))
     before = ["set defaultbasefrequency=50"] if "australia" in name else []
     ours = volts(read_script(master))
-    assert ours == plain_volts(copy, *before)
+    never_solved = "123Master" in name or "8500-Node/Master" in name
+    assert ours == plain_volts(copy, *before, after=["solve maxiterations=100 maxcontroliter=100"] * never_solved)
     assert max(ours.values()) > 200

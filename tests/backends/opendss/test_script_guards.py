@@ -85,7 +85,10 @@ def test_the_actions_that_change_the_circuit_are_kept(tmp_path):
 def test_every_command_is_run_dropped_or_refused_with_a_reason():
     followed = "new edit batchedit ~ m more redirect compile set solve solveall clear clearall cd var //"
     others = {*followed.split(), "buscoords", "latlongcoords"}
-    assert set(syntax.commands().names) == policy.RUN | policy.DROPPED | set(policy.REFUSED) | others
+    assert (
+        set(syntax.commands().names) - syntax.commands().too_new
+        == policy.RUN | policy.DROPPED | set(policy.REFUSED) | others
+    )
 
 
 def test_all_faults_are_named_at_once(tmp_path):

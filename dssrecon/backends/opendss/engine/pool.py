@@ -5,14 +5,15 @@ import faulthandler
 import re
 import sys
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, partial
 from itertools import count
 from typing import Any, Protocol, TypeAlias
 
+from dssrecon.backends.opendss.engine.controls import hold_switches, solve_without_trips
 from dssrecon.backends.opendss.engine.replay import excuse
-from dssrecon.backends.opendss.text.policy import SWITCHES, is_control
+from dssrecon.backends.opendss.text.notes import Note, Notes
 from dssrecon.backends.opendss.text.syntax import Command
 from dssrecon.errors import InputError
 
@@ -39,7 +40,9 @@ class _Pool:
         self._permissions: dict[str, bool] = {}
 
     @contextmanager
-    def lend(self, commands: Sequence[Command] | None = None, *, keep: bool = False) -> Iterator[Engine]:
+    def lend(
+        self, commands: Sequence[Command] | None = None, *, keep: bool = False, notes: Notes | None = None
+    ) -> Iterator[Engine]:
         with self._restricted():
             with self._lock:
                 engine = self._idle.pop() if self._idle else _new_engine()
@@ -48,7 +51,7 @@ class _Pool:
                 if held is not None and held is not commands:
                     _reset(engine)
                 if commands is not None and held is not commands:
-                    _run(engine, commands)
+                    _run(engine, commands, notes or Notes())
                 yield engine
                 if keep and commands:
                     self._kept[id(engine)] = commands
@@ -80,12 +83,13 @@ _pool = _Pool()
 
 
 @contextmanager
-def open_engine(script: Commands, *, keep: bool = False) -> Iterator[Engine]:
+def open_engine(script: Commands, *, keep: bool = False, notes: Notes | None = None) -> Iterator[Engine]:
     """Lend an engine that holds the script's circuit, in the state that the script leaves it.
 
     With `keep`, the borrower changes nothing, so the next one need not compile the same script again.
+    `notes` gets what happens as it is compiled.
     """
-    with _pool.lend(script.commands, keep=keep) as engine:
+    with _pool.lend(script.commands, keep=keep, notes=notes) as engine:
         yield engine
 
 
@@ -104,15 +108,24 @@ def fault(command: Command, message: str) -> str:
     return f"{command.where}: OpenDSS says: {message.strip()[:400]}"
 
 
-def _run(engine: Engine, commands: Sequence[Command]) -> None:
+def _run(engine: Engine, commands: Sequence[Command], notes: Notes) -> None:
     # The C interface reports errors even if the caller has turned OpenDSSDirect.py's exceptions off.
     interface = engine.dss_lib
-    for command in commands:
+
+    def run(command: Command) -> None:
         text = command.text.encode(errors="surrogateescape")
         interface.Text_Set_Command(text)
         if (number := interface.Error_Get_Number()) and not excuse(text, number):
             message = engine.dss_ffi.string(interface.Error_Get_Description()).decode(errors="replace")
             raise InputError(fault(command, message))
+
+    for command in commands:
+        if command.text != "solve":
+            run(command)
+            continue
+        for device, closed_again in solve_without_trips(engine, partial(run, command)):
+            verb = "blew" if device.lower().startswith("fuse.") else "tripped"
+            notes.add(Note.TRIPPED if closed_again else Note.CLEARED, f"{device} {verb} in a Solve ({command.where})")
     if not engine.Basic.NumCircuits():
         raise InputError(f"{commands[-1].where if commands else 'The script'}: no circuit is defined.")
     # A Solve that failed must not spoil the next: any command lifts its abort flag.
@@ -166,39 +179,3 @@ def _pin_environment() -> None:
     size = next(number for number in count(1) if not entries[number - 1]) * ctypes.sizeof(environ)
     libc.malloc.restype = ctypes.c_void_p
     environ.value = ctypes.memmove(libc.malloc(size), environ, size)
-
-
-_CONTROLS_OFF = -1
-
-
-def hold_switches(engine: Engine) -> None:
-    """Disable their controls, since any `Set Mode` would make those put them back to normal."""
-    if engine.SwtControls.Count() and engine.Solution.ControlMode() != _CONTROLS_OFF:
-        _carry_out_orders(engine)
-    _enable(engine, _enabled_controls(engine, (*SWITCHES, "capcontrol").__contains__), enabled=False)
-
-
-def _enabled_controls(engine: Engine, is_wanted: Callable[[str], bool]) -> list[str]:
-    names = []
-    for name in engine.Circuit.AllElementNames():
-        if is_wanted(name.lower().partition(".")[0]):
-            engine.Circuit.SetActiveElement(name)
-            names += [name] if engine.CktElement.Enabled() else []
-    return names
-
-
-def _carry_out_orders(engine: Engine) -> None:
-    """A SwtControl's Action or Normal waits for the next Solve, which a master need not have."""
-    others = _enabled_controls(engine, lambda kind: kind != "swtcontrol" and is_control(kind))
-    _enable(engine, others, enabled=False)
-    engine.CtrlQueue.ClearQueue()
-    engine.Solution.SampleControlDevices()
-    engine.CtrlQueue.DoAllQueue()
-    _enable(engine, others, enabled=True)
-
-
-def _enable(engine: Engine, names: list[str], *, enabled: bool) -> None:
-    # Not by Edit, after which a CapControl closes its capacitor.
-    for name in names:
-        engine.Circuit.SetActiveElement(name)
-        engine.CktElement.Enabled(enabled)

@@ -13,6 +13,7 @@ from pathlib import Path
 from dssrecon.backends.opendss.engine import replay
 from dssrecon.backends.opendss.engine.pool import fault
 from dssrecon.backends.opendss.text.notes import Note, Notes
+from dssrecon.backends.opendss.text.references import undefined_reference
 from dssrecon.backends.opendss.text.syntax import Command
 from dssrecon.errors import Faults
 
@@ -64,7 +65,8 @@ def try_commands(
             if excuse:
                 notes.add(Note[excuse], commands[started - 1].where)
             else:
-                faults.append(fault(commands[started - 1], message))
+                cause, command = undefined_reference(commands, started - 1, message), commands[started - 1]
+                faults.append(f"{command.where}: {cause}" if cause else fault(command, message))
         elif any(words in entry for words in _UNBUILDABLE):
             faults.append(fault(replace(commands[-1], where="On building the circuit"), entry))
     if child.returncode and not started:

@@ -1,13 +1,14 @@
 """An OpenDSS model as a flat list of commands that are safe to run."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from dssrecon.backends.opendss.engine.elements import Element
-from dssrecon.backends.opendss.engine.pool import warm_up
+from dssrecon.backends.opendss.engine.pool import open_engine, warm_up
 from dssrecon.backends.opendss.engine.probe import start_child, try_commands
 from dssrecon.backends.opendss.text.flatten import flatten
+from dssrecon.backends.opendss.text.notes import CAUSES
 from dssrecon.backends.opendss.text.syntax import Command
 
 
@@ -19,6 +20,10 @@ class Script:
     spellings: Mapping[str, str] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
     elements: tuple[Element, ...] = ()  # as the commands leave them, once they have been read
+    causes: tuple[str, ...] = ()  # the warnings that may be why a bus is missing
+    has_legacy_names: bool = False  # from a file that is not Unicode
+    code_page: str | None = None  # of such files, unless it is Windows-1252 by default
+    needs_frequency: bool = False  # it has lines given by their geometry, and states no frequency
 
     @property
     def is_converted(self) -> bool:
@@ -26,12 +31,22 @@ class Script:
         return not self.files
 
 
-def read_script(master: Path) -> Script:
+def read_script(master: Path, encoding: str | None = None) -> Script:
     """Read a user's master file and all that it redirects to, and make sure that the engine survives it."""
     with start_child() as child:  # it starts up while we read
-        draft = flatten(master)
+        draft = flatten(master, encoding)
         try_commands(child, draft.commands, draft.notes, meanwhile=warm_up)
-    return Script(tuple(draft.commands), draft.files.digests, draft.spellings, draft.notes.warnings())
+    script = Script(tuple(draft.commands), draft.files.digests, draft.spellings)
+    with open_engine(script, keep=True, notes=draft.notes):
+        frequencies, by_geometry = draft.frequencies, any(kind == "line" for kind, _ in draft.used)
+        return replace(
+            script,
+            warnings=draft.notes.warnings(),
+            causes=draft.notes.warnings(CAUSES),
+            has_legacy_names=draft.files.has_legacy_names,
+            code_page=draft.files.code_page,
+            needs_frequency=by_geometry and frequencies.is_assumed and not frequencies.fifty_at,
+        )
 
 
 def script_from_text(text: str, name: str) -> Script:

@@ -1,16 +1,18 @@
 """Describe an open OpenDSS circuit as a `Feeder`."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 from dssrecon.backends.opendss.engine.elements import INJECTORS, Element
 from dssrecon.backends.opendss.engine.pool import Engine
 from dssrecon.backends.opendss.model.bases import voltage_bases
 from dssrecon.backends.opendss.model.equipment import read_injection, read_line, read_transformer
+from dssrecon.backends.opendss.model.supply import supply_warnings
 from dssrecon.backends.opendss.model.topology import TRANSFORMERS, Topology, survey, three_wire_buses
+from dssrecon.backends.opendss.text.syntax import items
 from dssrecon.core.feeder import Branch, Bus, Feeder
 from dssrecon.core.head_point import place_head
-from dssrecon.errors import listing
+from dssrecon.errors import InputError, listing
 
 _CLASS_NAMES = {"pvsystem": "PVSystem", "autotrans": "AutoTrans"}
 _CONTROLS = ("RegControl", "CapControl", "InvControl", "ExpControl", "StorageController")
@@ -46,8 +48,16 @@ def describe(engine: Engine, elements: Sequence[Element], spellings: Mapping[str
     carrying = (e for e in elements if e.kind in INJECTORS or len(set(e.buses)) > 1)
     counts = Counter(bus for element in carrying for bus in set(names.buses(element)))
     bare = {bus for bus, count in counts.items() if count == 1}
-    head, fed, source_bus, placing = place_head(head_at, branches, links, source_buses, rated_kva, bare)
-    warnings += placing
+    load_buses = [names.bus(e.buses[0]) for e in elements if e.kind == "load" and e.buses[0] in topology.live]
+    causes = _dead_warnings(elements, topology, names, source_buses)
+    try:
+        head, fed, source_bus, placing, outside = place_head(
+            head_at, branches, links, source_buses, rated_kva, bare, load_buses
+        )
+    except InputError as error:
+        raise InputError([*error.faults, *causes]) from error
+    causes += [*outside, *supply_warnings(engine, elements, topology, sources[0], names.element)]
+    warnings += [*placing, *causes]
 
     three_wire = three_wire_buses(elements, topology)
     buses = []
@@ -84,6 +94,10 @@ def describe(engine: Engine, elements: Sequence[Element], spellings: Mapping[str
         links=tuple(links),
         dead_buses=tuple(map(names.bus, topology.dead_buses)),
         warnings=tuple(warnings),
+        causes=tuple(causes),
+        sources=tuple(source_buses.items()),
+        load_buses=tuple(load_buses),
+        dead_loads=sum(element.kind == "load" for element in elements) - len(load_buses),
     )
 
 
@@ -134,13 +148,32 @@ def _connections(
     return branches, links, rated_kva
 
 
-def _topology_warnings(elements: Sequence[Element], topology: Topology, names: _Names) -> list[str]:
+def _dead_warnings(
+    elements: Sequence[Element], topology: Topology, names: _Names, sources: Mapping[str, str]
+) -> list[str]:
     dead = set(topology.dead_buses)
     found = {
         "Buses with no path to a source are left out": list(map(names.bus, topology.dead_buses)),
         "Loads and generators on dead buses are left out": [
             names.element(element) for element in elements if element.kind in INJECTORS and element.buses[0] in dead
         ],
+        "Open, between a live bus and a dead one, are": [
+            names.element(e) for e in elements if e.opened and dead & set(e.buses) and set(e.buses) - dead
+        ],
+    }
+    warnings = _listed(found)
+    touched = {bus for e in elements if e.kind != "vsource" and len(set(e.buses)) > 1 for bus in names.buses(e)}
+    if dead and touched.isdisjoint(sources.values()):
+        name, bus = next(iter(sources.items()))
+        warnings.append(
+            f'{name} is at bus "{bus}", which no line or transformer touches. Give it the feeder\'s first bus, with '
+            "Bus1= on the New Circuit line."
+        )
+    return warnings
+
+
+def _topology_warnings(elements: Sequence[Element], topology: Topology, names: _Names) -> list[str]:
+    found = {
         "Dead nodes on live buses are left out": [f"{names.bus(bus)}.{n}" for bus, n in topology.dead_nodes],
         "Live nodes above 3 are solved, but not reported": [
             f"{names.bus(bus)}.{n}" for bus, live in topology.live.items() for n in live if n > 3
@@ -152,6 +185,10 @@ def _topology_warnings(elements: Sequence[Element], topology: Topology, names: _
             names.element(element) for element in elements if element.kind == "fault"
         ],
     }
+    return _listed(found)
+
+
+def _listed(found: Mapping[str, list[str]]) -> list[str]:
     return [f"{what} ({len(which)}): {listing(which, 5)}." for what, which in found.items() if which]
 
 
@@ -169,7 +206,16 @@ def _state_warnings(engine: Engine) -> list[str]:
         warnings.append(f"The model leaves {', '.join(settings)} set. This is reset for the run.")
     counts = Counter(name.partition(".")[0] for name in engine.Circuit.AllElementNames())
     if controls := [f"{counts[kind]} {kind}" for kind in _CONTROLS if counts[kind]]:
+        taps = f" The taps are {listing(_taps(engine), 4)}." if engine.RegControls.First() else ""
         warnings.append(
-            f"Controls are frozen ({', '.join(controls)}): taps and capacitors stay where the model leaves them."
+            f"Controls are frozen ({', '.join(controls)}): taps and capacitors stay where the model leaves them.{taps}"
         )
     return warnings
+
+
+def _taps(engine: Engine) -> Iterator[str]:
+    for control in engine.RegControls:
+        name, winding = control.Transformer(), control.TapWinding()
+        if engine.Circuit.SetActiveElement(f"transformer.{name}") < 0:
+            engine.Circuit.SetActiveElement(f"autotrans.{name}")
+        yield f"{float(items(engine.Properties.Value('Taps'))[winding - 1]):.5g} on {name}"

@@ -124,6 +124,8 @@ def _no_load_volt(
     try:
         volt = splu(y_siemens.tocsc()).solve(source_currents_amp(engine)[kept])
     except RuntimeError as error:
+        if "singular" not in str(error):  # out of memory
+            raise
         raise InputError(
             "The network cannot be solved even with no load: an element has no impedance, or a part of it "
             "has no path to earth."

@@ -4,11 +4,9 @@ import re
 from dataclasses import replace
 
 from dssrecon.backends.opendss.engine.script import Script
-from dssrecon.backends.opendss.text.files import UTF16_MARKS, decode
+from dssrecon.backends.opendss.text.files import decode, encode, is_unicode
 from dssrecon.backends.opendss.text.notes import Note
 from dssrecon.errors import InputError, listing
-
-_LEGACY = "cp1252"
 
 
 def with_own_frequency(script: Script) -> Script:
@@ -25,15 +23,15 @@ def in_own_bytes(text: str, script: Script) -> bytes:
 
     OpenDSS matches names that are not UTF-8 byte for byte, and ignores the edit of a name that it does not find.
     """
-    if not _noted(script, Note.ENCODING):
+    if not script.has_legacy_names:
         return text.encode()
     legacy = unicode = ""
     for path in script.files:
         data = path.read_bytes()
-        if data.startswith(UTF16_MARKS) or data.decode(errors="ignore").encode() == data:
+        if is_unicode(data):
             unicode += decode(data)
         else:
-            legacy += decode(data)
+            legacy += decode(data, script.code_page)
     names = {key: own for key, own in script.spellings.items() if not own.isascii() and own in legacy}
     if mixed := sorted({own for own in names.values() if own in unicode}):
         raise InputError(
@@ -41,7 +39,7 @@ def in_own_bytes(text: str, script: Script) -> bytes:
             f"{listing(mixed)}. Save them all as UTF-8."
         )
     for key, own in names.items():
-        spelled = key[: -len(own)] + own.encode(_LEGACY, "replace").decode("ascii", "surrogateescape")
+        spelled = key[: -len(own)] + encode(own, script.code_page).decode("ascii", "surrogateescape")
         whole_name = rf"""(?<![^\s="'\[({{]){re.escape(key)}(?![^\s."'\])}}])"""
         text = re.sub(whole_name, spelled.replace("\\", r"\\"), text)
     return text.encode(errors="surrogateescape")

@@ -7,7 +7,7 @@ from pathlib import Path
 from dssrecon.backends.opendss.text.draft import Draft
 from dssrecon.backends.opendss.text.files import UTF16_MARKS, decode, split_lines
 from dssrecon.backends.opendss.text.notes import Note
-from dssrecon.backends.opendss.text.syntax import Parameter, fold, join, quote, split, unquote
+from dssrecon.backends.opendss.text.syntax import Parameter, fold, items, join, quote, split, unquote
 from dssrecon.errors import InputError
 
 # The engine reads numbers three times as fast from a command as from a file. Past this, memory counts more.
@@ -31,6 +31,16 @@ class DataFiles:
             values, path = self.column(name, points)
             return values or quote(f"file={path}")
         return quote(join(f"{kind}={self.path(name)}", options))
+
+    def numbers(self, written: str) -> list[str]:
+        """All the values of an array, which may be in a text file."""
+        value = self._draft.value(written)
+        (kind, name), *_ = split(value)[0] or [("", "")]
+        if kind.lower() == "file":
+            value = " ".join(split_lines(decode(self._draft.files.read(self._find(self._draft.value(name))))))
+        elif kind:
+            raise InputError(f"{value} cannot be read here. Give the values in XArray and YArray.")
+        return items(quote(re.sub(r"[][()|]", " ", value)))
 
     def path(self, name: str) -> str:
         path = self._find(name)
@@ -62,7 +72,7 @@ class DataFiles:
             draft.emit(verb, [("", quote(str(path)))])
         else:  # the engine would miss the buses that a mark or an encoding disguises
             draft.emit("makebuslist", [])
-            for line in split_lines(decode(data)):
+            for line in split_lines(decode(data, draft.files.code_page)):
                 cells = [cell for _, cell in split(line)[0]]
                 if len(cells) >= 3 and fold(unquote(cells[0])) in draft.spellings:
                     names = ("bus", "x", "y") if verb == "buscoords" else ("bus", "y", "x")

@@ -15,13 +15,18 @@ from dssrecon.errors import InputError, listing
 MOST_BYTES = 256 * 2**20
 UTF16_MARKS = (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
 
+# Windows-1252 as Windows has it: its five unused bytes stay distinct, or two names could become one.
+_WESTERN = "".join(bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256))
 _ABSOLUTE = re.compile(r"/|[A-Za-z]:/")
 
 
 class Files:
     """The files that one script names, and the folder that its relative paths start from."""
 
-    def __init__(self, master: Path, notes: Notes) -> None:
+    def __init__(self, master: Path, notes: Notes, encoding: str | None = None) -> None:
+        """`encoding` is that of any file that is not Unicode."""
+        self.code_page = _code_page(encoding)
+        self.has_legacy_names = False
         self.master = _tidy(master.absolute())
         self.folder = self.master.parent
         self.digests: dict[Path, str] = {}
@@ -73,12 +78,18 @@ class Files:
 
     def lines(self, path: Path) -> list[str]:
         data = self.read(path)
-        text = decode(data)
+        text = decode(data, self.code_page)
         if "\0" in text:
             raise InputError(f"{self.label(path)} is not a text file.")
         lines = split_lines(text)
-        if not data.isascii() and _encoding(data) == "cp1252" and any(map(_has_accent, lines)):
-            self._notes.add(Note.ENCODING, self.label(path))
+        if not is_unicode(data) and (accented := [line for line in lines if _has_accent(line)]):
+            self.has_legacy_names = True
+            if not self.code_page:
+                self._notes.add(Note.ENCODING, self.label(path))
+            elif any("\ufffd" in COMMENT.split(line)[0] for line in accented):
+                raise InputError(
+                    f"{self.label(path)} is not {self.code_page}. Name its code page, as in --encoding network=cp1252."
+                )
         return lines
 
     def _respell(self, path: Path) -> Path | None:
@@ -108,18 +119,33 @@ class Files:
         return self._listings[folder]
 
 
-def _encoding(data: bytes) -> str:
-    if data.startswith(UTF16_MARKS):
-        return "utf-16"
+def _code_page(encoding: str | None) -> str | None:
+    """A Unicode encoding is none, since such a file tells its own."""
     try:
-        data.decode()
-    except UnicodeDecodeError:
-        return "cp1252"
-    return "utf-8"
+        return (
+            None if not encoding or "a".encode(encoding) != b"a" or "utf" in codecs.lookup(encoding).name else encoding
+        )
+    except LookupError:
+        raise InputError(f'--encoding: "{encoding}" is not a text encoding.') from None
 
 
-def decode(data: bytes) -> str:
-    text = data.removeprefix(codecs.BOM_UTF8).decode(_encoding(data), "replace")
+def is_unicode(data: bytes) -> bool:
+    return data.isascii() or data.startswith(UTF16_MARKS) or data.decode(errors="ignore").encode() == data
+
+
+def encode(text: str, code_page: str | None) -> bytes:
+    """As `decode` read it from a file that is not Unicode."""
+    if code_page:
+        return text.encode(code_page, "replace")
+    return codecs.charmap_encode(text, "replace", codecs.charmap_build(_WESTERN))[0]
+
+
+def decode(data: bytes, code_page: str | None = None) -> str:
+    if is_unicode(data):
+        text = data.decode("utf-16" if data.startswith(UTF16_MARKS) else "utf-8", "replace")
+    else:
+        data = data.removeprefix(codecs.BOM_UTF8)
+        text = data.decode(code_page, "replace") if code_page else data.decode("latin-1").translate(_WESTERN)
     # Files joined end to end keep their byte-order marks, and old editors end a file with Ctrl-Z.
     return text.replace("\ufeff", "").rstrip("\x1a")
 

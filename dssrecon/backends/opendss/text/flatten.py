@@ -12,9 +12,11 @@ from dssrecon.backends.opendss.text import frequency, policy, syntax
 from dssrecon.backends.opendss.text.datafiles import DataFiles
 from dssrecon.backends.opendss.text.draft import Draft
 from dssrecon.backends.opendss.text.edits import Edits
+from dssrecon.backends.opendss.text.newer import is_yes, too_new
 from dssrecon.backends.opendss.text.notes import Note
+from dssrecon.backends.opendss.text.switches import Switches
 from dssrecon.backends.opendss.text.syntax import Command, Parameter, quote, split
-from dssrecon.errors import Faults, InputError
+from dssrecon.errors import Faults, InputError, listing
 
 MOST_DEPTH = 32
 MOST_REDIRECTS = 20_000
@@ -28,9 +30,9 @@ class _GiveUpError(Exception):
     """Reading on would take too long, or add nothing."""
 
 
-def flatten(master: Path) -> Draft:
+def flatten(master: Path, encoding: str | None = None) -> Draft:
     """All the commands of a model that the engine is to run, in order."""
-    draft = Draft(master)
+    draft = Draft(master, encoding)
     _Walk(draft).run()
     if draft.circuit_at is None:
         raise InputError(
@@ -40,6 +42,15 @@ def flatten(master: Path) -> Draft:
     if needed := draft.frequencies.needed():
         draft.commands.insert(draft.circuit_at, Command(f"set defaultbasefrequency={needed.hz}", needed.where))
         draft.notes.add(Note.FREQUENCY, f"{needed.hz:g} Hz ({needed.where})")
+    if draft.frequencies.is_assumed and draft.frequencies.fifty_at:
+        draft.notes.add(Note.SIXTY_HERTZ, f"it has data for 50 Hz ({draft.frequencies.fifty_at})")
+    for switch in draft.switches.decided_by_normal():
+        draft.notes.add(Note.BY_NORMAL, switch)
+    if draft.unsettled and draft.controls_act:
+        draft.where = "the Solve added after the script"
+        draft.emit("set", [("maxiterations", "100"), ("maxcontroliter", "100")])
+        draft.emit("solve", [])
+        draft.notes.add(Note.SETTLED, listing(draft.unsettled, 3))
     return draft
 
 
@@ -58,6 +69,7 @@ class _Walk:
             self._read(self._files.master)
         except _GiveUpError as error:
             self._faults.append(f"{self._draft.where}: {error}")
+        self._faults += [fault for needs, fault in self._draft.doubts if needs & self._draft.used][:MOST_FAULTS]
         self._faults.raise_if_any()
 
     def _read(self, path: Path) -> None:
@@ -139,12 +151,19 @@ class _Walk:
         if verb in policy.SELECTING and parameters:
             target = self._draft.value(parameters[0][1])
             self._edits.select(target.rpartition(".")[0] if verb == "?" else target)
-        if verb in policy.RUN:
+        if verb in syntax.commands().too_new:
+            self._drop_newer(syntax.commands(), verb)
+        elif verb in policy.RUN:
             self._draft.emit(verb, [(name and quote(name), written) for name, written in parameters])
         elif verb in policy.DROPPED:
             self._draft.notes.add(Note.DROPPED, spelled)
         else:
             raise InputError(f"{spelled} {policy.REFUSED.get(verb, 'is not supported.')}")
+
+    def _drop_newer(self, words: syntax.Words, name: str) -> None:
+        if words.newer.matters(words.spelled[name]):
+            raise too_new(f"The {words.kind} {words.spelled[name]}")
+        self._draft.notes.add(Note.NEWER, words.spelled[name])
 
     def _define(self, parameters: list[Parameter]) -> None:
         for name, written in parameters:
@@ -156,6 +175,7 @@ class _Walk:
         self._draft.variables.clear()
         self._draft.spellings.clear()
         self._draft.circuit_at = None
+        self._draft.switches, self._draft.unsettled, self._draft.controls_act = Switches(), [], True
         self._edits.forget()
         self._draft.emit("clear", [])
 
@@ -195,12 +215,20 @@ class _Walk:
             self._draft.emit("set", kept)
         if solve:
             self._draft.emit("solve", [])
+            if self._draft.controls_act:
+                self._draft.unsettled.clear()
 
     def _option(self, name: str, value: str) -> bool:
         """Follow one option, and say whether the engine is to have it."""
         draft = self._draft
         if name == "datapath":
             self._change_folder(value)
+            return False
+        if name in syntax.options().too_new:
+            self._drop_newer(syntax.options(), name)
+            return False
+        if name == "algorithm" and value.lower().startswith("nc"):
+            draft.notes.add(Note.NEWER, f"Algorithm={value}")
             return False
         if name not in policy.OPTIONS:
             draft.notes.add(Note.DROPPED, f"Set {syntax.options().spelled[name]}")
@@ -211,7 +239,9 @@ class _Walk:
         if name in frequency.OPTIONS:
             draft.frequencies.set_option(name, frequency.Setting(frequency.hertz(value), draft.where))
         elif name == "allowduplicates":
-            draft.allows_duplicates = value.lower().startswith(("y", "t"))
+            draft.allows_duplicates = is_yes(value)
+        elif name == "controlmode":
+            draft.controls_act = not value.lower().startswith("o")
         elif name in ("object", "element"):
             self._edits.select(value)
         return True

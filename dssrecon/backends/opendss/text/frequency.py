@@ -22,6 +22,11 @@ class Frequencies:
     at_creation: Setting | None = None  # the default when New Circuit ran
     source: Setting | None = None  # given on the circuit's own source
     solution: Setting | None = None  # set after New Circuit
+    fifty_at: str | None = None  # where an element's data are first said to be for 50 Hz
+
+    @property
+    def is_assumed(self) -> bool:
+        return not (self.at_creation or self.source or self.solution)
 
     def new_circuit(self) -> None:
         self.at_creation, self.source, self.solution = self.default, None, None

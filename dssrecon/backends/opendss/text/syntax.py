@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 
+from dssrecon.backends.opendss.text.newer import newer
 from dssrecon.errors import InputError, did_you_mean
 
 COMMENT = re.compile("!|//")
@@ -39,6 +40,11 @@ def split(line: str) -> tuple[list[Parameter], str]:
     return parameters, ""
 
 
+def items(written: str) -> list[str]:
+    """The values in an array, or a single one."""
+    return [unquote(value) for _, value in split(unquote(written))[0]]
+
+
 def join(head: str, parameters: list[Parameter]) -> str:
     return " ".join([head, *[f"{name}={value}" if name else value for name, value in parameters]])
 
@@ -62,11 +68,13 @@ def fold(name: str) -> str:
 
 
 class Words:
-    """The commands, the options, or the properties of one class, in the engine's order."""
+    """The commands, the options, or the properties of one class, in the engine's order. Newer words come last."""
 
-    def __init__(self, kind: str, spelled: list[str]) -> None:
+    def __init__(self, kind: str, section: str) -> None:
         self.kind = kind
-        self.spelled = {word.lower(): word for word in spelled}
+        self.newer = newer(section.lower())
+        self.too_new = frozenset(map(str.lower, self.newer.words))
+        self.spelled = {word.lower(): word for word in (*vocabulary()[section], *self.newer.words)}
         self.names = list(self.spelled)
         # A whole word wins; failing that, the first word that starts so.
         self.places = {name: place for place, name in enumerate(self.names)}
@@ -89,7 +97,7 @@ class Words:
         place = -1
         for name, value in parameters:
             place = self.place(name) if name else place + 1
-            if place == len(self.names):
+            if not name and place >= len(self.names) - len(self.too_new):
                 raise InputError(f"{value[:40]} has no name, and no {self.kind} is left to take it.")
             yield self.names[place], value
 
@@ -103,12 +111,12 @@ def vocabulary() -> dict[str, list[str]]:
 
 @cache
 def commands() -> Words:
-    return Words("command", vocabulary()["commands"])
+    return Words("command", "commands")
 
 
 @cache
 def options() -> Words:
-    return Words("option", vocabulary()["options"])
+    return Words("option", "options")
 
 
 @cache
@@ -118,4 +126,4 @@ def properties(element_class: str) -> Words:
     if element_class not in classes:
         hint = did_you_mean(element_class[:40], classes.values())
         raise InputError(f'"{element_class[:40]}" is not an OpenDSS class; write Class.name.{hint}')
-    return Words(f"property of {classes[element_class]}", vocabulary()[classes[element_class]])
+    return Words(f"property of {classes[element_class]}", classes[element_class])

@@ -1,7 +1,7 @@
 """Read a pandapower JSON file as plain data.
 
 pandapower's own reader imports the modules that a file names and follows paths in it, so it is not used.
-Tables, numbers and lists are decoded here. Any other object, such as a controller, becomes None.
+Tables, numbers, lists and curves are decoded here. Any other object, such as a controller, becomes None.
 """
 
 import json
@@ -11,6 +11,7 @@ from typing import Any
 
 import pandas as pd
 
+from dssrecon.backends.pandapower.model import characteristics
 from dssrecon.backends.pandapower.model.tables import quiet
 from dssrecon.core.model import Net
 from dssrecon.errors import InputError
@@ -32,6 +33,8 @@ def load_net(path: Path) -> Net:
             return _net(json.loads(data, object_hook=_decode))
     except json.JSONDecodeError as error:
         raise InputError(f"{path}: not valid JSON at line {error.lineno}: {error.msg}.") from error
+    except MemoryError:
+        raise
     except Exception as error:  # pandas and pandapower raise every kind on a malformed table
         raise InputError(f"{path}: not a usable pandapower network: {error}") from error
 
@@ -63,6 +66,8 @@ def _decode(item: dict[str, Any]) -> Any:
         return _table(_parse(content), item)
     if kind == "GeoDataFrame":
         return _places(_parse(content))
+    if kind in characteristics.CLASSES:
+        return characteristics.curve(kind, _parse(content))
     if kind in SEQUENCES:
         return content
     if kind in ("bool", "bool_"):
@@ -126,6 +131,8 @@ def _net(content: Any) -> Net:
     if "format_version" not in content:
         net["format_version"] = net["version"]
     pandapower.convert_format(net, drop_invalid_geodata=True)
+    if isinstance(content.get("characteristic"), pd.DataFrame):
+        net["characteristic"] = content["characteristic"]
     controllers = content.get("controller")
     if controllers is not None:  # never run, but the user is told of them
         net["controller"] = controllers.assign(object=None)
