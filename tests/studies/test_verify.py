@@ -163,10 +163,10 @@ def test_the_text_names_the_bus_the_time_and_the_branch(case, monkeypatch):
 def test_a_wrong_sign_of_a_customers_power_is_caught_and_located(case, monkeypatch):
     sound = PandapowerBackend.solve
 
-    def flipped(backend, s_kva, source_pu):
+    def flipped(backend, s_kva, source_pu, *rest):
         s_kva = s_kva.copy()
         s_kva[:, 1] = s_kva[:, 1].conj()
-        return sound(backend, s_kva, source_pu)
+        return sound(backend, s_kva, source_pu, *rest)
 
     monkeypatch.setattr(PandapowerBackend, "solve", flipped)
     status, summary = checked(case, "--balanced")
