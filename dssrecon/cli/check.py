@@ -54,7 +54,9 @@ def _lines(found: Mapping[str, Any]) -> Iterator[str]:
             yield "          classes: " + ", ".join(f"{n} {name}" for name, n in group["classes"].items())
     measured = ", ".join(_QUANTITIES[name] for name in found["measured"])
     yield f"Meter     {measured}; P from {found['p_min_kw']:,.1f} to {found['p_max_kw']:,.1f} kW"
-    yield f"Sensors   {found['sensors']} series"
+    yield f"Sensors   {found['sensors']:,} series" + f", of {found['meters']:,} meters" * bool(found["meters"])
+    for table, name in found["layouts"].items():
+        yield f"Layout    {table}: {name}"
     yield f"Span      {found['start']} to {found['end']}"
     yield f"Snapshots {found['snapshots']:,} at {found['step_s'] / 60:g} minutes, {found['gaps']:,} in gaps"
     yield "The case can be run."

@@ -22,6 +22,9 @@ _TABLES = {
     "profiles": "Daily shapes by class. By default our own.",
 }
 
+_COMMON = ("timezone", "head_at", "method", "resample", "skip_unmatched", "layouts", "keep")
+_FIRST = ("Options", "Tables", "Common options")
+
 json_option = click.option("--json", "as_json", is_flag=True, help="Print the summary as JSON.")
 force_option = click.option("--force", is_flag=True, help="Replace an earlier result in --out.")
 
@@ -33,7 +36,7 @@ class _GroupedOption(click.Option):
 
 
 class CaseCommand(click.Command):
-    """Shows the case options in their groups."""
+    """Shows the case options in their groups, after the common ones."""
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         """Once CASE is given, --sensors takes all the files after it, as a shell lists them for *.csv."""
@@ -45,26 +48,33 @@ class CaseCommand(click.Command):
         return super().parse_args(ctx, spelt)
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        sections: dict[str, list[tuple[str, str]]] = {"Options": []}
+        sections: dict[str, list[tuple[str, str]]] = {title: [] for title in _FIRST}
         for parameter in self.get_params(ctx):
             if isinstance(parameter, click.Option) and (record := parameter.get_help_record(ctx)):
                 sections.setdefault(getattr(parameter, "section", "Options"), []).append(record)
         for title, records in sections.items():
-            with formatter.section(title):
-                formatter.write_dl(records)
+            if records:
+                with formatter.section(title):
+                    formatter.write_dl(records)
 
 
 def case_options(*, without: Collection[str] = ()) -> Callable[[Command], Command]:
     """Add a flag for each of a case's tables and options. Pass what the command gets through `given`."""
+    several: dict[str, Any] = {"multiple": True, "callback": _one_or_several}
     options = [
         click.option(
-            f"--{name}", cls=_GroupedOption, section="Tables", type=PATH, help=text, multiple=name == "sensors"
+            f"--{name}",
+            cls=_GroupedOption,
+            section="Tables",
+            type=PATH,
+            help=text,
+            **(several if name == "sensors" else {}),
         )
         for name, text in _TABLES.items()
         if name not in without
     ]
     options += [
-        _flag(declared, section=str(group.__doc__).rstrip("."))
+        _flag(declared, section=_FIRST[-1] if declared.name in _COMMON else str(group.__doc__).rstrip("."))
         for group in OPTION_GROUPS
         for declared in declared_options(group).values()
         if declared.name not in without
@@ -80,10 +90,11 @@ def case_options(*, without: Collection[str] = ()) -> Callable[[Command], Comman
 
 def given(options: Mapping[str, Any]) -> dict[str, Any]:
     """The options that the user typed, which override a case file's."""
-    typed = {name: value for name, value in options.items() if value is not None and value != ()}
-    if len(typed.get("sensors", ())) == 1:
-        typed["sensors"] = typed["sensors"][0]
-    return typed
+    return {name: value for name, value in options.items() if value is not None and value != ()}
+
+
+def _one_or_several(_ctx: click.Context, _option: click.Parameter, paths: tuple[Path, ...]) -> object:
+    return paths[0] if len(paths) == 1 else paths
 
 
 def finish(

@@ -28,7 +28,7 @@ _MOST_POINTS = 20
 def command(run: Path, measured: Path, as_json: bool, **options: Any) -> None:
     """Compare a run with voltages that you have measured.
 
-    MEASURED is a table in the sensors format: time, bus, phase and vm_volt.
+    MEASURED is a table in the sensors format, or a folder of them: time, meter or bus, phase and vm_volt.
     """
     from dssrecon.studies.score.run import score
 
@@ -42,8 +42,10 @@ def _lines(result: "Score") -> Iterator[str]:
     yield f"All points  {_errors(result.overall)}"
     if result.held_out and points.was_input.any():
         yield f"Held out    {_errors(result.held_out)}"
+    yield f"Naive is {result.baseline}. Debiased is with each point's own bias removed."
     yield ""
-    shown = points.head(_MOST_POINTS).drop(columns=["rmse_pu", "band_width_volt"]).dropna(axis="columns")
+    hidden = ["rmse_pu", "band_width_volt", "naive_debiased_rmse_volt", *["meter"] * (not points.meter.any())]
+    shown = points.head(_MOST_POINTS).drop(columns=hidden).dropna(axis="columns")
     yield shown.to_string(index=False, float_format="{:.3f}".format)
     if len(points) > _MOST_POINTS:
         yield f"These are the worst {_MOST_POINTS}. --json lists all."
@@ -52,7 +54,9 @@ def _lines(result: "Score") -> Iterator[str]:
 def _errors(errors: "Errors") -> str:
     text = (
         f"RMSE {errors.rmse_volt:.3f} V ({errors.rmse_pu:.5f} p.u.), MAE {errors.mae_volt:.3f} V, "
-        f"largest {errors.max_volt:.3f} V, bias {errors.bias_volt:+.3f} V"
+        f"largest {errors.max_volt:.3f} V, bias {errors.bias_volt:+.3f} V\n"
+        f"{'':12}debiased {errors.debiased_rmse_volt:.3f} V; naive {errors.naive_rmse_volt:.3f} V, "
+        f"and debiased {errors.naive_debiased_rmse_volt:.3f} V"
     )
     if errors.coverage is None:
         return text

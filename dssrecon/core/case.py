@@ -1,6 +1,5 @@
 """What to run: the inputs and every option, validated once."""
 
-import tomllib
 from dataclasses import KW_ONLY, dataclass, replace
 from os import PathLike
 from pathlib import Path
@@ -8,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 from dssrecon.core.option import declared_options, option
 from dssrecon.core.parameters import CouplerParameters, LimitOptions, MeterAccuracy, PriorParameters, TableOptions
+from dssrecon.core.sources import read_toml
 from dssrecon.errors import Faults, InputError, did_you_mean
 
 if TYPE_CHECKING:
@@ -80,6 +80,8 @@ class Case(RunOptions, TableOptions, LimitOptions, PriorParameters, CouplerParam
         for name, declared in OPTIONS.items():
             with faults.gather():
                 object.__setattr__(self, name, declared.accept(getattr(self, name)))
+        if not faults:
+            object.__setattr__(self, "layouts", tuple(str(Path(path).absolute()) for path in self.layouts))
         if not faults and self.q_scale_min > self.q_scale_max:
             faults.append(f"--q-scale-min ({self.q_scale_min:g}) is above --q-scale-max ({self.q_scale_max:g}).")
         faults.raise_if_any()
@@ -91,7 +93,7 @@ class Case(RunOptions, TableOptions, LimitOptions, PriorParameters, CouplerParam
         settings: dict[str, Any] = {}
         faults = Faults()
         known = (*INPUTS, *OPTIONS)
-        for key, value in _read_toml(path).items():
+        for key, value in read_toml(path).items():
             name = key.replace("-", "_")
             if name not in known:
                 faults.append(f'{path}: "{key}" is not an option.{did_you_mean(name, known)}')
@@ -108,6 +110,8 @@ class Case(RunOptions, TableOptions, LimitOptions, PriorParameters, CouplerParam
                 settings[name] = tuple(path.parent / part.replace("\\", "/") for part in value)
             else:
                 faults.append(f"{path}: {key} must be a path in quotes, not {value!r}.")
+        if "layouts" in settings and "layouts" not in overrides:
+            settings["layouts"] = tuple(path.parent / part.replace("\\", "/") for part in settings["layouts"])
         settings |= overrides
         if "network" not in settings and not faults:
             faults.append(f'{path}: the network is missing. Add a line such as: network = "Master.dss"')
@@ -128,17 +132,3 @@ def as_case(case: CaseLike, **options: Any) -> Case:
 def options_of(case: Case) -> dict[str, Any]:
     """Every option's value by name, without the inputs."""
     return {name: getattr(case, name) for name in OPTIONS}
-
-
-def _read_toml(path: Path) -> dict[str, Any]:
-    try:
-        raw = path.read_bytes()
-        return tomllib.loads(raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"))
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}.") from error
-    except UnicodeDecodeError as error:
-        raise InputError(
-            f"{path}, line {len(raw[: error.start + 1].splitlines())}: not UTF-8. Save it as UTF-8."
-        ) from error
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path}: not valid TOML: {error}.") from error

@@ -4,9 +4,11 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from numbers import Integral, Real
+from os import PathLike
 from types import UnionType
 from typing import Any, Literal, NoReturn, TypeVar, Union, cast, get_args, get_origin
 
+from dssrecon.core.sources import listed
 from dssrecon.errors import InputError
 
 T = TypeVar("T")
@@ -71,12 +73,10 @@ class Declared:
 
     def _texts(self, value: object) -> tuple[str, ...]:
         if isinstance(value, Mapping):
-            return tuple(f"{key}={entry}" for key, entry in value.items())
-        if isinstance(value, str):
-            return (value,)
-        if not isinstance(value, list | tuple) or not all(isinstance(entry, str) for entry in value):
+            return tuple(f"{key}={entry}" for key, entries in value.items() for entry in listed(entries))
+        if not all(isinstance(entry, str | PathLike) for entry in listed(value)) or value is None:
             self._refuse(value, "a list of texts")
-        return tuple(value)
+        return tuple(map(str, listed(value)))
 
     def _check_bounds(self, number: float) -> None:
         about = self.about

@@ -72,7 +72,10 @@ class LimitOptions:
 
 _EACH = " TABLE=VALUE sets it for one table."
 
-_MISSING = "VALUE: a cell that means no reading, as in -1. HEADER=VALUE: a row that has none, as in Status=F."
+_MISSING = (
+    "VALUE: a cell that means no reading, as in -1. HEADER=VALUE: a row that has none, as in Status=F. "
+    "HEADER!=VALUE: keep only the rows with that value."
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -81,6 +84,7 @@ class TableOptions:
 
     timezone: str | None = option(None, "The feeder's time zone, such as Europe/Lisbon.")
     resample: str | None = option(None, "Average the head's readings to this step, such as 15min.")
+    layouts: tuple[str, ...] = option((), "A TOML file, or a folder of them, that describes an export of your own.")
     head_columns: tuple[str, ...] = option((), "NAME=HEADER: a head column, as in 'p_kw=Total power'.")
     contracts_columns: tuple[str, ...] = option((), "NAME=HEADER: a contracts column, as in bus=Node.")
     sensors_columns: tuple[str, ...] = option((), "NAME=HEADER: a sensors column, as in vm_volt=Urms.")

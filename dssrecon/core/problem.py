@@ -1,6 +1,6 @@
 """All that a method may see, as plain data."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -35,6 +35,7 @@ class Problem:
     profiles: Profiles
     circuit: Circuit
     warnings: tuple[str, ...]
+    layouts: dict[str, str] = field(default_factory=dict)  # by table, where one was recognised
 
     @property
     def customers(self) -> tuple[Customer, ...]:

@@ -40,6 +40,7 @@ class Head:
     vm_volt: Floats | None = None  # phase to neutral, one figure for all phases
     phase_vm_volt: Floats | None = None
     warnings: tuple[str, ...] = ()
+    layout: str = ""  # the publisher's, or else the shape that the table came in
 
 
 @dataclass(frozen=True)
@@ -90,6 +91,7 @@ class Sensors:
     channels: tuple[Channel, ...] = ()
     warnings: tuple[str, ...] = ()
     phase_b: PhaseB = "second"
+    layout: str = ""
 
 
 @dataclass(frozen=True)

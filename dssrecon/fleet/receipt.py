@@ -12,6 +12,7 @@ from dssrecon.core.sources import tables_of
 from dssrecon.errors import InputError
 from dssrecon.fleet.store import RECEIPT
 from dssrecon.fleet.table import Row
+from dssrecon.inputs.tables.layouts import layout_files
 from dssrecon.results.provenance import file_sha256
 from dssrecon.results.run import MARKER, RUN_FILES
 
@@ -23,9 +24,10 @@ def fingerprint(case: Case) -> str | None:
     """
     try:
         inputs = {name: _digests(name, getattr(case, name), case.network_encoding) for name in INPUTS}
+        inputs["layouts"] = [file_sha256(file) for file in layout_files(case.layouts)]
     except (InputError, OSError):
         return None
-    text = json.dumps([version("dssrecon"), options_of(case), inputs], sort_keys=True)
+    text = json.dumps([version("dssrecon"), options_of(case) | {"layouts": None}, inputs], sort_keys=True)
     return hashlib.sha256(text.encode()).hexdigest()
 
 

@@ -10,7 +10,7 @@ from dssrecon.core.arrays import Bools, Floats, Ints
 from dssrecon.core.parameters import TableOptions
 from dssrecon.core.readings import Contract, Contracts, Kind, Table
 from dssrecon.errors import InputError, did_you_mean
-from dssrecon.inputs.tables.headers import BUS_WORDS, METER_ID_WORDS, Layout, class_name, plain
+from dssrecon.inputs.tables.headers import BUS_WORDS, METER_ID_WORDS, SUPPLY_POINT_WORDS, Schema, class_name, plain
 from dssrecon.inputs.tables.labels import read_buses, read_names, read_phases
 from dssrecon.inputs.tables.numbers import read_numbers
 from dssrecon.inputs.tables.settings import pairs, settings_for
@@ -19,12 +19,14 @@ from dssrecon.inputs.tables.sheet import Sheet, read_sheet
 T = TypeVar("T")
 
 _CAPACITY = ("capacity", "contractedpower", "contractedcapacity")
-_LAYOUT = Layout(
+_PV = ("pv", "solar", "solarpv", "photovoltaic")
+_SCHEMA = Schema(
     words={
         "bus": BUS_WORDS,
         "kind": ("kind", "type"),
         "capacity_kw": _CAPACITY,
         "capacity_kva": _CAPACITY,
+        "pv_kw": (*_PV, *(word + more for word in _PV for more in ("capacity", "size", "power")), "installedpv"),
         "id": ("id", "contractid", "customerid"),
         "meter": METER_ID_WORDS,
         "phases": ("phases", "phase"),
@@ -32,7 +34,8 @@ _LAYOUT = Layout(
         "power_factor": ("powerfactor", "pf", "cosphi"),
         "annual_kwh": ("annual", "annualenergy", "annualconsumption"),
     },
-    witnesses=("kind",),
+    witnesses=("kind", "bus"),
+    last_resort={"meter": SUPPLY_POINT_WORDS},
 )
 _KINDS: Mapping[str, Kind] = {
     **dict.fromkeys(("load", "consumption", "consumer", "demand"), "load"),
@@ -42,15 +45,15 @@ _KINDS: Mapping[str, Kind] = {
 
 def read_contracts(table: Table, options: TableOptions) -> Contracts:
     """The sound rows, and the faults of the others. Raises only if the table as a whole is unusable."""
-    sheet = read_sheet(table, _LAYOUT, settings_for("contracts", options))
-    sheet.require(["bus"], ["kind"], ["capacity_kw", "capacity_kva"])
+    sheet = read_sheet(table, _SCHEMA, settings_for("contracts", options))
+    sheet.require(["bus"], ["capacity_kw", "capacity_kva"])
     buses, kinds = _by_row(*read_buses(sheet)), _kinds(sheet, _words_for_kinds(options))
     phase_sets, phase_codes, phase_b = read_phases(sheet, "phases")
     phases = _by_row(phase_sets, phase_codes)
     ids = _by_row(*read_names(sheet, "id"))
     meters = _by_row(*read_names(sheet, "meter", missing_is_empty=True))
     classes = _by_row(*read_names(sheet, "class", missing_is_empty=True))
-    capacity_kw, power_factor, annual_kwh = _numbers(sheet)
+    capacity_kw, pv_kw, power_factor, annual_kwh = _numbers(sheet)
     rows = [
         Contract(
             where=sheet.where(row),
@@ -78,7 +81,19 @@ def read_contracts(table: Table, options: TableOptions) -> Contracts:
                 f"{sheet.where_all(zero)}: the {name} is zero, so next to no load is put there. If it is unknown, "
                 f"{'give a likely one' if name == 'capacity' else 'leave it empty'}."
             )
-    return Contracts(_without_copies(sheet, rows), tuple(sheet.faults), tuple(sheet.warnings), phase_b)
+    pv_kw = pv_kw[~sheet.faulty]
+    if (pv_kw > 0).any() and "pv" in kinds:
+        sheet.warnings.append(
+            f'{sheet.name}: has rows of PV, so column "{sheet.columns["pv_kw"].header}" was not used.'
+        )
+        pv_kw[:] = 0
+    kept = _without_copies(sheet, rows)
+    roofs = [
+        replace(rows[at], kind="pv", capacity_kw=float(pv_kw[at]), profile=None, power_factor=None, annual_kwh=None)
+        for at in kept
+        if pv_kw[at] > 0
+    ]
+    return Contracts((*(rows[at] for at in kept), *roofs), tuple(sheet.faults), tuple(sheet.warnings), phase_b)
 
 
 def _by_row(values: list[T], codes: Ints) -> list[T]:
@@ -94,6 +109,8 @@ def _words_for_kinds(options: TableOptions) -> dict[str, Kind]:
 
 def _kinds(sheet: Sheet, known: Mapping[str, Kind]) -> list[Kind]:
     """Those of faulty rows mean nothing."""
+    if "kind" not in sheet.columns:
+        return _all_loads(sheet, known)
     cells, codes = read_names(sheet, "kind")
     kinds = _by_row([plain(cell).rstrip(".") for cell in cells], codes)
 
@@ -105,15 +122,30 @@ def _kinds(sheet: Sheet, known: Mapping[str, Kind]) -> list[Kind]:
     return [known.get(kind, "load") for kind in kinds]
 
 
-def _numbers(sheet: Sheet) -> tuple[Floats, Floats, Floats]:
-    """Capacity, power factor and annual energy."""
-    names = ("capacity_kw", "capacity_kva", "power_factor", "annual_kwh")
+def _all_loads(sheet: Sheet, known: Mapping[str, Kind]) -> list[Kind]:
+    for column in sheet.spare:
+        if "pv" in (known.get(plain(word)) for word in column.cells.words()):
+            sheet.faults.append(
+                f'{sheet.name}: has no column kind, but "{column.header}" names PV. If it gives each row\'s kind, '
+                f'say so with --contracts-columns "kind={column.header}".'
+            )
+    if "pv_kw" not in sheet.columns:
+        sheet.warnings.append(
+            f"{sheet.name}: has no column kind, so every row was taken as a load. If a column gives each customer's "
+            "PV, name it with --contracts-columns pv_kw=HEADER."
+        )
+    return ["load"] * len(sheet.rows)
+
+
+def _numbers(sheet: Sheet) -> tuple[Floats, Floats, Floats, Floats]:
+    """Capacity, that of the customer's PV, power factor and annual energy."""
+    names = ("capacity_kw", "capacity_kva", "pv_kw", "power_factor", "annual_kwh")
     faulty = sheet.faulty.copy()
     sheet.faulty[:] = False
     values = read_numbers(sheet, names)
     unreadable = sheet.faulty.copy()
     sheet.faulty[faulty] = True
-    kw, kva, power_factor, annual_kwh = (values.get(name, np.full(len(faulty), np.nan)) for name in names)
+    kw, kva, pv_kw, power_factor, annual_kwh = (values.get(name, np.full(len(faulty), np.nan)) for name in names)
 
     def refuse(name: str, rows: Bools, cause: str) -> None:
         sheet.refuse(rows, lambda row: f"{sheet.cell(name, row)} {cause}")
@@ -122,18 +154,19 @@ def _numbers(sheet: Sheet) -> tuple[Floats, Floats, Floats]:
     sheet.refuse(np.isnan(capacity) & ~unreadable, lambda _: "the capacity is missing.")
     refuse("capacity_kw", kw < 0, "is negative. Load and PV are both positive.")
     refuse("capacity_kva", kva < 0, "is negative. Load and PV are both positive.")
+    refuse("pv_kw", pv_kw < 0, "is negative. Load and PV are both positive.")
     refuse("power_factor", (power_factor <= 0) | (power_factor > 1), "should be above 0 and at most 1.")
     refuse("annual_kwh", annual_kwh < 0, "is negative.")
-    return capacity, power_factor, annual_kwh
+    return capacity, pv_kw, power_factor, annual_kwh
 
 
-def _without_copies(sheet: Sheet, rows: list[Contract]) -> tuple[Contract, ...]:
-    """Rows that are alike may be neighbours; with the same id too, they are one contract."""
+def _without_copies(sheet: Sheet, rows: list[Contract]) -> list[int]:
+    """Which to keep. Rows that are alike may be neighbours; with the same id too, they are one contract."""
     numbers = np.flatnonzero(~sheet.faulty).tolist()
     seen: set[Contract] = set()
     ids: set[tuple[object, ...]] = set()
     kept, copies, shared = [], [], []
-    for number, row in zip(numbers, rows, strict=True):
+    for at, (number, row) in enumerate(zip(numbers, rows, strict=True)):
         same, key = replace(row, where=""), (row.id, row.kind, row.phases)
         if row.id and same in seen:
             copies.append(number)
@@ -142,9 +175,9 @@ def _without_copies(sheet: Sheet, rows: list[Contract]) -> tuple[Contract, ...]:
             shared.append(number)
         seen.add(same)
         ids.add(key)
-        kept.append(row)
+        kept.append(at)
     if copies:
         sheet.warnings.append(f"{sheet.where_all(np.array(copies))}: repeated, id and all, and counted once.")
     if shared:
         sheet.warnings.append(f"{sheet.where_all(np.array(shared))}: has an earlier row's id. Both were counted.")
-    return tuple(kept)
+    return kept

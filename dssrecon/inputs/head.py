@@ -9,19 +9,22 @@ from dssrecon.core.parameters import TableOptions
 from dssrecon.core.readings import Head, Table, Timeline
 from dssrecon.errors import InputError
 from dssrecon.inputs.tables.energy import as_power, is_cumulative
-from dssrecon.inputs.tables.headers import METER_WORDS, TIME_WORDS, Layout
+from dssrecon.inputs.tables.headers import PER_PHASE, READING_WORDS, TIME_WORDS, VAGUE_WORDS, Schema
+from dssrecon.inputs.tables.periods import read_times
 from dssrecon.inputs.tables.registers import (
     by_phase,
     check_registers,
     merged,
     net_powers,
+    phase_volts,
     read_readings,
-    to_neutral,
+    with_idle_registers,
     without_repeats,
 )
+from dssrecon.inputs.tables.series import read_series
 from dssrecon.inputs.tables.settings import settings_for
-from dssrecon.inputs.tables.sheet import Sheet, read_sheet
-from dssrecon.inputs.tables.stamps import DAY, SECOND, Stamps, read_stamps
+from dssrecon.inputs.tables.sheet import Sheet
+from dssrecon.inputs.tables.stamps import DAY, SECOND, Stamps
 from dssrecon.inputs.tables.steps import average, spacings, spoken, step_changes_at, step_of
 from dssrecon.inputs.tables.timeline import (
     check_span,
@@ -32,10 +35,11 @@ from dssrecon.inputs.tables.timeline import (
     timeline_of,
 )
 
-_LAYOUT = Layout(
-    words=TIME_WORDS | METER_WORDS | {f"q{n}_kvar": (f"q{n}", f"quadrant{n}") for n in "1234"},
+_SCHEMA = Schema(
+    words=TIME_WORDS | READING_WORDS | {f"q{n}_kvar": (f"q{n}", f"quadrant{n}") for n in "1234"},
     witnesses=("date", "time", "time_end"),
-    per_phase=("p_kw", "q_kvar", "vm_volt"),
+    per_phase=PER_PHASE,
+    last_resort=VAGUE_WORDS,
 )
 _LONE_STEP = 900 * SECOND  # of a table with one row
 
@@ -43,29 +47,31 @@ _LONE_STEP = 900 * SECOND  # of a table with one row
 def read_head(table: Table, options: TableOptions) -> Head:
     """The head meter's readings on an even timeline, with NaN in its gaps."""
     resample = resampling_step(options.resample)
-    sheet = read_sheet(table, _LAYOUT, settings_for("head", options))
-    sheet.require(list(TIME_WORDS), ["p_kw", "p_import_kw", "p_kw_1", "p_kw_2", "p_kw_3"])
-    stamps = read_stamps(sheet)
+    sheet = read_series(table, _SCHEMA, settings_for("head", options))
+    sheet.require(
+        list(TIME_WORDS), ["p_kw", "p_import_kw", "p_kw_1", "p_kw_2", "p_kw_3", "s_kva", "s_kva_1", "i_amp", "i_amp_1"]
+    )
+    stamps = read_times(sheet)
     stamped = np.flatnonzero(~sheet.faulty)
-    values = read_readings(sheet, [name for name in _LAYOUT.names if name not in TIME_WORDS])
+    values = read_readings(sheet, [name for name in _SCHEMA.names if name not in TIME_WORDS])
     check_registers(sheet, values, sheet.columns)
-    if sheet.faulty.any() and len(stamped):
+    if sheet.faulty.any() and len(stamped) and values:
         with sheet.faults.gather():  # the faults of the timeline too, so that all are reported at once
             rest = {name: column[stamped] for name, column in values.items()}
             _on_timeline(sheet.only(stamped), stamps.only(stamped), rest, resample)
     sheet.faults.raise_if_any()
+    if not values:
+        raise InputError(f"{sheet.name}: has no complete reading of active power.")
     timeline, values = _on_timeline(sheet, stamps, values, resample)
-    values = net_powers(sheet, values)
+    values = phase_volts(sheet, net_powers(sheet, values))
     p_kw, phase_p_kw = _power(sheet, values, "p_kw")
     q_kvar, phase_q_kvar = _power(sheet, values, "q_kvar")
     if p_kw is None or np.isnan(p_kw).all():
         raise InputError([*sheet.faults, f"{sheet.name}: has no complete reading of active power."])
     sheet.faults.raise_if_any()
     vm_volt, phase_vm_volt = values.get("vm_volt"), by_phase(values, "vm_volt")
-    if sheet.settings.line_to_line:
-        vm_volt, phase_vm_volt = to_neutral(vm_volt, phase_vm_volt)
     warnings = tuple(dict.fromkeys(sheet.warnings))
-    return Head(timeline, p_kw, q_kvar, phase_p_kw, phase_q_kvar, vm_volt, phase_vm_volt, warnings)
+    return Head(timeline, p_kw, q_kvar, phase_p_kw, phase_q_kvar, vm_volt, phase_vm_volt, warnings, sheet.layout)
 
 
 def _on_timeline(
@@ -89,7 +95,7 @@ def _on_timeline(
     values = without_repeats(sheet, _without_dropouts(sheet, values), rows, starts, _advice_on_repeats(stamps))
     values = {
         name: as_power(sheet, name, column, rows[starts], times, found, at_end=stamps.at_end)
-        for name, column in values.items()
+        for name, column in with_idle_registers(sheet, values).items()
     }
     sheet.faults.raise_if_any()
     _warn_of_zeros(sheet, values, rows[starts])
@@ -109,10 +115,7 @@ def _on_timeline(
 
 def _advice_on_repeats(stamps: Stamps) -> str:
     if (stamps.wall % DAY).any():
-        return (
-            "Keep one of them. If the clocks went back, give --timezone; if they are of several meters, leave out "
-            "the others with --head-missing HEADER=VALUE."
-        )
+        return "If the clocks went back, give --timezone. Otherwise keep the one that is right."
     return "No stamp has a time of day: name its column with --head-columns time=HEADER."
 
 

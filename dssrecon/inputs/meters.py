@@ -1,9 +1,8 @@
 """The readings of customers' meters, brought onto the head's timeline. Times are in microseconds."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from itertools import chain
-from os import PathLike
 from typing import Literal, NamedTuple, get_args
 
 import numpy as np
@@ -15,31 +14,54 @@ from dssrecon.core.readings import Channel, PhaseB, Sensors, Tables, Timeline
 from dssrecon.core.sources import tables_of
 from dssrecon.errors import Faults, InputError, listing
 from dssrecon.inputs.tables.clock import NEVER, clock_of, clock_through, real_times
-from dssrecon.inputs.tables.headers import BUS_WORDS, METER_ID_WORDS, METER_WORDS, TIME_WORDS, Layout
+from dssrecon.inputs.tables.files import Content, Source, contents
+from dssrecon.inputs.tables.headers import (
+    BUS_WORDS,
+    METER_ID_WORDS,
+    PER_PHASE,
+    READING_WORDS,
+    SUPPLY_POINT_WORDS,
+    TIME_WORDS,
+    VAGUE_WORDS,
+    Schema,
+)
 from dssrecon.inputs.tables.labels import read_names, read_phases
+from dssrecon.inputs.tables.periods import read_times
 from dssrecon.inputs.tables.registers import (
-    by_phase,
     check_registers,
     net_powers,
+    phase_volts,
     read_readings,
-    to_neutral,
     without_repeats,
 )
 from dssrecon.inputs.tables.resampling import resample
+from dssrecon.inputs.tables.series import read_series
 from dssrecon.inputs.tables.settings import settings_for
-from dssrecon.inputs.tables.sheet import Sheet, read_sheet
-from dssrecon.inputs.tables.stamps import SECOND, Stamps, as_index, as_times, read_stamps
+from dssrecon.inputs.tables.sheet import Sheet
+from dssrecon.inputs.tables.stamps import SECOND, Stamps, as_index, as_times
 from dssrecon.inputs.tables.timeline import hint_at_end_stamps
 
 MAX_VALUES = 250_000_000  # meters x quantities x snapshots
 
-_LAYOUT = Layout(
-    words=TIME_WORDS | METER_WORDS | {"meter": METER_ID_WORDS, "bus": BUS_WORDS, "phase": ("phase", "phases")},
+_SCHEMA = Schema(
+    words=TIME_WORDS | READING_WORDS | {"meter": METER_ID_WORDS, "bus": BUS_WORDS, "phase": ("phase", "phases")},
     witnesses=("date", "time", "time_end"),
-    per_phase=("p_kw", "q_kvar", "vm_volt"),
-    last_resort=("id", "contractid", "customerid", "customer", "serial", "serialnumber", "deviceid"),
+    per_phase=PER_PHASE,
+    last_resort=VAGUE_WORDS
+    | {
+        "meter": (
+            *SUPPLY_POINT_WORDS,
+            "id",
+            "contractid",
+            "customerid",
+            "customer",
+            "serial",
+            "serialnumber",
+            "deviceid",
+        )
+    },
 )
-_READINGS = [name for name in _LAYOUT.names if name not in (*TIME_WORDS, "meter", "bus", "phase")]
+_READINGS = [name for name in _SCHEMA.names if name not in (*TIME_WORDS, "meter", "bus", "phase")]
 _QUANTITIES: tuple[Literal["vm_volt", "p_kw", "q_kvar"], ...] = ("vm_volt", "p_kw", "q_kvar")
 _REPEATED = "If they are of several meters, name each in a column meter, here and in the contracts."
 _ALL_PHASES = 4  # said outright, where 0 is an empty cell
@@ -83,18 +105,26 @@ def read_sensors(tables: Tables | None, options: TableOptions, timeline: Timelin
     found: dict[_Place, _Series] = {}
     faults, warnings, columns = Faults(), list[str](), set[str]()
     meanings: set[PhaseB] = set()
+    conventions: set[tuple[str, bool]] = set()
     extent: list[int] = []
     sheet = None
-    for table in tables_of(tables):
+    layouts: list[str] = []
+    for source, among_several in _sources(tables, faults):
         with faults.gather():
-            sheet = read_sheet(table, _LAYOUT, settings)
+            sheet = read_series(source, _SCHEMA, settings)
             # Among several files, one that names no meter is that of the meter it is named after.
-            own_name = sheet.name.partition(".")[0] if table is not tables and isinstance(table, str | PathLike) else ""
-            stamps, phase_b = _read_one(sheet, own_name, timeline, found)
+            stem = sheet.name.rpartition("/")[2].partition(".")[0] if among_several else ""
+            stamps, phase_b = _read_one(sheet, sheet.settings.meter or stem, timeline, found)
+            layouts.append(sheet.layout)
+            conventions.add((sheet.settings.reversed, sheet.settings.line_to_line))
             warnings += sheet.warnings
             columns |= sheet.columns.keys()
             meanings.add(phase_b)
             extent += [stamps.wall.min(), stamps.wall.max()]
+    if len(conventions) > 1:
+        faults.append(
+            "The sensors' layouts differ in reverse_sign or line_to_line. Bring the tables to one convention."
+        )
     faults.raise_if_any()
     if sheet is None or timeline is None:
         return Sensors()
@@ -106,15 +136,32 @@ def read_sensors(tables: Tables | None, options: TableOptions, timeline: Timelin
     channels = {place: _channels(sheet, place, series) for place, series in found.items()}
     _warn_of_unused(sheet, extent, timeline, channels)
     phase_b = next((meaning for meaning in get_args(PhaseB)[::-1] if meaning in meanings), "second")
-    return Sensors(tuple(chain.from_iterable(channels.values())), tuple(dict.fromkeys(warnings)), phase_b)
+    return Sensors(
+        tuple(chain.from_iterable(channels.values())),
+        tuple(dict.fromkeys(warnings)),
+        phase_b,
+        ", ".join(dict.fromkeys(filter(None, layouts))),
+    )
+
+
+def _sources(tables: Tables | None, faults: Faults) -> Iterator[tuple[Source, bool]]:
+    """Each table, and whether it is a file among several."""
+    for table in tables_of(tables):
+        with faults.gather():
+            for source in contents(table):
+                yield source, isinstance(source, Content) and (table is not tables or "/" in source.name)
 
 
 def _read_one(
     sheet: Sheet, own_name: str, timeline: Timeline | None, found: dict[_Place, _Series]
 ) -> tuple[Stamps, PhaseB]:
     """Add one table's meters to those `found`."""
-    sheet.require(list(TIME_WORDS), *([] if own_name else [["meter", "bus"]]), ["vm_volt", *_READINGS])
-    stamps = read_stamps(sheet)
+    sheet.require(
+        list(TIME_WORDS),
+        *([] if own_name else [["meter", "bus"]]),
+        list(dict.fromkeys(["vm_volt", "p_import_kw", "p_export_kw", *_READINGS])),
+    )
+    stamps = read_times(sheet)
     places, meters, phase_b = _meters(sheet, own_name)
     placed = ~sheet.faulty
     values = read_readings(sheet, _READINGS)
@@ -164,12 +211,7 @@ def _on_timeline(
 
 
 def _channels(sheet: Sheet, place: _Place, series: _Series) -> list[Channel]:
-    net = net_powers(sheet, series.values)
-    if sheet.settings.line_to_line:
-        one, three = to_neutral(net.get("vm_volt"), by_phase(net, "vm_volt"))
-        net = {name: column for name, column in net.items() if not name.startswith("vm")}
-        net |= {} if one is None else {"vm_volt": one}
-        net |= {} if three is None else {f"vm_volt_{n + 1}": three[:, n] for n in range(3)}
+    net = phase_volts(sheet, net_powers(sheet, series.values))
     net = {name: column for name, column in net.items() if not np.isnan(column).all()}
     channels = []
     for quantity in _QUANTITIES:

@@ -1,5 +1,6 @@
 """Read a case's tables, and check them against each other and the network."""
 
+import re
 from collections.abc import Callable, Sequence
 from os import PathLike
 from pathlib import Path
@@ -35,6 +36,9 @@ from dssrecon.inputs.screening.head import head_warnings
 from dssrecon.inputs.screening.units import check_readings
 from dssrecon.inputs.screening.unregistered import unregistered_generation
 from dssrecon.inputs.tables.settings import settings_for
+from dssrecon.inputs.tables.sheet import causes
+
+_MOST_UNMATCHED = 20
 
 
 def table_faults(case: Case) -> tuple[str, ...]:
@@ -48,7 +52,7 @@ def table_faults(case: Case) -> tuple[str, ...]:
 
 def _read_tables(
     case: Case, feeder: Feeder | None, warnings: list[str]
-) -> tuple[Head, Profiles, list[Customer], list[Channel]]:
+) -> tuple[Head, Profiles, list[Customer], list[Channel], dict[str, str]]:
     faults = Faults()
     head = profiles = None
     customers: list[Customer] = []
@@ -65,24 +69,36 @@ def _read_tables(
         if customers:
             _check_phase_b(contracts=phase_b, sensors=sensors.phase_b)
         if feeder:
-            channels, customers, notes = match_sensors(
+            channels, customers, notes, unmatched = match_sensors(
                 [one for one in sensors.channels if customers or not one.meter],  # faulty contracts know no meter
                 feeder,
-                customers,
+                [as_supplied(one, feeder.bus[one.bus]) for one in customers],
                 line_to_line=settings_for("sensors", case).line_to_line,
-                skip_unmatched=case.skip_unmatched,
                 balanced=bool(case.balanced),
             )
-            warnings += notes
+            if (rest := len(unmatched) - _MOST_UNMATCHED) > 0:
+                unmatched[_MOST_UNMATCHED:] = [f"{rest:,} more meters or buses, for the like reasons."]
+            if unmatched and not case.skip_unmatched:
+                faults += [*unmatched, "To go on without those sensors, use --skip-unmatched."]
+            warnings += notes + [f"Skipped the sensor of {reason}" for reason in unmatched]
     if faults or not (head and profiles):
-        raise InputError(faults)
-    return head, profiles, customers, channels
+        raise InputError([*faults, *_causes(faults, warnings, feeder)])
+    return head, profiles, customers, channels, {"head": head.layout, "sensors": sensors.layout}
+
+
+def _causes(faults: Sequence[str], warnings: Sequence[str], feeder: Feeder | None) -> list[str]:
+    """The warnings that may lie behind these faults, and that would be lost with the run."""
+    said = " ".join(faults)
+    found = causes(warnings) if re.search("not in the network|no contract's meter|has no profile", said) else []
+    if feeder and re.search("is dead|no live phase|no load", said):
+        found += [warning for warning in feeder.warnings if re.search(r"(?i)\b(dead|fuses?|open|no path)\b", warning)]
+    return [f"A likely cause: {warning}" for warning in found]
 
 
 def read_problem(case: Case, feeder: Feeder, traits: Traits, can_solve: Callable[[Circuit], bool]) -> Problem:
     """Raises one `InputError` for all the faults that can be found."""
     warnings: list[str] = []
-    head, profiles, customers, channels = _read_tables(case, feeder, warnings)
+    head, profiles, customers, channels, layouts = _read_tables(case, feeder, warnings)
     head = across_split_phases(case, feeder, head)
     warnings += check_readings(head, _name(case.head, "head"), channels, feeder, customers)
     if case.contracts is None:
@@ -105,7 +121,7 @@ def read_problem(case: Case, feeder: Feeder, traits: Traits, can_solve: Callable
         why = "" if case.balanced else ", since the net lacks what pandapower needs to solve it phase by phase"
         warnings.append(f"The run is balanced{why}. The head's phases count only in total, so unbalance is not seen.")
     every = (*feeder.warnings, *head.warnings, *head_warnings(head, case), *profiles.warnings, *warnings)
-    return Problem(case, traits, feeder, head, loads, pv, tuple(channels), profiles, circuit, every)
+    return Problem(case, traits, feeder, head, loads, pv, tuple(channels), profiles, circuit, every, layouts)
 
 
 def find_customers(

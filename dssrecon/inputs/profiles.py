@@ -9,7 +9,7 @@ from dssrecon.core.parameters import TableOptions
 from dssrecon.core.readings import Profiles, Table
 from dssrecon.errors import InputError, did_you_mean, listing
 from dssrecon.inputs.tables.cells import matches
-from dssrecon.inputs.tables.headers import Layout, take_apart
+from dssrecon.inputs.tables.headers import Schema, take_apart
 from dssrecon.inputs.tables.labels import read_names
 from dssrecon.inputs.tables.numbers import read_numbers
 from dssrecon.inputs.tables.settings import settings_for
@@ -47,7 +47,7 @@ def built_in_shapes() -> dict[str, Floats]:
     }
 
 
-_LAYOUT = Layout(
+_SCHEMA = Schema(
     words={"hour": ("hour", "hourofday", "time")} | {name: (name.replace("_", ""),) for name in built_in_shapes()},
     witnesses=("hour",),
     open_ended=True,
@@ -59,7 +59,7 @@ def read_profiles(table: Table | None, options: TableOptions) -> Profiles:
     shapes = built_in_shapes()
     if table is None:
         return Profiles(shapes)
-    sheet = read_sheet(table, _LAYOUT, settings_for("profiles", options))
+    sheet = read_sheet(table, _SCHEMA, settings_for("profiles", options))
     sheet.require(["hour"])
     if zone := take_apart(sheet.columns["hour"].header).zone:
         sheet.warnings.append(f"{sheet.name}: mentions {zone.upper()}, but its hours were taken as local time.")

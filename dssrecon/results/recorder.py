@@ -135,6 +135,7 @@ def feeder_layout(problem: Problem) -> dict[str, Any]:
                 "kind": c.kind,
                 "bus": c.bus,
                 "phases": c.phases,
+                "connections": c.connections,
                 "capacity_kw": c.capacity_kw,
                 "class": name,
             }

@@ -45,6 +45,8 @@ def _understood(problem: Problem, format: str) -> dict[str, Any]:
         "loads": _group(problem.loads),
         "pv": _group(problem.pv),
         "sensors": len(problem.sensors),
+        "meters": len({channel.meter for channel in problem.sensors} - {None}),
+        "layouts": {table: name for table, name in problem.layouts.items() if name},
         "measured": problem.measured,
         "snapshots": len(timeline),
         "gaps": len(timeline) - len(problem.metered),

@@ -113,6 +113,6 @@ def test_foreign_columns(saved):
     path = saved("Nó,Tipo,Potência\na,load,6900\n")
     with pytest.raises(InputError, match="--contracts-columns bus=HEADER") as caught:
         read(path)
-    assert len(caught.value.faults) == 3
+    assert len(caught.value.faults) == 2
     found = read(path, contracts_columns=("bus=nó", "kind=Tipo", "capacity_kw=Potência"), contracts_units=("VA",))
     assert found.rows[0].capacity_kw == pytest.approx(6.9)

@@ -144,7 +144,7 @@ def test_excel_date_and_time_columns_up_to_24(tmp_path):
         ("", "is empty"),
         (HEADER, "no rows of data"),
         ("when,load\n1,2\n", r'no column time\..*"when", "load".*--head-columns'),
-        ("Date,00:30,01:00,01:30\n2024-05-20,1,2,3\n", "(?s:.*)a column for each time of day"),
+        ("Date,00:30,01:00,01:30\n2024-05-20,1,2,3\n", "a day in each row, but does not say the unit"),
         (CLEAN.replace("7.25", "7,25"), "row 3: more cells"),
         (CLEAN.replace("-7.25", '"-7.25'), "row 3: a quote is left open"),
         (CLEAN.replace("q_kvar", "P_KW"), "could each be p_kw"),
@@ -159,7 +159,7 @@ def test_excel_date_and_time_columns_up_to_24(tmp_path):
         ("time;p_kw\n2024-05-20 00:00;1.234\n", 'row 2: p_kw "1.234" may have.*--decimal'),
         ('time,p_kw\n2024-05-20 00:00,"1,234"\n', "--decimal"),
         (("Подстанция\n" + CLEAN).encode("cp1251"), "row 1: .*--encoding"),
-        (gzip.compress(CLEAN.encode(), mtime=0), "Unpack it"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "is damaged"),
         (b"\xd0\xcf\x11\xe0 old", r"Save it as \.xlsx"),
         (b"PK\x03\x04 cut short", "damaged"),
         (b"PAR1 cut short", "damaged"),
@@ -217,8 +217,8 @@ def test_limits(saved, tmp_path, monkeypatch):
         check(tmp_path / "none.csv")
     with pytest.raises(InputError, match="not a file"):
         check(tmp_path)
-    with pytest.raises(InputError, match="limit of 1,000"):
-        check(saved("time,p_kw" + ",x" * 1000 + "\n" + ROWS))
+    with pytest.raises(InputError, match="limit of 20,000"):
+        check(saved("time,p_kw" + ",x" * 20_000 + "\n" + ROWS))
     monkeypatch.setattr(grid, "MAX_CELLS", 8)
     with pytest.raises(InputError, match="limit of 8 cells"):
         check(FRAME)

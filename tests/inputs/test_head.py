@@ -22,7 +22,7 @@ def test_four_quadrants():
     registers = {"q1_kvar": [8, 0], "q2_kvar": [4, 1], "q3_kvar": [2, 5], "q4_kvar": [1, NAN]}
     head = read({"p_import_kw": [10, 1], "p_export_kw": [0, 5]} | registers)
     assert_allclose(head.p_kw, [10, -4])
-    assert_allclose(head.q_kvar, [9, NAN])
+    assert_allclose(head.q_kvar, [9, -4])
 
 
 def test_inductive_and_capacitive_with_a_minus_sign():
@@ -90,7 +90,7 @@ def test_missing_readings_are_gaps():
         ({"p_kw": [NAN, NAN]}, "no complete reading"),
         ({"p_kw": [1], "Unit": "kWh"}, 'another unit in "Unit".*--head-units'),
         ({"P": [1, 900], "Unit": ["kW", "W"]}, "mixes kW, W"),
-        ({"p_kw": [1, 2], "Flow": ["Import", "Export"]}, "never negative"),
+        ({"p_kw": [1, 2], "q_kvar": 1, "Flow": ["Import", "Export"]}, "never negative"),
         ({"P- (kW)": [1]}, "no column p_kw"),
         ({"p_kwh": [5]}, "one reading does not show"),
         ({"p_kwh": 52000 + np.arange(8.0)}, "running total"),

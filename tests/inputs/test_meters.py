@@ -130,11 +130,6 @@ def test_a_single_phase_meter_under_l1_is_not_taken_on_trust():
     assert "phase 1 alone" in read({"time": stamps(1), "phase": "", "V1": 230}).warnings[0]
 
 
-def test_a_column_for_each_meter_is_refused():
-    with pytest.raises(InputError, match="a row for each time and meter"):
-        read_sensors(pd.DataFrame({"time": stamps(2), "house 1": 230, "house 2": 231}), TableOptions(), None)
-
-
 def test_each_meter_has_its_own_running_total():
     meters = [{"time": stamps(3, "1h"), "bus": bus, "p": [at, at + 2, at + 5]} for bus, at in (("a", 900), ("b", 70))]
     found = read(*meters, sensors_units=("kWh cumulative",))

@@ -71,7 +71,7 @@ def test_a_meter_on_standard_time_all_year():
 
 
 def test_date_order():
-    with pytest.raises(InputError, match="--date-order day-first or month-first"):
+    with pytest.raises(InputError, match="--date-order head=day-first or --date-order head=month-first"):
         read(["01/02/2024 00:00"])
     assert read(["01/02/2024 00:00"], date_order=("day-first",)).timeline.time[0].month == 2
     assert read(["01/02/2024 00:00"], date_order=("month-first",)).timeline.time[0].month == 1
@@ -175,7 +175,6 @@ def test_a_wandering_clock_is_put_on_the_step():
         ([*at("00:00", "00:15"), "2024-02-30 00:00"], "row 3: .* not a date"),
         (at("00:00", "00:15", "24:15"), "row 3: .* not a date"),
         (at("00:00", "00:15", "00:30+01:00"), "row 3: .* has an offset"),
-        (at("00:00-00:15", "00:15-00:30", "00:30-00:45", "00:45-01:00"), "range of time"),
         (["2024-05-20", "2024-05-20"], "No stamp has a time of day"),
         ([*at("00:00:00", "00:00:01"), "2024-06-19 00:00:00"], "over the limit of 2,000,000"),
         (["2024-05-20", "2024-05-27"], "longest step is a day"),

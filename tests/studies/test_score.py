@@ -101,7 +101,7 @@ def test_a_balanced_run_in_csv(tmp_path):
 
 def test_a_reading_of_no_one_phase_meets_their_mean(run):
     table = readings(run, 0, [("C", 1), ("C", 2), ("C", 3)]).groupby(["time", "bus"]).vm_volt.mean().reset_index()
-    assert dssrecon.score(run, table).overall.max_volt < 1e-4
+    assert dssrecon.score(run, table.assign(phase=123)).overall.max_volt < 1e-4
 
 
 @pytest.mark.parametrize("head_is_there", [True, False])
@@ -197,3 +197,22 @@ def test_agrees_with_the_cases_own_scorer(shared, tmp_path):
     ours = json.loads(cli("score", run.folder, case / "truth.parquet", "--json").stdout)["held_out"]
     keys = ("rmse_volt", "mae_volt", "max_volt", "coverage", "band_width_volt")
     np.testing.assert_allclose([ours[key] for key in keys], list(theirs.values()), rtol=0, atol=5.1e-4)
+
+
+def test_meters_are_found_through_the_runs_contracts(run):
+    homes = json.loads((run.folder / "feeder.json").read_text())["customers"]
+    home = next(one for one in homes if one["kind"] == "load" and len(one["phases"]) == 1)
+    table = readings(run, 1.5, [(home["bus"].upper(), home["phases"][0])])
+    (point,) = scored(run, table[["time", "vm_volt"]].assign(meter=home["id"]))["points"]
+    assert (point["meter"], point["bus"], [point["phase"]]) == (home["id"], home["bus"], home["phases"])
+    assert (point["rmse_volt"], point["debiased_rmse_volt"]) == pytest.approx((1.5, 0), abs=1e-3)
+    assert point["naive_rmse_volt"] == pytest.approx(((table.vm_volt - 400 / 3**0.5) ** 2).mean() ** 0.5, abs=1e-3)
+    assert point["naive_debiased_rmse_volt"] == pytest.approx(table.vm_volt.std(ddof=0), abs=1e-3)
+
+
+def test_a_frozen_meter_is_left_out(run):
+    table = readings(run)
+    table.loc[(table.phase == 2) & (table.time.dt.hour >= 8), "vm_volt"] = 222.0
+    found = scored(run, table)
+    assert (found["readings"], found["max_volt"]) == (2 * 96 + 32, pytest.approx(0, abs=1e-3))
+    assert "frozen" in found["warnings"][0]

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,9 +16,9 @@ from dssrecon.inputs.matching.buses import BusFinder
 from dssrecon.inputs.matching.homes import MeterFinder, with_meters
 from dssrecon.inputs.tables.settings import settings_for
 
-_MOST_LISTED = 20
 _GIVE_PHASE = "Give the phase in the sensors' phase column, or 123 there for a mean of all three."
 _NOTES = {
+    "named as buses": "No contract has {}, but a bus has each such name, so each was taken to read that whole bus.",
     "no meter": "No contract has the meter of the sensors at {}, so each was taken to read its whole bus.",
     "other bus": "The sensors and the contracts disagree on the bus of {}. Each was taken to read the sensors' bus.",
     "buses": "The loads of {} are on several buses. The voltage was taken as that of the first.",
@@ -29,20 +30,23 @@ _NOTES = {
 }
 
 
+class Matched(NamedTuple):
+    channels: list[Channel]  # on the feeder's own buses and phases
+    customers: list[Customer]  # with their meters
+    warnings: list[str]
+    unmatched: list[str]  # why each other meter has no place
+
+
 def match_sensors(
     channels: Sequence[Channel],
     feeder: Feeder,
     customers: Sequence[Customer],
     *,
     line_to_line: bool,
-    skip_unmatched: bool,
     balanced: bool = False,
-) -> tuple[list[Channel], list[Customer], list[str]]:
-    """The channels on the feeder's own buses and phases, the customers with their meters, and warnings."""
+) -> Matched:
     notes: dict[str, list[str]] = defaultdict(list)
     found, unmatched = _identified(channels, feeder, customers, notes)
-    if unmatched and not skip_unmatched:
-        raise InputError([*unmatched, "To go on without those sensors, use --skip-unmatched."])
     customers, warnings = with_meters(customers, {channel.meter for channel in found if channel.meter})
     behind: dict[tuple[str | None, str], list[Customer]] = defaultdict(list)
     for customer in sorted(customers, key=lambda customer: customer.kind != "load"):
@@ -77,7 +81,7 @@ def match_sensors(
             else:
                 matched += _with_phase(channel, rows, bus, feeder, notes)
     warnings += [_NOTES[key].format(listing(dict.fromkeys(places))) for key, places in notes.items()]
-    return matched, customers, warnings + [f"Skipped the sensor of {reason}" for reason in unmatched]
+    return Matched(matched, customers, warnings, unmatched)
 
 
 def _identified(
@@ -90,7 +94,13 @@ def _identified(
     # A column of meters may have been given as the bus, and some of its names may be those of buses too.
     all_meters = all(name in meters for name in named) and not all(name in buses for name in named)
 
+    unplaced = {channel.meter for channel in channels if channel.meter and not channel.bus}
+    all_buses = all(name in buses and name not in meters for name in unplaced)
+
     def identify(one: Channel) -> tuple[str | None, str]:
+        if one.meter and not one.bus and all_buses:
+            notes["named as buses"].append(one.place)
+            return None, buses.find(one.meter, one.where).name
         if not one.meter and one.bus in meters and (all_meters or one.bus not in buses):
             return meters.find(one.bus, one.where), ""
         if one.meter and (not one.bus or (one.meter in meters and one.bus not in buses)):
@@ -113,8 +123,7 @@ def _identified(
                 places[key] = identify(channel)
         if place := places[key]:
             found.append(replace(channel, meter=place[0], bus=place[1]))
-    rest = len(unmatched) - _MOST_LISTED
-    return found, unmatched[:_MOST_LISTED] + [f"{rest:,} more meters or buses: the same kind of fault."] * (rest > 0)
+    return found, unmatched
 
 
 def _refuse_twins(channels: Sequence[Channel]) -> None:

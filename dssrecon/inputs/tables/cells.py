@@ -2,7 +2,7 @@
 
 import datetime as dt
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any, TypeAlias
 
@@ -16,7 +16,7 @@ from dssrecon.errors import InputError
 
 MAX_BYTES = 1_000_000_000
 MAX_ROWS = 20_000_000
-MAX_COLUMNS = 1_000
+MAX_COLUMNS = 20_000
 MAX_CELLS = 200_000_000  # a small Parquet file can unpack to any size
 
 Arrow: TypeAlias = Any  # a pyarrow.Array; the package has no types
@@ -29,6 +29,7 @@ class Cells:
 
     values: Arrow
     typed: Bools | None = None  # in text: the cells that were stored as numbers
+    rows: Ints | None = None  # where each came from, if rows were joined
 
     @property
     def is_text(self) -> bool:
@@ -57,7 +58,8 @@ class Cells:
         return [word for word in found.to_pylist() if word] if len(found) <= most else []
 
     def take(self, rows: Ints) -> "Cells":
-        return Cells(self.values.take(rows), None if self.typed is None else self.typed[rows])
+        typed = None if self.typed is None else self.typed[rows]
+        return Cells(self.values.take(rows), typed, None if self.rows is None else self.rows[rows])
 
 
 @dataclass(frozen=True)
@@ -71,6 +73,9 @@ class Grid:
     faults: tuple[str, ...] = ()
     short: tuple[int, ...] = ()  # numbers of the rows with fewer cells than the header
     title: str = ""  # the text above the header
+
+    def only(self, rows: Ints) -> "Grid":
+        return replace(self, columns=[column.take(rows) for column in self.columns], rows=self.rows[rows])
 
 
 def matches(text: Arrow, pattern: str) -> Bools:

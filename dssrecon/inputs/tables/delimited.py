@@ -14,7 +14,8 @@ import pyarrow.csv
 from dssrecon.core.arrays import Ints
 from dssrecon.errors import InputError, listing
 from dssrecon.inputs.tables.cells import Cells, Grid, check_size, from_arrow, matches
-from dssrecon.inputs.tables.headers import MAX_TITLE_ROWS, Layout, header_row
+from dssrecon.inputs.tables.headers import MAX_TITLE_ROWS, Schema, header_row, refuse_late_header
+from dssrecon.inputs.tables.nem12 import read_nem12
 from dssrecon.inputs.tables.settings import Settings
 
 _MARKS = (
@@ -27,13 +28,15 @@ _MARKS = (
 _TOP_BYTES = 120_000  # searched for the header; under the csv module's limit on a cell
 
 
-def read_delimited(data: bytes, name: str, layout: Layout, settings: Settings) -> Grid:
+def read_delimited(data: bytes, name: str, schema: Schema, settings: Settings) -> Grid:
     data, warnings = _as_utf8(data, name, settings)
     if b"\r" in data:
         data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     if not data or data.isspace():
         raise InputError(f"{name}: the file is empty.")
-    separator, headers, above, start = _find_header(data, layout, settings)
+    if nem12 := read_nem12(data, name):
+        return nem12
+    separator, headers, above, start = _find_header(data, name, schema, settings)
     body = data[start:] if data.endswith(b"\n") else data[start:] + b"\n"
     lines = body.count(b"\n")
     check_size(name, lines, len(headers))
@@ -72,11 +75,15 @@ def _as_utf8(data: bytes, name: str, settings: Settings) -> tuple[bytes, tuple[s
     # Sound UTF-8 beside the bad byte, or accents three in a row, is no Western European text.
     foreign = "\ufffd" in western or re.search(r"[^\x00-\x7f]{4}", western)
     if encoding or foreign or not data.decode(errors="ignore").isascii():
-        raise InputError(f"{fault}. Save it as UTF-8, or name its encoding with --encoding.")
-    return western.encode(), (f"{fault}, so it was read as Windows-1252. --encoding names another.",)
+        raise InputError(
+            f"{fault}. Save it as UTF-8, or name its encoding, as in {settings.flag('encoding', 'cp1250')}."
+        )
+    return western.encode(), (
+        f"{fault}, so it was read as Windows-1252. Name any other, as in {settings.flag('encoding', 'cp1250')}.",
+    )
 
 
-def _find_header(data: bytes, layout: Layout, settings: Settings) -> tuple[str, list[str], int, int]:
+def _find_header(data: bytes, name: str, schema: Schema, settings: Settings) -> tuple[str, list[str], int, int]:
     """The separator, the header's cells, its row number, and the byte at which the rows below it start."""
     top = data[:_TOP_BYTES].decode(errors="ignore")
     lines = list(islice(io.StringIO(top, newline="\n"), MAX_TITLE_ROWS + 1))
@@ -84,9 +91,12 @@ def _find_header(data: bytes, layout: Layout, settings: Settings) -> tuple[str, 
     for separator in [mark for mark in ",;\t|" if mark in top] or [","]:
         reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
         rows = [(cells, reader.line_num) for cells in reader]
-        score, at = header_row([cells for cells, _ in rows], layout, settings)
+        score, at = header_row([cells for cells, _ in rows], schema, settings)
         found.append((score, separator, at, *rows[at]))
-    _, separator, at, cells, used = max(found, key=lambda candidate: candidate[0])
+    score, separator, at, cells, used = max(found, key=lambda candidate: candidate[0])
+    if not score[0]:
+        far = data[: 20 * _TOP_BYTES].decode(errors="ignore").split("\n")
+        refuse_late_header(name, (re.split('"?[,;\t|]"?', line.strip('"')) for line in far), schema, settings)
     return separator, [cell.strip() for cell in cells], at + 1, len("".join(lines[:used]).encode())
 
 

@@ -25,7 +25,10 @@ def read_names(sheet: Sheet, name: str, *, missing_is_empty: bool = False) -> tu
     if name not in sheet.columns:
         return [""], np.zeros(len(sheet.rows), dtype=np.int64)
     text, codes = distinct(sheet.columns[name].cells.text())
-    names = [unicodedata.normalize("NFC", cell) for cell in text.to_pylist()]
+    # ="007" and '007 keep a spreadsheet from making a number of a name.
+    names = [
+        re.sub(r"""^(?:="(.*)"|['=](\d+))$""", r"\1\2", unicodedata.normalize("NFC", cell)) for cell in text.to_pylist()
+    ]
     if missing_is_empty:
         names = ["" if missing else cell for cell, missing in zip(names, matches(text, MISSING), strict=True)]
     if all(re.fullmatch(r"(\d+\.0)?", cell) for cell in names):  # whole numbers that were saved as floats

@@ -8,10 +8,11 @@ import numpy as np
 import pyarrow.compute as pc
 
 from dssrecon.core.arrays import Bools, Floats
-from dssrecon.errors import did_you_mean, listing
-from dssrecon.inputs.tables.cells import Cells, distinct, matches
+from dssrecon.errors import InputError, did_you_mean, listing
+from dssrecon.inputs.tables.cells import Cells, Grid, distinct, matches
 from dssrecon.inputs.tables.columns import FLAG_HEADER, Column, is_flag, quoted
-from dssrecon.inputs.tables.headers import plain, positions_of
+from dssrecon.inputs.tables.headers import are_units, plain, positions_of
+from dssrecon.inputs.tables.settings import Settings
 from dssrecon.inputs.tables.sheet import Sheet
 
 # Letters and numbers mean different things to each maker, so only whole words are trusted.
@@ -22,11 +23,26 @@ _FULL_REGISTERS = (3276.7, 3276.8, 6553.5, 655.35, 32767, 32768, 65535, 2**31 - 
 CODES = np.array([*_NINES, *_FULL_REGISTERS])
 
 
+def selected(grid: Grid, settings: Settings) -> Grid:
+    """The rows that each HEADER!=VALUE keeps."""
+    for key, value in settings.only:
+        if not (found := positions_of(key, grid.headers)):
+            hint = did_you_mean(key, grid.headers) or f" It has {quoted(grid.headers)}."
+            raise InputError(f'{grid.name}: has no column "{key}" (--{settings.table}-missing).{hint}')
+        if len(grid.rows):
+            cells = grid.columns[found[0]]
+            if not (kept := _holds(cells, value)).any():
+                raise InputError(f'{grid.name}: no row has "{value}" in column "{key}". The first has "{cells.at(0)}".')
+            kept[0] |= are_units([column.at(0) for column in grid.columns])
+            grid = grid.only(np.flatnonzero(kept))
+    return grid
+
+
 def without_marked(sheet: Sheet, names: Collection[str]) -> Sheet:
     """The sheet with these columns emptied wherever the user's marks, or plain flags, say there is no reading."""
     rows, named = _marked_rows(sheet)
     for column in sheet.spare:
-        if column.header not in named and is_flag(column, sheet.settings):
+        if (column.header not in named or sheet.settings.sound) and is_flag(column, sheet.settings):
             rows |= _flagged(sheet, column)
     columns = dict(sheet.columns)
     for name in columns.keys() & names:
@@ -75,7 +91,7 @@ def _flagged(sheet: Sheet, column: Column) -> Bools:
             f"{quoted(words.filter(unsound).to_pylist())}."
         )
     counts = np.bincount(codes)
-    unknown = np.flatnonzero(~unsound & ~matches(words, _SOUND))
+    unknown = np.flatnonzero(~unsound & ~matches(words, _SOUND) & ~np.isin(words.to_pylist(), sheet.settings.sound))
     if len(unknown):
         unknown = unknown[np.argsort(counts[unknown], kind="stable")][:100]
         texts = [word[:40] for word in words.take(unknown).to_pylist()]

@@ -47,7 +47,8 @@ def read_numbers(sheet: Sheet, names: Iterable[str]) -> dict[str, Floats]:
 
 
 def _refuse(sheet: Sheet, name: str, rows: Bools, cause: str) -> None:
-    sheet.refuse(rows, lambda row: f"{sheet.cell(name, row)} {cause}")
+    own = sheet.columns[name].cells.rows
+    (sheet if own is None else replace(sheet, rows=own)).refuse(rows, lambda row: f"{sheet.cell(name, row)} {cause}")
 
 
 def _floats(text: Arrow, usable: Arrow | Bools) -> Floats:
@@ -72,7 +73,11 @@ def _read_written(sheet: Sheet, texts: Mapping[str, Arrow]) -> dict[str, Floats]
         mark: sum(int((sound[mark][name] & ~sound[other][name] & ~typed[name]).sum()) for name in texts)
         for mark, other in _OTHER.items()
     }
-    mark = sheet.settings.decimal or (max(votes, key=lambda mark: votes[mark]) if any(votes.values()) else None)
+    shown = max(votes, key=lambda mark: votes[mark]) if any(votes.values()) else None
+    mark = sheet.settings.decimal or shown
+    # A mark that is given for all tables yields in one that plainly has the other throughout.
+    if shown and not votes[_OTHER[shown]] and not sheet.settings.own_decimal:
+        mark = shown
     mark = mark or _undecided(sheet, texts, typed)
     table = sheet.settings.table
     advice = f" If it means no reading, name it with --{table}-missing." if table in METERS else ""
@@ -88,7 +93,7 @@ def _read_written(sheet: Sheet, texts: Mapping[str, Arrow]) -> dict[str, Floats]
         bad[bad] = ~matches(text.filter(bad), MISSING)
         other = bad & sound[_OTHER[mark]][name]
         _refuse(sheet, name, bad & ~other, f"is not a number.{advice}")
-        _refuse(sheet, name, other, f"is not a number with a decimal {mark}, as this table has (--decimal).")
+        _refuse(sheet, name, other, f"is not a number with a decimal {mark}, as this table has.")
     return values
 
 
@@ -134,7 +139,9 @@ def _undecided(sheet: Sheet, texts: Mapping[str, Arrow], typed: Mapping[str, Boo
     kilo = all((unit := sheet.columns[name].unit) and unit.scale >= 1 and name != "annual_kwh" for name in either)
     fixed = kilo and all(rows.all() and len(rows) >= 24 for rows in either.values())
     if len(marks) == 1 and (usual or fixed):
-        sheet.warnings.append(f"{doubt}. It was read with a decimal {mark}; --decimal settles it.")
+        sheet.warnings.append(
+            f"{doubt}. It was read with a decimal {mark}; {sheet.settings.flag('decimal', mark)} settles it."
+        )
     else:
-        sheet.faults.append(f"{doubt}, and no other number tells. Give --decimal point or --decimal comma.")
+        sheet.faults.append(f"{doubt}, and no other number tells. Give {sheet.settings.flag('decimal', *_MARK)}.")
     return mark

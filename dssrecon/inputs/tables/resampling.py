@@ -7,6 +7,7 @@ import numpy as np
 from dssrecon.core.arrays import Floats, Ints
 from dssrecon.core.readings import Timeline
 from dssrecon.inputs.tables.energy import as_power, is_energy
+from dssrecon.inputs.tables.registers import with_idle_registers
 from dssrecon.inputs.tables.sheet import Sheet
 from dssrecon.inputs.tables.stamps import DAY, HOUR, SECOND
 from dssrecon.inputs.tables.steps import JITTER, average, is_usual, step_of
@@ -17,7 +18,7 @@ def resample(
 ) -> Iterator[tuple[str, Floats, int]]:
     """Each column that has a reading: its name, its value in each snapshot, and the snapshots that a reading spans."""
     step, usual = round(timeline.step_s * SECOND), step_of(times)
-    for name, column in values.items():
+    for name, column in with_idle_registers(sheet, values).items():
         read = ~np.isnan(column)
         if not (count := int(read.sum())):
             continue

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 from datetime import UTC, timedelta, timezone, tzinfo
 from zoneinfo import ZoneInfo, available_timezones
 
-from dssrecon.core.parameters import TableOptions
+from dssrecon.core.parameters import PriorParameters, TableOptions
 from dssrecon.errors import Faults, InputError, did_you_mean
+from dssrecon.inputs.tables.layouts import CHOICES, Layout, load_layouts
 
 TABLES = ("head", "contracts", "sensors", "profiles")
 METERS = ("head", "sensors")
@@ -16,9 +17,10 @@ METERS = ("head", "sensors")
 @dataclass(frozen=True)
 class Settings:
     table: str
-    columns: Mapping[str, str]  # our name -> the file's header
+    columns: Mapping[str, tuple[str, ...]]  # our name -> the file's headers, which add up
     units: tuple[tuple[str, str], ...]  # (our name, or "" for any column; unit)
     missing: tuple[tuple[str, str], ...]  # (a header, or "" for any reading; the cell that marks no reading)
+    only: tuple[tuple[str, str], ...]  # (a header; the cell of the rows to keep)
     zone: tzinfo | None
     reversed: str  # holds "p", "q", both or neither
     line_to_line: bool
@@ -27,6 +29,18 @@ class Settings:
     decimal: str | None
     encoding: str | None
     sheet: str | None
+    own_decimal: bool  # given for this table, and not for all
+    power_factor: float  # where apparent power is all there is
+    layouts: tuple[Layout, ...]
+    # What a layout adds:
+    ignored: frozenset[int] = frozenset()  # positions of columns
+    sound: tuple[str, ...] = ()  # flags of a good reading
+    meter: str = ""  # that the title names
+    cautions: tuple[str, ...] = ()
+
+    def flag(self, option: str, *values: str) -> str:
+        """An option for this table alone, since the others may be written in another way."""
+        return " or ".join(f"--{option} {self.table}={value}" for value in values)
 
 
 def settings_for(table: str, options: TableOptions) -> Settings:
@@ -37,23 +51,31 @@ def settings_for(table: str, options: TableOptions) -> Settings:
 
     columns = pairs(getattr(options, f"{table}_columns"))
     faults.extend(f'--{table}-columns: "{header}" should be NAME=HEADER.' for name, header in columns if not name)
+    marks = pairs(getattr(options, f"{table}_missing", ()))
     zone = None
     if options.timezone is not None:
         with faults.gather():
             zone = zone_named(options.timezone, "--timezone")
     settings = Settings(
         table=table,
-        columns={name.lower(): header for name, header in columns},
+        columns={
+            name.lower(): tuple(dict.fromkeys(h for n, h in columns if n.lower() == name.lower()))
+            for name, _ in columns
+        },
         units=tuple((name.lower(), unit) for name, unit in pairs(getattr(options, f"{table}_units", ()))),
-        missing=tuple(pairs(getattr(options, f"{table}_missing", ()))),
+        missing=tuple((key, value) for key, value in marks if not key.endswith("!")),
+        only=tuple((key[:-1].strip(), value) for key, value in marks if key.endswith("!")),
         zone=zone,
         reversed=_switch(table, "reverse-sign", options.reverse_sign, ("p", "q"), faults),
         line_to_line=bool(_switch(table, "line-to-line", options.line_to_line, ("vm",), faults)),
-        stamps=choice("stamps", ("start", "end")),
-        date_order=choice("date_order", ("day-first", "month-first", "year-first")),
-        decimal=choice("decimal", ("point", "comma")),
+        stamps=choice("stamps", CHOICES["stamps"]),
+        date_order=choice("date_order", CHOICES["date_order"]),
+        decimal=choice("decimal", CHOICES["decimal"]),
         encoding=choice("encoding"),
         sheet=choice("sheet"),
+        own_decimal=any(key.lower() == table for key, _ in pairs(options.decimal)),
+        power_factor=(options if isinstance(options, PriorParameters) else PriorParameters()).power_factor,
+        layouts=load_layouts(options.layouts),
     )
     faults.raise_if_any()
     return settings

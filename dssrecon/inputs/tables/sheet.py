@@ -1,7 +1,7 @@
 """A table's rows of data under our column names, and the faults found in them."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,8 +13,10 @@ from dssrecon.errors import Faults, InputError, did_you_mean, listing
 from dssrecon.inputs.tables.cells import Grid, matches
 from dssrecon.inputs.tables.columns import Column, assign, quoted, spare_columns, unused, with_units
 from dssrecon.inputs.tables.files import open_grid
-from dssrecon.inputs.tables.headers import Layout, take_apart
+from dssrecon.inputs.tables.headers import TIME_WORDS, Schema, are_units
+from dssrecon.inputs.tables.layouts import layout_of
 from dssrecon.inputs.tables.settings import Settings
+from dssrecon.inputs.tables.with_layout import with_layout
 
 _ALL_LISTED = 100  # faults of one kind; past that, they share a cause and a few will do
 _LAST_ROWS = 30  # searched for notes below the table
@@ -38,12 +40,19 @@ class Sheet:
     faulty: Bools  # rows that have a fault
     spare: list[Column]  # the columns that are none of ours
     title: str
+    labels: Sequence[Column] = ()  # the spare ones, with those that a layout passes over
+    layout: str = ""  # the publisher's, or else the shape that it came in
+
+    @classmethod
+    def of(cls, grid: Grid, settings: Settings, columns: dict[str, Column]) -> "Sheet":
+        notes = Faults(grid.faults), list(grid.warnings), np.zeros(len(grid.rows), dtype=bool)
+        return cls(grid.name, settings, grid.headers, columns, grid.rows, grid.separator, *notes, [], grid.title)
 
     def where(self, row: int) -> str:
         return f"{self.name}, row {self.rows[row]}"
 
     def where_all(self, rows: Bools | Ints) -> str:
-        return _where_all(self.name, np.sort(self.rows[rows]))
+        return _where_all(self.name, np.unique(self.rows[rows]))
 
     def cell(self, name: str, row: int) -> str:
         """A cell for a message, as in: p_kw "abc"."""
@@ -63,69 +72,68 @@ class Sheet:
     def only(self, rows: Ints) -> "Sheet":
         """These rows, with no faults as yet."""
         columns = {name: replace(column, cells=column.cells.take(rows)) for name, column in self.columns.items()}
-        spare = [replace(column, cells=column.cells.take(rows)) for column in self.spare]
+        spare, labels = ([replace(one, cells=one.cells.take(rows)) for one in own] for own in (self.spare, self.labels))
         faulty = self.faulty[rows]
-        return replace(self, columns=columns, spare=spare, rows=self.rows[rows], faults=Faults(), faulty=faulty)
+        return replace(
+            self, columns=columns, spare=spare, labels=labels, rows=self.rows[rows], faults=Faults(), faulty=faulty
+        )
 
     def require(self, *needs: Sequence[str]) -> None:
         """Stop unless there is a column of each group of names."""
         missing = [names for names in needs if not self.columns.keys() & set(names)]
         headers = [header for header in self.headers if header]
         spare = set(headers) - {column.header for column in self.columns.values()}
-        for names in missing:
-            hint = did_you_mean(names[0], spare) or f" Its columns are {quoted(headers) or 'unnamed'}."
+        for name, *others in missing:
+            hint = did_you_mean(name, spare) or f" Its columns are {quoted(headers) or 'unnamed'}."
+            also = " Where import and export are apart, name p_import_kw and p_export_kw instead." * (name == "p_kw")
+            also += f" Or else name one of {listing(others[:2])}." * (
+                self.settings.table == "sensors" and name not in TIME_WORDS
+            )
             self.faults.append(
-                f"{self.name}: has no column {names[0]}.{hint} "
-                f"Name the right one with --{self.settings.table}-columns {names[0]}=HEADER."
+                f"{self.name}: has no column {name}.{hint} "
+                f"Name the right one with --{self.settings.table}-columns {name}=HEADER.{also}"
             )
         if missing:
-            raise InputError([*self.faults, *self._other_shape()])
-
-    def _other_shape(self) -> list[str]:
-        """Tables that no mapping can mend."""
-        if sum(bool(re.fullmatch(r"\d\d?:\d\d(:00)?", header)) for header in self.headers) > 2:
-            return [f"{self.name}: seems to have a column for each time of day. Give a row for each time instead."]
-        numeric = sum(column.cells.has_numbers() for column in self.spare)
-        if self.settings.table == "sensors" and not self.columns.keys() & {"bus", "meter"} and numeric > 1:
-            return [
-                f"{self.name}: if it has a column for each meter, give a row for each time and meter instead, "
-                "with the columns time, bus, phase and vm_volt. pandas.melt does that."
-            ]
-        return []
+            raise InputError([*self.faults, *causes(self.warnings)])
 
 
-def read_sheet(table: Table, layout: Layout, settings: Settings) -> Sheet:
-    grid = open_grid(table, layout, settings)
-    positions = assign(grid, layout, settings)
-    faults, warnings = Faults(grid.faults), list(grid.warnings)
+def causes(warnings: Sequence[str]) -> list[str]:
+    """The warnings that may explain why a name is not found."""
+    return [warning for warning in warnings if "--encoding" in warning]
+
+
+def read_sheet(table: Table, schema: Schema, settings: Settings) -> Sheet:
+    grid = open_grid(table, schema, settings)
+    layout = layout_of(grid.headers, grid.title, settings.layouts)
+    sheet = sheet_of(grid, schema, with_layout(settings, layout, grid, schema))
+    return replace(sheet, layout=layout.name if layout else "")
+
+
+def sheet_of(grid: Grid, schema: Schema, settings: Settings) -> Sheet:
+    positions = assign(grid, schema, settings)
+    grid, units = data_rows(grid, schema, positions)
+    sheet = Sheet.of(grid, settings, {})
+    sheet.columns.update(with_units(grid, positions, units, settings, sheet.faults, sheet.warnings))
+    sheet.spare.extend(spare_columns(grid, positions, settings.ignored))
+    sheet.warnings.extend([*settings.cautions, *unused(grid.name, sheet.spare, schema, settings)])
+    return replace(sheet, labels=spare_columns(grid, positions))
+
+
+def data_rows(grid: Grid, schema: Schema, positions: Mapping[str, int]) -> tuple[Grid, Sequence[str]]:
+    """The grid without what is no data, and its row of units, if it has one."""
+    warnings = list(grid.warnings)
     units: Sequence[str] = ()
-    witness = next((positions[name] for name in layout.witnesses if name in positions), None)
+    witness = next((positions[name] for name in schema.witnesses if name in positions), None)
     if witness is not None and re.match(r"\d+[-/.:]\d", grid.headers[witness]):
         raise InputError(f"{grid.name}: has no header. Add a row that names the columns above the data.")
     if witness is not None and len(grid.rows):
         grid, units = _data_rows(grid, witness, positions.get("bus", positions.get("meter")), warnings)
     if not len(grid.rows):
-        raise InputError([*faults, f"{grid.name}: has no rows of data below a header."])
+        raise InputError([*grid.faults, f"{grid.name}: has no rows of data below a header."])
     if len(short := np.intersect1d(grid.short, grid.rows) if grid.short else grid.rows[:0]):
         where = _where_all(grid.name, short.astype(np.int64))
         warnings.append(f"{where}: fewer cells than the header has. The last ones were taken as empty.")
-    columns = with_units(grid, positions, units, settings, faults, warnings)
-    spare = spare_columns(grid, positions)
-    warnings += unused(grid.name, spare, layout, settings)
-    faulty = np.zeros(len(grid.rows), dtype=bool)
-    return Sheet(
-        grid.name,
-        settings,
-        grid.headers,
-        columns,
-        grid.rows,
-        grid.separator,
-        faults,
-        warnings,
-        faulty,
-        spare,
-        grid.title,
-    )
+    return replace(grid, warnings=tuple(warnings), short=()), units
 
 
 def _where_all(name: str, numbers: Ints) -> str:
@@ -141,7 +149,7 @@ def _data_rows(grid: Grid, witness: int, bus: int | None, warnings: list[str]) -
     keep = np.ones(len(grid.rows), dtype=bool)
     keep[[at for at, cells in rows.items() if not any(cells) or list(cells) == grid.headers]] = False
     units = rows.get(first := int(keep.argmax()), ())
-    if _are_units(units):
+    if are_units(units):
         keep[first] = False
     else:
         units = ()
@@ -156,8 +164,7 @@ def _data_rows(grid: Grid, witness: int, bus: int | None, warnings: list[str]) -
         warnings.append(f"{_where_all(grid.name, grid.rows[sorted(notes)])}: left out as a total or a note.")
     if keep.all():
         return grid, units
-    kept = np.flatnonzero(keep)
-    return replace(grid, columns=[column.take(kept) for column in grid.columns], rows=grid.rows[kept]), units
+    return grid.only(np.flatnonzero(keep)), units
 
 
 def _suspects(grid: Grid, witness: int) -> Ints:
@@ -172,13 +179,6 @@ def _suspects(grid: Grid, witness: int) -> Ints:
         odd = np.array(cells.values.is_null(), dtype=bool)
     odd[-_LAST_ROWS:] = True
     return np.flatnonzero(odd)
-
-
-def _are_units(cells: Sequence[str]) -> bool:
-    texts = [cell.strip("()[]") for cell in cells]
-    headers = [take_apart(f"({text})") for text in texts]
-    numbers = any(re.match(r"[-+]?[.,]?\d", text) for text in texts)
-    return not numbers and (any(header.units or header.zone for header in headers) or "-" in texts)
 
 
 def _is_summary(cells: Sequence[str], witness: int, bus: int | None) -> bool:

@@ -136,14 +136,14 @@ def _at_end(sheet: Sheet, name: str, parsed: _Parsed) -> bool:
     if parsed.has_24:
         sheet.warnings.append(
             f"{sheet.name}: the days end with a stamp at midnight (24:00), so each stamp was taken as the end of "
-            "its interval. Results are stamped with the start. --stamps settles it."
+            f"its interval. Results are stamped with the start. {sheet.settings.flag('stamps', 'end')} settles it."
         )
     return parsed.has_24
 
 
 def _unreadable(sheet: Sheet, name: str, row: int) -> str:
     cells = " with ".join(sheet.cell(part, row) for part in dict.fromkeys(("date", name)) if part in sheet.columns)
-    order = f" ({sheet.settings.date_order}, as --date-order says)" if sheet.settings.date_order else ""
+    order = f" ({sheet.settings.date_order})" if sheet.settings.date_order else ""
     return f"{cells} is not a date and time{order}. Write it as 2024-01-31 13:45."
 
 
@@ -255,10 +255,11 @@ def _dates(fields: dict[str, Arrow], sheet: Sheet, cite: Callable[[int], str]) -
     running = [order for order in running if order in orders]
     if len(running) == 1:
         sheet.warnings.append(
-            f"{doubt}. It was read {running[0]}, which makes the days consecutive; --date-order settles it."
+            f"{doubt}. It was read {running[0]}, which makes the days consecutive; "
+            f"{sheet.settings.flag('date-order', running[0])} settles it."
         )
         return by_order[running[0]]
-    sheet.faults.append(f"{doubt}, and no other date tells. Give --date-order {' or '.join(orders)}.")
+    sheet.faults.append(f"{doubt}, and no other date tells. Give {sheet.settings.flag('date-order', *orders)}.")
     return first
 
 

@@ -12,13 +12,13 @@ import openpyxl
 
 from dssrecon.errors import InputError, did_you_mean, listing
 from dssrecon.inputs.tables.cells import MAX_BYTES, Grid, cell_text, check_size, from_objects
-from dssrecon.inputs.tables.headers import MAX_TITLE_ROWS, Layout, header_row, plain
+from dssrecon.inputs.tables.headers import MAX_TITLE_ROWS, Likeness, Schema, header_row, plain, refuse_late_header
 from dssrecon.inputs.tables.settings import Settings
 
 _EXCEL_ROWS = 1_048_576
 
 
-def read_workbook(data: bytes, name: str, layout: Layout, settings: Settings) -> Grid:
+def read_workbook(data: bytes, name: str, schema: Schema, settings: Settings) -> Grid:
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             if sum(member.file_size for member in archive.infolist()) > MAX_BYTES:
@@ -26,22 +26,24 @@ def read_workbook(data: bytes, name: str, layout: Layout, settings: Settings) ->
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about styles and extensions, which we do not read
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True, keep_links=False)
-            return _read(book, name, layout, settings)
+            return _read(book, name, schema, settings)
     except InputError:
         raise
     except Exception as error:  # a damaged workbook fails in openpyxl, zipfile, zlib or the XML parser
         raise InputError(f"{name}: is damaged, or is not an .xlsx workbook ({error}).") from None
 
 
-def _read(book: Any, name: str, layout: Layout, settings: Settings) -> Grid:
+def _read(book: Any, name: str, schema: Schema, settings: Settings) -> Grid:
     found = {}
     for sheet in book.worksheets:
         sheet.reset_dimensions()  # some writers state too few rows
         top = [[cell_text(cell) for cell in row] for row in islice(sheet.values, MAX_TITLE_ROWS + 1)]
-        found[sheet.title] = header_row(top, layout, settings)
+        found[sheet.title] = header_row(top, schema, settings)
     title = _choose({title: score for title, (score, _) in found.items()}, name, settings)
     name = f'{name}, sheet "{title}"' if len(found) > 1 else name
-    above = found[title][1]
+    (named, _, _), above = found[title]
+    if not named:
+        refuse_late_header(name, ([cell_text(cell) for cell in row] for row in book[title].values), schema, settings)
     rows = []
     for row in islice(book[title].values, above, _EXCEL_ROWS):
         rows.append(row if any(cell is not None for cell in row) else ())
@@ -57,7 +59,7 @@ def _read(book: Any, name: str, layout: Layout, settings: Settings) -> Grid:
     )
 
 
-def _choose(scores: dict[str, tuple[int, int]], name: str, settings: Settings) -> str:
+def _choose(scores: dict[str, Likeness], name: str, settings: Settings) -> str:
     """The sheet that the user names, or the one named after the table, or the only one that could be it."""
     titles = {plain(title): title for title in scores}
     if settings.sheet is not None:

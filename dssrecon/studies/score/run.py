@@ -10,9 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dssrecon.core.arrays import Floats
 from dssrecon.core.option import declared_options
 from dssrecon.core.parameters import TableOptions
-from dssrecon.core.readings import Head, Table, Timeline
+from dssrecon.core.readings import Head, Tables, Timeline
+from dssrecon.core.sources import tables_of
 from dssrecon.errors import InputError, did_you_mean, listing
 from dssrecon.inputs.head import read_head
 from dssrecon.inputs.meters import read_sensors
@@ -21,6 +23,9 @@ from dssrecon.methods.registry import METHODS
 from dssrecon.results.provenance import file_sha256
 from dssrecon.results.run import Run
 from dssrecon.studies.score.pairs import pair_readings
+from dssrecon.studies.score.places import place_meters
+
+_POINT = ["meter", "bus", "phase"]
 
 
 @dataclass(frozen=True)
@@ -35,6 +40,9 @@ class Errors:
     rmse_pu: float
     coverage: float | None  # the share of readings inside the 90 % band, if the run has one
     band_width_volt: float | None
+    debiased_rmse_volt: float | None = None  # with each point's own bias removed, as from a wrong tap or a meter's gain
+    naive_rmse_volt: float | None = None  # of the baseline, which needs no network
+    naive_debiased_rmse_volt: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,9 +51,10 @@ class Score:
 
     overall: Errors
     held_out: Errors | None  # at the points that were not inputs of the run, if there are any
-    points: pd.DataFrame  # bus, phase, was_input and the fields of `Errors`; the worst first
+    points: pd.DataFrame  # meter, bus, phase, was_input and the fields of `Errors`; the worst first
     unmatched: tuple[str, ...]  # why each other point was not scored
     warnings: tuple[str, ...]
+    baseline: str = ""  # what the naive errors are of
 
     @property
     def summary(self) -> dict[str, Any]:
@@ -53,11 +62,12 @@ class Score:
         return asdict(self.overall) | {
             "held_out": self.held_out and asdict(self.held_out),
             "points": self.points.to_dict("records"),
+            "baseline": self.baseline,
             "unmatched": list(self.unmatched),
         }
 
 
-def score(run: Run | str | PathLike[str], measured: Table, **options: Any) -> Score:
+def score(run: Run | str | PathLike[str], measured: Tables, **options: Any) -> Score:
     """Compare a run with the `vm_volt` of a table in the sensors format.
 
     `options` are a case's options for reading tables. The time zone is the run's, and so are the others if
@@ -71,41 +81,74 @@ def score(run: Run | str | PathLike[str], measured: Table, **options: Any) -> Sc
     channels = [channel for channel in sensors.channels if channel.quantity == "vm_volt"]
     name = Path(measured).name if isinstance(measured, str | PathLike) else "measured"
     layout = json.loads((run.folder / "feeder.json").read_text(encoding="utf-8"))
-    pairs, unmatched, notes = pair_readings(run, layout, channels)
+    line_to_line, balanced = settings_for("sensors", reading).line_to_line, run.info["model"] == "balanced"
+    matched = place_meters(channels, layout, line_to_line=line_to_line, balanced=balanced)
+    baseline, naive_pu = _baseline(run, head, layout["head"]["bus"])
+    pairs, unmatched, notes = pair_readings(run, matched, naive_pu)
+    notes += matched.warnings
     if pairs.empty:
         wanted = f"{name}: no vm_volt reading falls on a point and snapshot that the run solved."
         raise InputError([*sensors.warnings, *unmatched, *notes, wanted])
 
+    pairs["point"] = pairs.groupby(_POINT).ngroup()
     pairs["was_input"] = _were_inputs(pairs, run, layout)
     points = pd.DataFrame(
-        {"bus": rows.bus.iloc[0], "phase": rows.phase.iloc[0], "was_input": rows.was_input.any()}
-        | asdict(_errors(rows))
-        for _, rows in pairs.groupby(["bus", "phase"])
+        {name: rows[name].iloc[0] for name in _POINT} | {"was_input": rows.was_input.any()} | asdict(_errors(rows))
+        for _, rows in pairs.groupby(_POINT)
     ).sort_values("rmse_volt", ascending=False, ignore_index=True)
     held_out = pairs[~pairs.was_input]
     warnings = (*cautions, *sensors.warnings, *notes, *_warnings(points, unmatched, run))
-    return Score(_errors(pairs), _errors(held_out) if len(held_out) else None, points, tuple(unmatched), warnings)
-
-
-def _errors(pairs: pd.DataFrame) -> Errors:
-    error = (pairs.vm_volt - pairs.measured_volt).to_numpy()
-    banded = "vm_low_volt" in pairs
-    return Errors(
-        readings=len(error),
-        rmse_volt=float(np.sqrt(np.mean(error**2))),
-        mae_volt=float(np.abs(error).mean()),
-        max_volt=float(np.abs(error).max()),
-        bias_volt=float(error.mean()),
-        rmse_pu=float(np.sqrt(np.mean((error * pairs.vm_pu / pairs.vm_volt) ** 2))),
-        coverage=float(pairs.measured_volt.between(pairs.vm_low_volt, pairs.vm_high_volt).mean()) if banded else None,
-        band_width_volt=float((pairs.vm_high_volt - pairs.vm_low_volt).mean()) if banded else None,
+    return Score(
+        _errors(pairs), _errors(held_out) if len(held_out) else None, points, tuple(unmatched), warnings, baseline
     )
 
 
-def _reading_options(run: Run, measured: Table, given: Mapping[str, Any], warnings: list[str]) -> TableOptions:
+def _baseline(run: Run, head: Head | None, bus: str) -> tuple[str, dict[int, Floats]]:
+    """The guess that needs no network: what it is, and its voltage in p.u. by phase and snapshot."""
+    flat_pu = np.ones(run.summary["snapshots"])
+    at_head = run.voltages([bus])
+    if head is None or at_head.empty or (head.vm_volt is None and head.phase_vm_volt is None):
+        return "1 p.u. everywhere", dict.fromkeys(range(4), flat_pu)
+    volts = pd.DataFrame(head.phase_vm_volt).rename(columns=lambda at: at + 1)
+    volts[0] = volts.mean(axis=1) if head.vm_volt is None else head.vm_volt
+    volts = volts.reindex(columns=range(4)).apply(lambda phase: phase.fillna(volts[0]).fillna(volts[0].mean()))
+    base_volt = float((at_head.vm_volt / at_head.vm_pu).median())
+    return "the head's measured p.u. everywhere", {phase: volts[phase].to_numpy() / base_volt for phase in range(4)}
+
+
+def _rms(errors: "pd.Series[float]") -> float:
+    return float(np.sqrt(np.mean(errors.to_numpy() ** 2)))
+
+
+def _errors(pairs: pd.DataFrame) -> Errors:
+    both = pairs[["vm_volt", "naive_volt"]].sub(pairs.measured_volt, axis=0)
+    debiased = both - both.groupby(pairs.point).transform("mean")
+    error = both.vm_volt
+    banded = "vm_low_volt" in pairs
+    return Errors(
+        readings=len(error),
+        rmse_volt=_rms(error),
+        mae_volt=float(np.abs(error).mean()),
+        max_volt=float(np.abs(error).max()),
+        bias_volt=float(error.mean()),
+        rmse_pu=_rms(error / pairs.base_volt),
+        coverage=float(pairs.measured_volt.between(pairs.vm_low_volt, pairs.vm_high_volt).mean()) if banded else None,
+        band_width_volt=float((pairs.vm_high_volt - pairs.vm_low_volt).mean()) if banded else None,
+        debiased_rmse_volt=_rms(debiased.vm_volt),
+        naive_rmse_volt=_rms(both.naive_volt),
+        naive_debiased_rmse_volt=_rms(debiased.naive_volt),
+    )
+
+
+def _reading_options(run: Run, measured: Tables, given: Mapping[str, Any], warnings: list[str]) -> TableOptions:
     own = _own_options(run)
     reading = _table_options(
-        (own if _is_input(measured, run, "sensors") else {"timezone": own["timezone"]}) | dict(given)
+        (
+            own
+            if _is_input(measured, run, "sensors")
+            else {name: own[name] for name in ("timezone", "layouts") if name in own}
+        )
+        | dict(given)
     )
     before, now = settings_for("sensors", _table_options(own)), settings_for("sensors", reading)
     if before.zone and before.zone != now.zone:
@@ -119,14 +162,16 @@ def _reading_options(run: Run, measured: Table, given: Mapping[str, Any], warnin
 
 
 def _own_options(run: Run) -> dict[str, Any]:
-    return {name: value for name, value in run.info["parameters"].items() if name in declared_options(TableOptions)}
+    own = {name: value for name, value in run.info["parameters"].items() if name in declared_options(TableOptions)}
+    return own | {"layouts": [path for path in own.get("layouts", ()) if Path(path).exists()]}
 
 
-def _is_input(table: Table | None, run: Run, name: str) -> bool:
-    """Whether it is a file with the same bytes as that input of the run."""
-    if not isinstance(table, str | PathLike) or not Path(table).is_file():
-        return False
-    return bool(file_sha256(Path(table)) == run.info["inputs"].get(name, {}).get("sha256"))
+def _is_input(tables: Tables | None, run: Run, name: str) -> bool:
+    """Whether they are files with the same bytes as that input of the run, or as some of its files."""
+    recorded = run.info["inputs"].get(name, {})
+    digests = {recorded.get("sha256"), *recorded.get("files", {}).values()}
+    paths = [Path(table) if isinstance(table, str | PathLike) else None for table in tables_of(tables)]
+    return bool(paths) and all(path and path.is_file() and file_sha256(path) in digests for path in paths)
 
 
 def _table_options(given: Mapping[str, Any]) -> TableOptions:
@@ -140,7 +185,10 @@ def _table_options(given: Mapping[str, Any]) -> TableOptions:
 def _own_head(run: Run) -> Head | None:
     """The run's head table, if it is still there unchanged. Only it knows which clock its stamps kept."""
     path = run.info["inputs"]["head"]["path"]
-    return read_head(path, _table_options(_own_options(run))) if _is_input(path, run, "head") else None
+    try:
+        return read_head(path, _table_options(_own_options(run))) if _is_input(path, run, "head") else None
+    except InputError:  # its layout file is gone
+        return None
 
 
 def _timeline(run: Run, reading: TableOptions, warnings: list[str]) -> Timeline:
