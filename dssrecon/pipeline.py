@@ -26,7 +26,7 @@ from dssrecon.errors import InputError, UnsupportedError
 from dssrecon.inputs.problem import read_problem, table_faults
 from dssrecon.methods.base import Estimate, Method
 from dssrecon.methods.registry import METHODS
-from dssrecon.runtime import progress_bar
+from dssrecon.runtime import paused_collector, progress_bar
 
 _CHECKED_SNAPSHOTS = 6
 # Results x snapshots in one block: small enough for the cache, large enough to be worth a row group.
@@ -162,7 +162,8 @@ def open_case(case: CaseLike) -> Iterator[Pipeline]:
         if case.contracts is None and feeder.dead_loads and not feeder.load_buses:
             raise InputError(["None of the model's loads has a path to a source.", *feeder.causes, *table_faults(case)])
         try:
-            problem = read_problem(case, feeder, traits, partial(_can_solve, network))
+            with paused_collector():
+                problem = read_problem(case, feeder, traits, partial(_can_solve, network))
         except InputError as error:
             earlier = (f"This may be the cause: {cause}" for cause in feeder.causes)
             raise type(error)([*error.faults, *earlier]) from error

@@ -1,5 +1,6 @@
 """What a run takes from its surroundings: threads, a progress bar, and the feeders that are shipped."""
 
+import gc
 import os
 import sys
 from collections.abc import Callable, Iterator
@@ -11,6 +12,18 @@ THREADS_VARIABLE = "DSSRECON_THREADS"
 
 def core_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@contextmanager
+def paused_collector() -> Iterator[None]:
+    """For building many small objects that all stay, which Python's garbage collector would visit again and again."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 def thread_count() -> int:

@@ -20,10 +20,10 @@ from speed.figure import HEADER, Figure
 
 _POLES, _HOMES_AT_A_POLE, _SPANS_TO_A_TRANSFORMER = 9, 2, 6
 _HOME_KW = 0.25
-_PLAIN = "import opendssdirect as dss; dss.Text.Command('Compile Master.dss'); assert dss.Solution.Converged()"
+_PLAIN = "import opendssdirect as dss; dss.Text.Command('Compile usual.dss'); assert dss.Solution.Converged()"
 
 
-def model(transformers: int) -> Iterator[str]:
+def model(transformers: int, home_kw: float) -> Iterator[str]:
     rng = random.Random(1)
     yield "Clear"
     yield "New Circuit.Synthetic bus1=mv0 basekv=13.8 pu=1.03 r1=0 x1=0.0001"
@@ -35,11 +35,11 @@ def model(transformers: int) -> Iterator[str]:
         above = span - 1 if rng.random() < 0.93 else rng.randrange(span)
         yield f"New Line.mv{span} phases=3 bus1=mv{above}.1.2.3 bus2=mv{span}.1.2.3 linecode=mv length=0.04 units=km"
     for number in range(transformers):
-        yield from _lv_network(f"t{number}", f"mv{(number + 1) * _SPANS_TO_A_TRANSFORMER}", rng)
+        yield from _lv_network(f"t{number}", f"mv{(number + 1) * _SPANS_TO_A_TRANSFORMER}", home_kw, rng)
     yield from ("Set VoltageBases=[13.8 0.22]", "CalcVoltageBases", "Solve")
 
 
-def _lv_network(name: str, supply: str, rng: random.Random) -> Iterator[str]:
+def _lv_network(name: str, supply: str, home_kw: float, rng: random.Random) -> Iterator[str]:
     yield (
         f"New Transformer.{name} phases=3 windings=2 buses=[{supply}.1.2.3 {name}p0.1.2.3.4] conns=[delta wye] "
         "kvs=[13.8 0.22] kvas=[45 45] xhl=3.5 %loadloss=1.7 %noloadloss=0.4"
@@ -52,15 +52,15 @@ def _lv_network(name: str, supply: str, rng: random.Random) -> Iterator[str]:
             nodes = f"{rng.randint(1, 3)}.4"
             ends = f"bus1={bus}.{nodes} bus2={home}.{nodes}"
             yield f"New Line.{home} phases=2 {ends} linecode=service length=0.02 units=km"
-            power = f"kv=0.127 kw={_HOME_KW * rng.uniform(0.2, 0.8):.4f} pf=0.92 vminpu=0.92 vmaxpu=1.5 daily=home"
+            power = f"kv=0.127 kw={home_kw * rng.uniform(0.2, 0.8):.4f} pf=0.92 vminpu=0.92 vmaxpu=1.5 daily=home"
             for law in (2, 3):
                 yield f"New Load.{home}m{law} bus1={home}.{nodes} phases=1 conn=wye model={law} {power}"
 
 
 def write_case(folder: Path, transformers: int) -> None:
-    (folder / "Master.dss").write_text("\n".join(model(transformers)) + "\n", encoding="ascii")
     usual_kw = transformers * _POLES * _HOMES_AT_A_POLE * _HOME_KW
     for name, factor in (("usual", 1), ("collapse", 40)):
+        (folder / f"{name}.dss").write_text("\n".join(model(transformers, _HOME_KW * factor)) + "\n", encoding="ascii")
         powers_kw = [usual_kw * factor * share for share in (0.7, 0.8, 0.9, 1.0)]
         rows = [f"2024-05-06 {hour:02}:00,{kw:.1f},{0.4 * kw:.1f}" for hour, kw in enumerate(powers_kw)]
         (folder / f"{name}.csv").write_text("\n".join(["time,p_kw,q_kvar", *rows]) + "\n", encoding="ascii")
@@ -80,7 +80,7 @@ def cpu_s(arguments: Sequence[str], folder: Path, repeats: int, status: int = 0)
 
 def figures(folder: Path, method: str, repeats: int) -> Iterator[Figure]:
     def ours(command: str, head: str, *more: str, status: int = 0) -> float:
-        case = ["Master.dss", "--head", f"{head}.csv", "--head-at", "source", "--method", method]
+        case = [f"{head}.dss", "--head", f"{head}.csv", "--head-at", "source", "--method", method]
         return cpu_s(["-m", "dssrecon", command, *case, *more], folder, repeats, status)
 
     yield Figure("check / a plain compile", ours("check", "usual"), cpu_s(["-c", _PLAIN], folder, repeats), most=5)

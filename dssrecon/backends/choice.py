@@ -27,15 +27,17 @@ def confirm(
     negative_pu: Complexes | None = None,
 ) -> Choice:
     """Solve these snapshots on both, and keep `batch` only if they agree."""
-    handed_over = batch.handed_over
-    ours, theirs = batch.solve(s_kva, source_pu, negative_pu), batch.native.solve(s_kva, source_pu, negative_pu)
+    # The rest it would hand to the native engine, which would then only be compared with itself.
+    settled = np.isfinite(batch.settle(s_kva, source_pu, negative_pu)[-1])
+    given = s_kva[settled], source_pu[settled], None if negative_pu is None else negative_pu[settled]
+    ours, theirs = batch.solve(*given), batch.native.solve(*given)
     both = ours.converged & theirs.converged
     difference_pu = float((np.abs(ours.v_volt[both] - theirs.v_volt[both]) / base_volt).max(initial=0.0))
     check = {"against": network.format, "snapshots": int(both.sum()), "max_difference_pu": difference_pu}
-    if not both.any():
-        found = "could not be checked"
-    elif batch.handed_over - handed_over == len(s_kva):
+    if not settled.any():
         found = "cannot model a load outside the head's zone" if batch.linear.model.outside else "does not settle"
+    elif not both.any():
+        found = "could not be checked"
     elif difference_pu > AGREEMENT_PU:
         found = f"differs from {network.format} by {difference_pu:.2g} p.u."
     else:

@@ -11,6 +11,7 @@ from dssrecon.core.customer import Group
 from dssrecon.core.possible_heads import possible_heads
 from dssrecon.core.problem import Problem
 from dssrecon.pipeline import open_case
+from dssrecon.runtime import paused_collector
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,7 @@ class Check:
     warnings: tuple[str, ...]
 
 
+@paused_collector()
 def check(case: CaseLike) -> Check:
     """Do all that `run` does before it solves the series, and write nothing. Raises `InputError`."""
     with open_case(case) as pipeline:

@@ -17,6 +17,7 @@ from dssrecon.core.feeder import Feeder
 from dssrecon.core.grid import USE_BALANCED
 from dssrecon.core.model import Model, Net
 from dssrecon.errors import InputError, UnsupportedError, listing
+from dssrecon.runtime import paused_collector
 
 _SOLID_SIEMENS = 5e5  # OpenDSS gives 1e6 to a solid earth
 
@@ -71,6 +72,7 @@ class OpenDssNetwork:
         return {fold(bus.name) for bus in self.feeder.buses if bus.fed}
 
 
+@paused_collector()
 def open_opendss(
     master: Path, head_at: str | None, to_pandapower: Callable[..., Model[Net]], encoding: str | None = None
 ) -> OpenDssNetwork:

@@ -1,6 +1,6 @@
 """The enabled elements of an open circuit as plain data, and sparse matrices from their admittances."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -30,6 +30,7 @@ class Element:
     y_siemens: Complexes  # the engine's primitive admittance matrix, in the order of `nodes`
     rated_amp: float
     emf_volt: tuple[complex, ...] = ()  # of a voltage source at 1 p.u., by phase
+    class_index: int = 0  # among those of its class, from 1: a search by name slows as the circuit grows
 
     @property
     def short_name(self) -> str:
@@ -58,36 +59,41 @@ def build_matrix(engine: Engine) -> None:
 def read_elements(engine: Engine, *, without: Collection[str] = ()) -> list[Element]:
     """Every enabled element that carries current, but for those named."""
     build_matrix(engine)
-    active = engine.CktElement
+    # The C interface itself: for tens of thousands of elements, its wrappers would cost more than the compile.
+    active, interface, arrays = engine.CktElement, engine.dss_lib, engine._api_util
     elements = []
-    for full_name in engine.Circuit.AllElementNames():
+    counts: Counter[str] = Counter()
+    for index, full_name in enumerate(engine.Circuit.AllElementNames()):
         name = full_name.lower()
         kind = name.partition(".")[0]
+        counts[kind] += 1
         if kind in METERS or is_control(kind) or name in without:
             continue
-        engine.Circuit.SetActiveElement(full_name)
-        if not active.Enabled():
+        interface.Circuit_SetCktElementIndex(index)
+        if not interface.CktElement_Get_Enabled():
             continue
-        buses = tuple(bus.partition(".")[0].lower() for bus in active.BusNames())
-        numbers = active.NodeOrder()
+        buses = tuple([bus.partition(".")[0].lower() for bus in active.BusNames()])
+        interface.CktElement_Get_NodeOrder_GR()
+        numbers = arrays.get_int32_gr_array().tolist()
         size = len(numbers)
         conductors = size // len(buses)
         opened = frozenset(
             terminal * conductors + conductor
             for terminal in range(len(buses))
-            if active.IsOpen(terminal + 1, 0)
+            if interface.CktElement_IsOpen(terminal + 1, 0)
             for conductor in range(conductors)
             if active.IsOpen(terminal + 1, conductor + 1)
         )
-        nodes = tuple(zip([bus for bus in buses for _ in range(conductors)], map(int, numbers), strict=True))
+        nodes = tuple(zip([bus for bus in buses for _ in range(conductors)], numbers, strict=True))
         if kind == "autotrans":  # its series winding ends on the other terminal's bus
             order = node_order(engine)
             nodes = tuple(order[ref - 1] if ref else node for ref, node in zip(active.NodeRef(), nodes, strict=True))
-        y_siemens = as_complex(active.YPrim()).reshape(size, size).T
-        rated_amp = active.NormalAmps() if kind == "line" else np.nan
-        phases = active.NumPhases()
+        interface.CktElement_Get_Yprim_GR()
+        y_siemens = arrays.get_float64_gr_array().view(np.complex128).reshape(size, size).T
+        rated_amp = interface.CktElement_Get_NormalAmps() if kind == "line" else np.nan
+        phases = interface.CktElement_Get_NumPhases()
         emf_volt = _emf_volt(engine, name, phases) if kind == "vsource" else ()
-        elements.append(Element(name, kind, phases, buses, nodes, opened, y_siemens, rated_amp, emf_volt))
+        elements.append(Element(name, kind, phases, buses, nodes, opened, y_siemens, rated_amp, emf_volt, counts[kind]))
     return elements
 
 

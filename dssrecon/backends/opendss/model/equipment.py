@@ -16,17 +16,18 @@ _KM = {1: 1.609344, 2: 0.3048, 3: 1.0, 4: 1e-3, 5: 0.3048e-3, 6: 0.0254e-3, 7: 1
 
 
 def read_line(engine: Engine, line: Element, topology: Topology, *, name: str, buses: tuple[str, ...]) -> Branch:
-    engine.Lines.Name(line.short_name)
-    unit_km = _KM.get(engine.Lines.Units())
+    interface = engine.dss_lib
+    interface.Lines_Set_idx(line.class_index)
+    unit_km = _KM.get(interface.Lines_Get_Units())
     z_ohm = _series_ohm(line, topology)
     return Branch(
         name,
-        "switch" if engine.Lines.IsSwitch() else "line",
+        "switch" if interface.Lines_Get_IsSwitch() else "line",
         buses,
         (line.rated_amp if line.rated_amp > 0 else np.nan,) * 2,
         z_ohm.real,
         z_ohm.imag,
-        unit_km and engine.Lines.Length() * unit_km,
+        unit_km and interface.Lines_Get_Length() * unit_km,
     )
 
 
@@ -50,10 +51,10 @@ def _series_ohm(line: Element, topology: Topology) -> complex:
     y_siemens = -line.y_siemens[:size, size:]
     z_ohm = np.linalg.inv(y_siemens if len(closed) == size else y_siemens[np.ix_(closed, closed)])
     live = [row for row, k in enumerate(closed) if topology.is_live(line.nodes[k])]
-    if 1 < len(live) < len(closed):
-        z_ohm = z_ohm[np.ix_(live, live)]
-    count, own_ohm = len(z_ohm), complex(z_ohm.trace())
-    return own_ohm if count == 1 else (own_ohm * count - complex(z_ohm.sum())) / (count * (count - 1))
+    rows, cells = live if len(live) > 1 else range(len(closed)), z_ohm.tolist()
+    count, own_ohm = len(rows), complex(sum(cells[row][row] for row in rows))
+    whole_ohm = complex(sum(cells[row][column] for row in rows for column in rows))
+    return own_ohm if count == 1 else (own_ohm * count - whole_ohm) / (count * (count - 1))
 
 
 _SIZES: dict[str, tuple[Literal["load", "pv", "storage"], tuple[str, ...]]] = {
@@ -66,6 +67,9 @@ _SIZES: dict[str, tuple[Literal["load", "pv", "storage"], tuple[str, ...]]] = {
 
 
 def is_delta(engine: Engine, element: Element) -> bool:
+    if element.kind == "load":
+        engine.dss_lib.Loads_Set_idx(element.class_index)
+        return bool(engine.dss_lib.Loads_Get_IsDelta())
     engine.Circuit.SetActiveElement(element.name)
     return bool(engine.Properties.Value("conn").lower() in ("delta", "ll"))
 
@@ -84,7 +88,7 @@ def read_injection(engine: Engine, element: Element, topology: Topology, *, name
     if element.kind not in _SIZES or element.is_switched_off:
         return None
     connections = []
-    cut = {*topology.dead_nodes, *(element.nodes[place] for place in element.opened)}
+    cut = {node for place, node in enumerate(element.nodes) if place in element.opened or node in topology.dead_nodes}
     for pair in node_pairs(element, delta=is_delta(engine, element)):
         live = [node[1] for node in pair if topology.is_live(node)]
         if any(number > 3 for number in live):
@@ -92,6 +96,9 @@ def read_injection(engine: Engine, element: Element, topology: Topology, *, name
         if live and not any(node in cut and node[1] <= 3 for node in pair):
             connections.append(Connection(*dict.fromkeys(live)))
     kind, properties = _SIZES[element.kind]
-    capacity_kw = min(float(engine.Properties.Value(size)) for size in properties)
+    if element.kind == "load":
+        capacity_kw = float(engine.dss_lib.Loads_Get_kW())
+    else:
+        capacity_kw = min(float(engine.Properties.Value(size)) for size in properties)
     capacity_kw *= (len(connections) or element.phases) / element.phases
     return Injection(name, bus, kind, capacity_kw, tuple(connections))

@@ -37,7 +37,7 @@ class Topology:
     no_load_volt: dict[str, float]  # to earth, the mean of the live nodes
     phasors_volt: dict[Node, complex]  # with no load
     dead_buses: tuple[str, ...]
-    dead_nodes: tuple[Node, ...]  # on buses that are otherwise live
+    dead_nodes: dict[Node, None]  # in order; on buses that are otherwise live
 
     def is_live(self, node: Node) -> bool:
         return node[1] in self.live.get(node[0], ())
@@ -53,7 +53,12 @@ class Topology:
 
     def conducts(self, element: Element) -> bool:
         """Whether it carries a live conductor from one bus to another."""
-        return any(len({node[0] for node in path if self.is_live(node)}) > 1 for path in conducting_paths(element))
+        if len(set(element.buses)) == 1:
+            return False
+        for path in conducting_paths(element):
+            if len({bus for bus, number in path if number in self.live.get(bus, ())}) > 1:
+                return True
+        return False
 
 
 def conducting_paths(element: Element) -> Iterator[list[Node]]:
@@ -110,7 +115,7 @@ def survey(engine: Engine, elements: Sequence[Element]) -> Topology:
             "No bus of the network has a voltage. Its source is disabled, is set to zero, or has another "
             "frequency than the circuit."
         )
-    return Topology(live, neutral, no_load_volt, volt, tuple(dead_buses), tuple(dead_nodes))
+    return Topology(live, neutral, no_load_volt, volt, tuple(dead_buses), dict.fromkeys(dead_nodes))
 
 
 def _no_load_volt(

@@ -14,18 +14,31 @@ from dssrecon.backends.opendss.engine.elements import (
     read_elements,
     source_currents_amp,
 )
-from dssrecon.backends.opendss.engine.pool import open_engine
+from dssrecon.backends.opendss.engine.pool import Engine, open_engine
 from dssrecon.backends.opendss.solve.outside import read_outside
-from dssrecon.backends.opendss.solve.overlay import SETTINGS, build_overlay
+from dssrecon.backends.opendss.solve.overlay import SETTINGS, Overlay, build_overlay
 from dssrecon.backends.opendss.solve.readout import ReadoutBuilder
 from dssrecon.backends.opendss.solve.sequence import positive_sequence
 from dssrecon.backends.opendss.solve.stepper import Stepper
 from dssrecon.core.arrays import Complexes, Floats
 from dssrecon.core.circuit import Circuit
 from dssrecon.errors import UnsupportedError
+from dssrecon.runtime import paused_collector
+
+
+def _augment(engine: Engine, overlay: Overlay, names: list[str]) -> None:
+    """As `Overlay.commands` do, but with no search by name, which slows as the circuit grows."""
+    disabled = set(overlay.disabled)
+    for index, name in enumerate(names):
+        if name.lower() in disabled:
+            engine.dss_lib.Circuit_SetCktElementIndex(index)
+            engine.dss_lib.CktElement_Set_Enabled(False)
+    for command in ("Set AllowDuplicates=Yes", *overlay.additions, *SETTINGS):
+        engine.Text.Command(command)
 
 
 class OpenDssBackend:
+    @paused_collector()
     def __init__(self, network: Network, circuit: Circuit) -> None:
         model = network.for_opendss(balanced=circuit.balanced)
         self.warnings = model.warnings
@@ -34,8 +47,7 @@ class OpenDssBackend:
             taken = engine.Circuit.AllElementNames()
             own = model.native.elements or read_elements(engine)
             overlay = build_overlay(network.feeder, circuit, model.buses, own, taken, unbalanced_source=True)
-            for command in (*overlay.commands, *SETTINGS):
-                engine.Text.Command(command)
+            _augment(engine, overlay, taken)
 
             elements = {one.name: one for one in own if one.kind not in INJECTORS and one.kind != "vsource"}
             elements |= {one.name: one for one in read_elements(engine, without=elements)}

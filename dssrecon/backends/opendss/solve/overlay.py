@@ -2,6 +2,7 @@
 
 import cmath
 import math
+import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -22,6 +23,7 @@ SETTINGS = (
 )
 # On a virtual bus, the return of the port on node n is node n + this.
 _RETURN_OFFSET = 100
+_PLAIN = re.compile(r"[\w.-]*")
 
 
 @dataclass(frozen=True)
@@ -45,13 +47,18 @@ class NegativeSource:
 
 @dataclass(frozen=True)
 class Overlay:
-    commands: tuple[str, ...]  # without `SETTINGS`
+    additions: tuple[str, ...]  # the commands, once `disabled` are off
     virtual: tuple[VirtualElement, ...]  # by port
     disabled: tuple[str, ...]  # the user's injections
     sources: tuple[str, ...]  # that were moved behind the boundary
     boundary: str
     prefix: str  # of every name that it adds; no name in the model holds it
     negative: tuple[NegativeSource, ...] = ()
+
+    @property
+    def commands(self) -> tuple[str, ...]:
+        """Without `SETTINGS`."""
+        return (*(f"Edit {quoted(name)} Enabled=No" for name in self.disabled), *self.additions)
 
 
 def build_overlay(
@@ -73,7 +80,7 @@ def build_overlay(
         if (element.kind in INJECTORS and (element.buses[0] in fed or element.buses[0] not in live))
         or (element.kind in (*INJECTORS, "vsource") and element.is_switched_off)  # the engine may inject through it
     )
-    commands = [f"Edit {quoted(name)} Enabled=No" for name in disabled]
+    commands = []
     in_use = {(buses[bus.name], number) for bus in feeder.buses for number in (*bus.phases, bus.neutral)}
     gone = set(disabled)
     for index, (dead, number) in enumerate(floating_nodes([e for e in elements if e.name not in gone], in_use), 1):
@@ -132,7 +139,7 @@ def build_overlay(
 
 def quoted(name: str) -> str:
     """A name from the model as one word of a command."""
-    if all(character.isalnum() or character in "._-" for character in name):
+    if _PLAIN.fullmatch(name):
         return name
     opening, closing = next(pair for pair in ('""', "''", "[]", "()", "{}") if pair[1] not in name)
     return opening + name + closing

@@ -1,5 +1,7 @@
 """Give an augmented OpenDSS circuit one snapshot's powers, and solve it."""
 
+from typing import Any
+
 import numpy as np
 from dss import DSSException
 
@@ -10,6 +12,9 @@ from dssrecon.core.arrays import Complexes
 
 # Round-off can keep a nearly floating network, such as a delta feeder, from the usual tolerance.
 SECOND_TOLERANCE_PU = 1e-7
+_ROUND_ITERATIONS = 12
+# Any slower from round to round, and 500 iterations would not reach the tolerance.
+_CLOSING_IN = 0.85
 
 
 def node_volt(engine: Engine) -> Complexes:
@@ -25,11 +30,11 @@ class Stepper:
     def __init__(self, engine: Engine, overlay: Overlay) -> None:
         self._engine = engine
         self._setters = []
-        for element in overlay.virtual:
-            kind, _, name = element.name.partition(".")
-            family = engine.Loads if kind == "load" else engine.Generators
-            family.Name(name)
-            self._setters.append((family.Idx, family.Idx(), family.kW, family.kvar))
+        places: dict[str, tuple[Any, int]] = {}
+        for kind, family in (("load", engine.Loads), ("generator", engine.Generators)):
+            places |= {f"{kind}.{name}": (family, index) for index, name in enumerate(family.AllNames(), 1)}
+        for family, index in (places[element.name] for element in overlay.virtual):
+            self._setters.append((family.Idx, index, family.kW, family.kvar))
         self._signs = np.array([1 if element.name.startswith("load.") else -1 for element in overlay.virtual])
         own_pu = {}
         for source in overlay.sources:
@@ -78,11 +83,28 @@ class Stepper:
         return node_volt(self._engine)
 
     def _converges(self) -> bool:
+        """In rounds, to give up as soon as the voltages stop closing in, as they do past collapse."""
+        solution = self._engine.Solution
+        most = solution.MaxIterations()
+        solution.MaxIterations(_ROUND_ITERATIONS)
+        before, moved_volt = None, np.inf
         try:
-            self._engine.Solution.Solve()
+            for _ in range(0, most, _ROUND_ITERATIONS):
+                solution.Solve()
+                volt = self.node_volt()
+                if solution.Converged():
+                    return bool(np.isfinite(volt.sum()))
+                if before is not None:
+                    moved_volt, allowed_volt = np.abs(volt - before).max(), _CLOSING_IN * moved_volt
+                    if not moved_volt < allowed_volt:
+                        break
+                before = volt.copy()
+                self._engine.Text.Command("")  # any command lifts the abort flag
         except DSSException:
-            return False
-        return bool(self._engine.Solution.Converged() and np.isfinite(self.node_volt().sum()))
+            pass
+        finally:
+            solution.MaxIterations(most)
+        return False
 
     def _restart(self) -> None:
         """Clear what a failure leaves behind: NaN would survive into every later solve."""

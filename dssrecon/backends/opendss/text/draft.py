@@ -22,6 +22,7 @@ class Draft:
         self.frequencies = Frequencies()
         self.circuit_at: int | None = None  # the place of New Circuit among the commands
         self.allows_duplicates = False
+        self.names_are_unique = True
         self.where = master.name
         self.switches = Switches()
         self.used: set[tuple[str, str]] = set()  # (class, property), of those that a newer word may depend on

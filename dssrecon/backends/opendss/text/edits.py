@@ -63,6 +63,7 @@ class Edits:
             target = self._set_apart(target)
         key = f"{self._class}.{fold(self._name)}"
         if verb == "new":
+            draft.names_are_unique &= key not in draft.spellings and not _is_built_in(key)
             draft.spellings.setdefault(key, self._name)
         if self._class == "circuit":
             if verb != "new":

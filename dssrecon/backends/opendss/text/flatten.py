@@ -22,6 +22,7 @@ MOST_DEPTH = 32
 MOST_REDIRECTS = 20_000
 MOST_LINES = 2_000_000
 MOST_FAULTS = 20
+_MANY_COMMANDS = 2000
 
 _DECIMAL_COMMA = re.compile(r"=[ \t]*(-?\d+),(\d+)(?![^ \t!])")
 
@@ -51,7 +52,16 @@ def flatten(master: Path, encoding: str | None = None) -> Draft:
         draft.emit("set", [("maxiterations", "100"), ("maxcontroliter", "100")])
         draft.emit("solve", [])
         draft.notes.add(Note.SETTLED, listing(draft.unsettled, 3))
+    if draft.names_are_unique and len(draft.commands) > _MANY_COMMANDS:
+        _skip_name_searches(draft.commands, draft.circuit_at)
     return draft
+
+
+def _skip_name_searches(commands: list[Command], circuit_at: int) -> None:
+    """The engine looks for a namesake of each new element, in a time that grows with the circuit."""
+    news = [place for place in range(circuit_at, len(commands)) if commands[place].text.startswith("new ")]
+    if len(news) > 1:
+        commands.insert(news[1], Command("set allowduplicates=yes", commands[news[1]].where))
 
 
 class _Walk:
