@@ -23,7 +23,7 @@ from dssrecon.runtime import shipped_feeder
 # It makes its own readings, runs every method, and judges no limits.
 _WITHOUT = (
     *("head", "sensors", "method", "timezone", "resample", "reverse_sign", "line_to_line", "stamps", "date_order"),
-    *("sensor_power_percent", "sensor_voltage_percent"),
+    *("sensor_power_percent", "sensor_voltage_percent", "sensor_gain_percent"),
     *(name for name in declared_options(TableOptions) if name.startswith(("head_", "sensors_"))),
     *OUTPUT_OPTIONS,
     *declared_options(LimitOptions),

@@ -1,13 +1,16 @@
 """Every measurement of a case, in one form."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
 
-from dssrecon.core.arrays import Floats, Ints
+from dssrecon.core.arrays import Bools, Floats, Ints
+from dssrecon.core.customer import Customer
+from dssrecon.core.feeder import Connection
 from dssrecon.core.problem import Problem
 from dssrecon.core.readings import Channel
 from dssrecon.errors import listing
@@ -16,8 +19,6 @@ Quantity = Literal["p_kw", "q_kvar", "vm_volt"]
 _POWER_FLOOR_KW = 0.005
 # How far one snapshot strays from a mean over several, or one phase from the balanced equivalent.
 _STRAY_VOLT_SHARE = 0.004
-_STRAY_POWER_SHARE = 0.5
-_STRAY_POWER_KW = 0.2
 _WORDS = {"p_kw": "P", "q_kvar": "Q", "vm_volt": "voltage"}
 
 
@@ -33,11 +34,46 @@ class Reading:
     sd_share: float
     sd_floor: float
     span: int = 1  # each value is a mean over this many snapshots
+    meter: str | None = None  # it reads this customer, and not its whole bus
+    other: int = 0  # the second phase, if it is connected between two
+    # Of a voltage: the connections whose mean it is, and its size at 1 p.u.
+    across: tuple[Connection, ...] = ()
+    base_volt: float = 0.0
+
+    @property
+    def place(self) -> str:
+        return "the head" if self.at_head else f'meter "{self.meter}"' if self.meter else f'bus "{self.bus}"'
 
     @property
     def label(self) -> str:
-        place = "the head" if self.at_head else f'bus "{self.bus}"'
-        return f"{_WORDS[self.quantity]} sensor at {place}{f', phase {self.phase}' if self.phase else ''}"
+        return f"{_WORDS[self.quantity]} sensor at {self.place}{f', phase {self.phase}' if self.phase else ''}"
+
+
+class Readings(tuple[Reading, ...]):
+    """Readings side by side."""
+
+    def of(self, name: str, dtype: type = float) -> Any:
+        """One of their fields, as an array."""
+        return np.array([getattr(reading, name) for reading in self], dtype)
+
+    @cached_property
+    def span(self) -> Ints:
+        return np.asarray(self.of("span", int))
+
+    @cached_property
+    def is_voltage(self) -> Bools:
+        return np.asarray(self.of("quantity", object) == "vm_volt", bool)
+
+    @cached_property
+    def _table(self) -> tuple[Floats, Floats, Floats]:
+        return np.column_stack([reading.values for reading in self]), self.of("sd_share"), self.of("sd_floor")
+
+    def at(self, rows: Ints) -> tuple[Floats, Floats]:
+        """Snapshots x readings: the values, NaN where missing, and their variances."""
+        if not self:
+            return np.zeros((len(rows), 0)), np.zeros((len(rows), 0))
+        values, share, floor = self._table
+        return values[rows], (share * np.nan_to_num(values[rows])) ** 2 + floor**2
 
 
 @dataclass(frozen=True)
@@ -54,15 +90,8 @@ class SetAside:
     @property
     def record(self) -> dict[str, Any]:
         """For run.json."""
-        where = {name: getattr(self.reading, name) for name in ("bus", "phase", "quantity")}
+        where = {name: getattr(self.reading, name) for name in ("bus", "phase", "quantity", "meter")}
         return {**where, "reason": self.reason, "snapshots": self.snapshots}
-
-
-def values_at(readings: Sequence[Reading], rows: Ints) -> tuple[Floats, Floats]:
-    """Snapshots x readings: the values, NaN where missing, and their variances."""
-    values = np.column_stack([reading.values[rows] for reading in readings])
-    share, floor = np.array([(reading.sd_share, reading.sd_floor) for reading in readings]).T
-    return values, (share * np.nan_to_num(values)) ** 2 + floor**2
 
 
 def head_powers(problem: Problem) -> list[Reading]:
@@ -103,43 +132,65 @@ def _head_voltages(problem: Problem) -> Iterator[Reading]:
         series |= {phase: head.phase_vm_volt[:, phase - 1] for phase in bus.phases}
     for phase, values in series.items():
         if values is not None:
-            yield Reading("vm_volt", bus.name, phase, True, values, 0.0, sd_volt)
+            across = tuple(map(Connection, (phase,) if phase else bus.phases))
+            yield Reading(
+                "vm_volt", bus.name, phase, True, values, 0.0, sd_volt, across=across, base_volt=bus.base_volt
+            )
+
+
+def covered_connections(reading: Reading, connections: Sequence[Connection]) -> list[float]:
+    """The share of each connection's power that a power reading counts."""
+    if not reading.phase:
+        return [1.0] * len(connections)
+    if reading.other:
+        return [float({*one} == {reading.phase, reading.other}) for one in connections]
+    return [(reading.phase in one) / (2 if one.other else 1) for one in connections]
 
 
 def _sensors(problem: Problem, warnings: list[str]) -> Iterator[Reading]:
-    case, shared = problem.case, []
-    for channel in _whole_bus_powers(problem) if problem.circuit.balanced else problem.sensors:
-        reading = Reading(channel.quantity, channel.bus, channel.phase, False, channel.values, 0.0, 0.0, channel.span)
-        averaged = channel.span > 1
-        if channel.quantity == "vm_volt":
-            strays = averaged or (problem.circuit.balanced and channel.phase)
-            share = np.hypot(case.sensor_voltage_percent / 100, _STRAY_VOLT_SHARE if strays else 0.0)
-            yield replace(reading, sd_floor=float(share) * problem.feeder.bus[channel.bus].base_volt)
-            continue
-        there = Counter(c.kind for c in problem.customers if c.bus == channel.bus and channel.phase in (0, *c.phases))
-        if not there:
-            warnings.append(f"The {reading.label} is set aside: no contract is on that bus and phase.")
-        elif problem.circuit.balanced and channel.phase:
-            warnings.append(f"The {reading.label} is set aside: a balanced run needs all of the bus's phases.")
-        else:
-            if there["load"] > 1:
-                shared.append(channel.bus)
-            share = _STRAY_POWER_SHARE if averaged else case.sensor_power_percent / 100
-            yield replace(reading, sd_share=share, sd_floor=_STRAY_POWER_KW if averaged else _POWER_FLOOR_KW)
+    case, balanced, shared = problem.case, problem.circuit.balanced, []
+    behind: dict[tuple[str | None, str], list[Customer]] = defaultdict(list)
+    for customer in problem.customers:
+        behind[None, customer.bus].append(customer)
+        behind[customer.meter or "", ""].append(customer)
+    series: dict[tuple[str | None, str, str], list[Channel]] = defaultdict(list)
+    for channel in problem.sensors:
+        series[channel.meter, "" if channel.meter else channel.bus, channel.quantity].append(channel)
+
+    for (meter, bus, quantity), channels in series.items():
+        rows = behind[meter, bus]
+        for channel in _summed(channels, rows) if balanced and quantity != "vm_volt" else channels:
+            place = (channel.quantity, channel.bus, channel.phase, False)
+            reading = Reading(*place, channel.values, 0.0, 0.0, channel.span, meter, channel.other)
+            there = Counter(row.kind for row in rows if channel.phase in (0, *row.phases))
+            if quantity == "vm_volt":
+                yield _voltage(problem, reading, rows if meter else [])
+            elif not there:
+                warnings.append(f"The {reading.label} is set aside: no contract is on that bus and phase.")
+            elif balanced and channel.phase:
+                warnings.append(f"The {reading.label} is set aside: a balanced run needs all of the bus's phases.")
+            else:
+                shared += [channel.bus] * (there["load"] > 1 and not meter)
+                yield replace(reading, sd_share=case.sensor_power_percent / 100, sd_floor=_POWER_FLOOR_KW)
     if shared:
         buses = listing(dict.fromkeys(shared))
         warnings.append(f"A power sensor is taken as the sum of the several loads on its phase at bus {buses}.")
 
 
-def _whole_bus_powers(problem: Problem) -> Iterator[Channel]:
-    """The sensors, with a bus's powers added up where they cover all its customers' phases."""
-    groups: dict[tuple[str, str], list[Channel]] = {}
-    for channel in problem.sensors:
-        groups.setdefault((channel.bus, channel.quantity), []).append(channel)
-    for (bus, quantity), channels in groups.items():
-        used = {phase for customer in problem.customers if customer.bus == bus for phase in customer.phases}
-        phases = {channel.phase for channel in channels}
-        if quantity == "vm_volt" or 0 in phases or not used <= phases:
-            yield from channels
-        else:
-            yield replace(channels[0], phase=0, values=np.sum([channel.values for channel in channels], axis=0))
+def _voltage(problem: Problem, reading: Reading, rows: Sequence[Customer]) -> Reading:
+    bus = problem.feeder.bus[reading.bus]
+    own = {phase for row in rows if row.bus == bus.name for phase in row.phases}
+    phases = (reading.phase,) if reading.phase else sorted(own) or bus.phases
+    base_volt = bus.base_volt * (1 if not reading.other else 2 if bus.split_phase else 3**0.5)
+    strays = reading.span > 1 or (problem.circuit.balanced and reading.phase)
+    share = np.hypot(problem.case.sensor_voltage_percent / 100, _STRAY_VOLT_SHARE if strays else 0.0)
+    across = tuple(Connection(phase, reading.other) for phase in phases)
+    return replace(reading, sd_floor=float(share) * base_volt, across=across, base_volt=base_volt)
+
+
+def _summed(channels: Sequence[Channel], rows: Sequence[Customer]) -> Sequence[Channel]:
+    """One sensor's powers as their total, where they cover all its customers' phases."""
+    phases = {phase for channel in channels for phase in (channel.phase, channel.other or channel.phase)}
+    if 0 in phases or not {phase for row in rows for phase in row.phases} <= phases:
+        return channels
+    return [replace(channels[0], phase=0, other=0, values=np.sum([channel.values for channel in channels], axis=0))]

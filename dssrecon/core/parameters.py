@@ -50,6 +50,7 @@ class MeterAccuracy:
     head_voltage_percent: float = option(0.1, "Of the head meter's voltage.", above=0)
     sensor_power_percent: float = option(1.0, "Of a customer meter's power.", above=0)
     sensor_voltage_percent: float = option(0.1, "Of a customer meter's voltage.", above=0)
+    sensor_gain_percent: float = option(0.2, "Of the lasting error in a customer meter's voltage.", above=0)
     source_voltage_percent: float = option(1.0, "Of the true source voltage about the model's.", above=0)
 
 

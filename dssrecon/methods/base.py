@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, Protocol
 
+from dssrecon.backends.base import Flows, Solution
 from dssrecon.backends.batch.backend import BatchBackend
 from dssrecon.core.arrays import Bools, Complexes, Floats, Ints
 from dssrecon.core.problem import Problem, Traits
@@ -13,12 +14,25 @@ BAND_SIGMAS = 1.6448536269514722
 
 
 @dataclass(frozen=True)
+class Doubt:
+    """How far the truth may be from a solution. Bands hold 90 %, and each draw is one plausible history."""
+
+    band_volt: Floats  # snapshots x points: half the width
+    connection_band_volt: Floats  # snapshots x `Watch.connections`: half the width
+    i_low_amp: Floats  # snapshots x branches
+    i_high_amp: Floats
+    drawn_volt: Any  # draws x snapshots x `Watch.connections`
+    drawn_unbalance_percent: Any  # draws x snapshots x `Watch.buses`
+    drawn_peak_amp: Any  # draws x branches, over these snapshots
+
+
+@dataclass(frozen=True)
 class Estimate:
     s_kva: Complexes  # snapshots x `Circuit.ports`, drawn: PV is negative
     source_pu: Floats
     contract_kw: Floats  # snapshots x contracts, the loads and then the PV, drawn
-    # Half the width of the 90 % band, as snapshots x points, if the method has one. On demand: it is dear.
-    band_volt: Callable[[], Floats] | None = None
+    # If the method weighs doubt: from the solution, its flows, and which snapshots to keep. On demand: it is dear.
+    doubt: Callable[[Solution, Flows, Bools], Doubt] | None = None
     met: Bools | None = None  # if the method promises to meet the head's power: whether it did
     # The source EMF's negative sequence on phase 1, relative to the angle of its positive sequence. None is balanced.
     negative_pu: Complexes | None = None

@@ -7,7 +7,7 @@ import numpy as np
 from dssrecon.backends.base import Flows, Solution
 from dssrecon.core.arrays import Bools, Complexes, Floats, Ints
 from dssrecon.core.watch import Watch
-from dssrecon.methods.base import Estimate
+from dssrecon.methods.base import Doubt, Estimate
 
 
 @dataclass(frozen=True)
@@ -19,30 +19,28 @@ class Block:
     source_pu: Floats
     v_volt: Complexes
     vm_volt: Floats
-    band_volt: Floats | None
     contract_kw: Floats
     connection_volt: Floats  # by `Watch.connections`
-    connection_band_volt: Floats | None
     unbalance_percent: Floats  # by `Watch.buses`
     head_kva: Complexes  # all phases together
     flows: Flows
+    doubt: Doubt | None
 
 
 def solved_block(rows: Ints, ok: Bools, estimate: Estimate, solution: Solution, watch: Watch) -> Block:
     keep = slice(None) if ok.all() else ok
     v_volt = np.ascontiguousarray(solution.v_volt[keep])
-    band_volt = estimate.band_volt()[keep] if estimate.band_volt else None
+    flows = solution.flows()
     return Block(
         rows=rows[keep],
         s_kva=estimate.s_kva[keep],
         source_pu=estimate.source_pu[keep],
         v_volt=v_volt,
         vm_volt=np.abs(v_volt),
-        band_volt=band_volt,
         contract_kw=estimate.contract_kw[keep],
         connection_volt=watch.volt(v_volt),
-        connection_band_volt=None if band_volt is None else band_volt @ abs(watch.across).T,
         unbalance_percent=watch.unbalance_percent(v_volt),
         head_kva=solution.head_kva[keep].sum(axis=1),
-        flows=Flows(**{name: values[keep] for name, values in vars(solution.flows()).items()}),
+        flows=Flows(**{name: values[keep] for name, values in vars(flows).items()}),
+        doubt=estimate.doubt(solution, flows, ok) if estimate.doubt else None,
     )

@@ -10,6 +10,7 @@ import pandas as pd
 from dssrecon.core.problem import Problem
 from dssrecon.core.standards import Limits
 from dssrecon.results.block import Block
+from dssrecon.results.chance import band_of, fail_probability
 from dssrecon.results.judge import Judge
 from dssrecon.results.periods import WEEK_S
 
@@ -17,12 +18,14 @@ from dssrecon.results.periods import WEEK_S
 class WeeklyLimits:
     def __init__(self, problem: Problem, limits: Limits) -> None:
         self._problem, self._limits = problem, limits
-        self._judge = Judge(problem, limits)
+        self._judge, self._drawn = Judge(problem, limits), Judge(problem, limits)
         self._solved = np.zeros(len(problem.head.timeline), bool)
 
     def add(self, block: Block) -> None:
         self._solved[block.rows] = True
         self._judge.add(block.rows, block.connection_volt, block.unbalance_percent)
+        if block.doubt:
+            self._drawn.add(block.rows, block.doubt.drawn_volt, block.doubt.drawn_unbalance_percent)
 
     def frame(self) -> pd.DataFrame:
         """Weeks with no solved snapshot are left out."""
@@ -48,9 +51,19 @@ class WeeklyLimits:
             premises=who.premises,
             meter=who.meter,
         )
+        if self._problem.traits.gives_bands:
+            frame = frame.assign(**self._doubts())
         failing = frame[frame.verdict == "fail"]
         frame.loc[failing.index, "reason"] = ["; ".join(_reasons(row, self._limits)) for row in failing.itertuples()]
         return frame
+
+    def _doubts(self) -> dict[str, Any]:
+        names = ("fail_probability", "unbalance_max_low_percent", "unbalance_max_high_percent")
+        if not self._solved.any():
+            return dict.fromkeys(names, np.nan)
+        drawn = self._drawn.finish()
+        low, _, high = band_of(drawn.unbalance_max_percent)
+        return dict(zip(names, map(np.ravel, (fail_probability(drawn).round(3), low, high)), strict=True))
 
 
 def contracts_frame(problem: Problem) -> pd.DataFrame:

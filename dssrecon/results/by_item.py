@@ -11,6 +11,7 @@ from dssrecon.core.problem import Problem
 from dssrecon.core.standards import Limits
 from dssrecon.methods.base import BAND_SIGMAS
 from dssrecon.results.block import Block
+from dssrecon.results.chance import band_of
 
 
 class BusSummary:
@@ -34,10 +35,10 @@ class BusSummary:
         self._snapshots += len(vm_volt)
         self._sum_volt += vm_volt.sum(axis=0)
         self._outside += np.count_nonzero((vm_volt < self._low_volt) | (vm_volt > self._high_volt), axis=0)
-        if block.band_volt is not None:
+        if block.doubt:
             self._banded = True
-            self._sum_band_volt += block.band_volt.sum(axis=0)
-            chance = chance_outside(vm_volt, block.band_volt, self._low_volt, self._high_volt)
+            self._sum_band_volt += block.doubt.band_volt.sum(axis=0)
+            chance = chance_outside(vm_volt, block.doubt.band_volt, self._low_volt, self._high_volt)
             self._sum_chance += chance.sum(axis=0)
             self._most_chance = np.maximum(self._most_chance, chance.max(axis=0))
 
@@ -107,11 +108,14 @@ class BranchSummary:
         self._loading = Peak(count)
         self._most_amp = np.full(count, np.nan)
         self._sum_loss_kw = np.zeros(count)
+        self._drawn_amp: Floats | None = None  # draws x branches: the peaks so far
 
     def add(self, block: Block) -> None:
         self._loading.add(block.rows, block.flows.loading_percent)
         self._most_amp = np.fmax(self._most_amp, block.flows.i_amp.max(axis=0))
         self._sum_loss_kw += block.flows.loss_kw.sum(axis=0)
+        if block.doubt:
+            self._drawn_amp = np.fmax(block.doubt.drawn_peak_amp, 0.0 if self._drawn_amp is None else self._drawn_amp)
 
     def frame(self) -> pd.DataFrame:
         problem = self._problem
@@ -123,8 +127,17 @@ class BranchSummary:
                 "loading_max_time": _times(problem, self._loading.row),
                 "i_max_amp": self._most_amp,
                 "loss_kwh": np.where(np.isnan(self._most_amp), np.nan, loss_kwh),
+                **(self._peaks() if problem.traits.gives_bands else {}),
             }
         )
+
+    def _peaks(self) -> dict[str, Floats]:
+        """The estimate is smoother than the truth, so its own peak is too low. Those of the draws are not."""
+        drawn_amp = self._most_amp[None] if self._drawn_amp is None else self._drawn_amp
+        peaks = dict(zip(("_low", "", "_high"), band_of(drawn_amp), strict=True))
+        percent_per_amp = self._loading.value / np.maximum(self._most_amp, 1e-9)
+        amps = {f"i_peak{which}_amp": amp for which, amp in peaks.items()}
+        return amps | {f"loading_peak{which}_percent": amp * percent_per_amp for which, amp in peaks.items()}
 
 
 def chance_outside(vm_volt: Floats, band_volt: Floats, low_volt: Floats, high_volt: Floats) -> Floats:

@@ -65,9 +65,7 @@ def _tables(problem: Problem, folder: Path) -> Iterator[tuple[LongTable, Columns
     def voltages(block: Block) -> list[Floats]:
         vm_volt = block.vm_volt[:, kept]
         va_degree = np.angle(block.v_volt[:, kept], deg=True)
-        band = (
-            [] if block.band_volt is None else [vm_volt - block.band_volt[:, kept], vm_volt + block.band_volt[:, kept]]
-        )
+        band = [vm_volt + sign * block.doubt.band_volt[:, kept] for sign in (-1, 1)] if block.doubt else []
         return [vm_volt, vm_volt * per_volt, va_degree, *band]
 
     labels = {name: [problem.points[k][part] for k in places] for part, name in enumerate(("bus", "phase"))}
@@ -78,6 +76,7 @@ def _tables(problem: Problem, folder: Path) -> Iterator[tuple[LongTable, Columns
     if case.keep == "all":
         labels = {"element": [branch.name for branch in problem.feeder.branches]}
         names = ["p_kw", "q_kvar", "loss_kw", "i_amp", "loading_percent"]
+        names += ["i_low_amp", "i_high_amp"] if problem.traits.gives_bands else []
         yield LongTable(folder / f"branches.{case.format}", time, labels, names), _branches
 
     ports = problem.circuit.ports
@@ -103,8 +102,8 @@ def _customers(problem: Problem, folder: Path) -> tuple[LongTable, Columns]:
     shares = to_owners[:, owners] / np.bincount(owners)[owners]
 
     def columns(block: Block) -> list[Floats]:
-        volt, band = block.connection_volt[:, rows], block.connection_band_volt
-        edges = [] if band is None else [volt - band[:, rows], volt + band[:, rows]]
+        volt, doubt = block.connection_volt[:, rows], block.doubt
+        edges = [volt + sign * doubt.connection_band_volt[:, rows] for sign in (-1, 1)] if doubt else []
         return [volt, block.contract_kw[:, registered] @ shares, *edges]
 
     ends = [(0, 0) if problem.circuit.balanced else watch.connections[row][1] for row in rows]
@@ -118,5 +117,5 @@ def _customers(problem: Problem, folder: Path) -> tuple[LongTable, Columns]:
 
 
 def _branches(block: Block) -> list[Floats]:
-    flows = block.flows
-    return [flows.s_kva.real, flows.s_kva.imag, flows.loss_kw, flows.i_amp, flows.loading_percent]
+    flows, band = block.flows, [block.doubt.i_low_amp, block.doubt.i_high_amp] if block.doubt else []
+    return [flows.s_kva.real, flows.s_kva.imag, flows.loss_kw, flows.i_amp, flows.loading_percent, *band]

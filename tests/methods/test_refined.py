@@ -4,10 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import sparse
 from scipy.stats import norm
 
-from dssrecon.methods.refined import band
 from dssrecon.results.by_item import chance_outside
 
 
@@ -94,18 +92,6 @@ def test_a_balanced_run_has_a_band_too(street):
     assert run.ok
     assert set(volts.phase) == {0}
     assert (volts.vm_low_volt < volts.vm_volt).all()
-
-
-def test_sampled_bands_are_near_the_exact_ones(street, runs, monkeypatch):
-    def repeated(pattern, jacobian):
-        """The same covariance from many more causes, as on a large feeder."""
-        return own(sparse.vstack([pattern] * 40, format="csr") / 40**0.5, jacobian)
-
-    own = band._fewer_causes
-    monkeypatch.setattr(band, "_fewer_causes", repeated)
-    exact, sampled = (run.voltages() for run in (runs["sensors"], street.run(sensors=street.sensors)))
-    ratio = (sampled.vm_high_volt - sampled.vm_volt) / (exact.vm_high_volt - exact.vm_volt)
-    assert 1e-3 < abs(ratio - 1).max() < 0.1
 
 
 def test_the_first_advised_sensor_narrows_the_band_as_promised(street, runs):

@@ -15,7 +15,7 @@ from scipy.sparse.linalg import splu
 from dssrecon.backends.batch.partition import CUT, partition
 from dssrecon.backends.batch.tiles import pack_columns, tiled
 from dssrecon.backends.nodal import Matrix, NodalModel
-from dssrecon.core.arrays import Complexes, Ints
+from dssrecon.core.arrays import Ints
 from dssrecon.errors import UnsupportedError
 
 SOURCE_DRIVES = 3
@@ -44,18 +44,19 @@ class LinearNetwork:
         # The currents at the cuts must add up too. That is a small network of its own.
         at_cut = self._part == CUT
         balance = model.y.tocsr()[at_cut] @ self.to_nodes
-        self._into_cuts = drives[at_cut] - balance[:, :count]
-        self._factors = _factorise(balance[:, count:])
-        self.is_dense = at_cut.sum() * count <= _DENSE_ADVANTAGE * (self._factors.nnz + self._into_cuts.nnz)
+        self.into_cuts = drives[at_cut] - balance[:, :count]
+        self.cut_y = balance[:, count:]
+        self._factors = _factorise(self.cut_y)
+        self.is_dense = at_cut.sum() * count <= _DENSE_ADVANTAGE * (self._factors.nnz + self.into_cuts.nnz)
         if self.is_dense:
-            to_cuts = np.ascontiguousarray(self._factors.solve(self._into_cuts.toarray()))
+            to_cuts = np.ascontiguousarray(self._factors.solve(self.into_cuts.toarray()))
             self._to_cuts = {np.complex128: to_cuts, np.complex64: to_cuts.astype(np.complex64)}
 
     def state(self, drives: Any) -> Any:
         """In the precision of the drives."""
         if self.is_dense:
             return np.concatenate([drives, self._to_cuts[drives.dtype.type] @ drives])
-        return np.concatenate([drives, self._factors.solve(self._into_cuts @ drives)], dtype=drives.dtype)
+        return np.concatenate([drives, self._factors.solve(self.into_cuts @ drives)], dtype=drives.dtype)
 
     def reader(self, rows: Matrix) -> Any:
         """The same readings as `rows` takes from node voltages, from a `state`."""
@@ -64,11 +65,6 @@ class LinearNetwork:
         # Readings at the cuts use a few columns each, so they go in small groups.
         part[part == CUT] -= np.arange(np.count_nonzero(part == CUT)) // (_MOST_DRIVES_IN_A_PART // 2)
         return tiled(rows @ self.to_nodes, part)
-
-    def sensitivity(self, rows: Matrix) -> Complexes:
-        """A few readings x drives, dense."""
-        own, of_cuts = np.split((rows @ self.to_nodes).toarray(), [self.drive_count], axis=1)
-        return np.asarray(own + self._factors.solve(of_cuts.T, trans="T").T @ self._into_cuts)
 
 
 def _factorise(y: Matrix) -> Any:

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from dssrecon.core.arrays import Floats, Ints
+from dssrecon.core.arrays import Bools, Floats, Ints
 from dssrecon.core.measurement import Reading, SetAside
 from dssrecon.core.night import dark_hours, exports_at_night, usual_load_kw
 from dssrecon.core.problem import Problem
@@ -14,6 +14,8 @@ from dssrecon.core.problem import Problem
 _POSSIBLE_PU = (0.5, 1.4)
 # A series that never moves has nothing to be judged against, and a steady load is not so rare.
 _LEAST_FROZEN_S = {"vm_volt": 6 * 3600, "p_kw": 48 * 3600, "q_kvar": 48 * 3600}
+# An empty home draws this little, and as steadily as a stuck meter.
+_STANDBY_KW = 0.25
 _MOVING_SHARE = 0.05
 # Flat is a day within this many times its own noise, and under this share of the usual sensor's movement.
 _FLAT_S = 24 * 3600
@@ -50,11 +52,11 @@ def _without_bad_values(problem: Problem, reading: Reading) -> tuple[Reading, li
         return reading, []
     found = []
     values = reading.values
-    if reading.quantity == "p_kw" and exports_at_night(values, dark_hours(problem.profiles)[problem.hour]):
+    if reading.quantity == "p_kw" and exports_at_night(values, _dark(problem, reading)):
         reason = "it exports through most of the night, so its sign is likely reversed"
         return replace(reading, values=np.full_like(values, np.nan)), [SetAside(reading, reason)]
     if reading.quantity == "vm_volt":
-        v_pu = values / problem.feeder.bus[reading.bus].base_volt
+        v_pu = values / reading.base_volt
         impossible = (v_pu < _POSSIBLE_PU[0]) | (v_pu > _POSSIBLE_PU[1])
         if impossible.any():
             values = np.where(impossible, np.nan, values)
@@ -95,8 +97,7 @@ def _stuck_runs(problem: Problem, reading: Reading) -> Iterator[Ints]:
     moving_kw = _MOVING_SHARE * usual_load_kw(problem.head.p_kw)
     for run in repeated_runs(reading.values, problem.head.timeline.step_s, frozen_s=frozen_s):
         p_kw = problem.head.p_kw[run]
-        # No power at all is an empty home.
-        if reading.values[run[0]] and np.fmax.reduce(p_kw) - np.fmin.reduce(p_kw) > moving_kw:
+        if abs(reading.values[run[0]]) > _STANDBY_KW and np.fmax.reduce(p_kw) - np.fmin.reduce(p_kw) > moving_kw:
             yield run
 
 
@@ -117,3 +118,10 @@ def repeated_runs(values: Floats, step_s: float, *, frozen_s: float = np.inf) ->
         least = max(np.log(_FALSE_ALARM_CHANCE / len(rows)) / np.log(repeats), _LEAST_S / step_s)
     long = lengths >= max(least, _LEAST_READINGS)
     return [rows[start : start + length] for start, length in zip(starts[long], lengths[long], strict=True)]
+
+
+def _dark(problem: Problem, reading: Reading) -> Bools:
+    """The snapshots in which no generation behind this sensor runs."""
+    pv = zip(problem.pv.customers, problem.pv.classes, strict=True)
+    own = (name for one, name in pv if (one.meter == reading.meter if reading.meter else one.bus == reading.bus))
+    return dark_hours(problem.profiles, tuple(own))[problem.hour]

@@ -1,5 +1,6 @@
 """Find generation that is not in the contracts."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -24,7 +25,12 @@ def unregistered_generation(
 ) -> tuple[list[Customer], list[str]]:
     """PV to add, and warnings. Both are empty if none is needed."""
     dark = dark_hours(profiles)[head.timeline.local.hour]
-    seen = [pv for sensor in sensors for pv in _at_sensor(sensor, customers, dark)]
+    at_bus = defaultdict(list)
+    for customer in customers:
+        at_bus[customer.meter, ""].append(customer)
+        at_bus[None, customer.bus].append(customer)
+    behind = ((one, at_bus[one.meter, "" if one.meter else one.bus]) for one in sensors)
+    seen = [pv for sensor, rows in behind for pv in _at_sensor(sensor, rows, dark)]
     spread, warnings = _at_head(head, [*customers, *seen], dark, power_factor)
     if seen:
         places = listing(f'"{pv.bus}" ({pv.capacity_kw:.1f} kW)' for pv in seen)
@@ -36,8 +42,8 @@ def _at_sensor(sensor: Channel, customers: Sequence[Customer], dark: Bools) -> l
     """Export in the dark is no PV, and is left to be set aside."""
     if sensor.quantity != "p_kw" or exports_at_night(sensor.values, dark):
         return []
-    there = [c for c in customers if c.bus == sensor.bus and sensor.phase in (0, *c.phases)]
-    registered_kw = sum(c.capacity_kw / (len(c.phases) if sensor.phase else 1) for c in there if c.kind == "pv")
+    there = [c for c in customers if sensor.phase in (0, *c.phases)]
+    registered_kw = sum(c.capacity_kw / (len(c.connections) if sensor.phase else 1) for c in there if c.kind == "pv")
     export_kw = -sensor.values[~dark & np.isfinite(sensor.values)]
     if not there or (export_kw > registered_kw + _LEAST_KW).sum() <= _LEAST_SHARE_OF_DAYLIGHT * len(export_kw):
         return []

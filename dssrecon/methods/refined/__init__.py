@@ -1,4 +1,12 @@
-"""The refined method: a Gaussian prior on every injection, conditioned on every reading.
+"""The refined method: Bayesian state estimation on the injections. docs/methods.md gives the equations.
 
-A state is a row of numbers: each port's P in kW, then each port's Q in kvar, both drawn, then the source in p.u.
+| File | In the equations |
+| --- | --- |
+| state | x: each connection's P and Q, and the source |
+| prior, smart_meters | Its mean and covariance D, before and after the customers' own power readings |
+| sensitivity, measurement_function | z = h(x), and the Jacobian H |
+| gain, posterior | S = H D H' + R, and the estimate |
+| power_balance, head_mismatch | The last trim, which meets the head's power, and what gave way for it |
+| fit, hyperparameters, systematic_errors, bad_data | What is learned from the whole series |
+| uncertainty, draws | Bands, and plausible weeks |
 """

@@ -4,73 +4,103 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dssrecon.core.measurement import Reading, SetAside, gather_readings
+from dssrecon.backends.batch.backend import BatchBackend
+from dssrecon.core.arrays import Ints
+from dssrecon.core.measurement import Reading, gather_readings
 from dssrecon.core.problem import Problem
+from dssrecon.core.tree import Tree
 from dssrecon.inputs.screening.stuck import sound_readings
-from dssrecon.methods.refined import hyperparameters
-from dssrecon.methods.refined.bad_data import chief_suspect, head_phase_order, worst_sensor
+from dssrecon.methods.refined.bad_data import Blame, blame, head_phase_order
+from dssrecon.methods.refined.hyperparameters import initial, sample, with_source, with_spreads, without_losses
 from dssrecon.methods.refined.interval_means import disaggregate_means
-from dssrecon.methods.refined.posterior import Estimator
+from dssrecon.methods.refined.metered_plants import MeteredPlants
+from dssrecon.methods.refined.posterior import Estimator, MeasurementModel
 from dssrecon.methods.refined.power_balance import Balancer
 from dssrecon.methods.refined.prior import Hyperparameters, Prior
 from dssrecon.methods.refined.sensitivity import Sensitivities
+from dssrecon.methods.refined.state import StateLayout
+from dssrecon.methods.refined.systematic_errors import Offsets, with_systematic_errors
+
+# One bad sensor spoils its neighbours' scores, so they are judged again without it.
+_MOST_ROUNDS = 3
+# Snapshots x readings in the sample that the spreads are learned from.
+_SAMPLE_VALUES, _MOST_SAMPLED = 16_000, 400
+# Snapshots x state in the one that the means are taken from.
+_MEAN_VALUES, _LEAST_IN_MEANS = 400_000, 200
 
 
 @dataclass(frozen=True)
 class Fit:
     estimator: Estimator
     balancer: Balancer
-    set_aside: list[SetAside]
+    tree: Tree
+    sample: Ints  # the snapshots that stand for all
+    offsets: Offsets | None  # None where nothing but the head's totals is read
+    blame: Blame
     warnings: list[str]
 
 
-def fit(prior: Prior, network: Sensitivities, *, relabel: bool = True) -> Fit:
-    problem = prior.problem
-    balancer = Balancer(problem, network)
+def fit(problem: Problem, batch: BatchBackend, *, relabel: bool = True) -> Fit:
+    layout, tree = StateLayout(problem), Tree(problem.feeder)
     gathered, warnings = gather_readings(problem)
     readings, set_aside = sound_readings(problem, gathered, warnings)
+    plants = MeteredPlants(problem, layout, readings)
+    prior, hyper = initial(problem, layout, plants)
+    network = Sensitivities(batch, layout, np.median(prior.moments(hyper, sample(problem.metered, 100)).mean, axis=0))
+    balancer = Balancer(problem, network)
+    hyper = without_losses(
+        prior, replace(hyper, negative_sd_pu=hyper.negative_sd_pu * batch.has_negative_sequence), balancer
+    )
+    prior = Prior(problem, layout, plants, hyper.line.slope)
 
-    start = Prior(problem, hyperparameters.without_losses(prior, balancer))
-    estimator = Estimator(start, network, disaggregate_means(start, network, readings))
-    first = _with_hyper(estimator, hyperparameters.with_source(estimator))
-    if relabel and (order := head_phase_order(first)):
-        again = fit(Prior(_relabelled(problem, order), prior.hyper), network, relabel=False)
+    estimator, rows = _start(prior, hyper, network, readings)
+    if relabel and (order := head_phase_order(estimator.block(rows))):
+        again = fit(_relabelled(problem, order), batch, relabel=False)
         warning = (
             f"The sensors show that the head's phases 1, 2 and 3 are the network's {order[0]}, {order[1]} and "
             f"{order[2]}. They are used so. Check the labels of the head's columns."
         )
         return replace(again, warnings=[warning, *again.warnings])
+    if all(one.at_head and not one.phase for one in readings):
+        # Totals say nothing of how the load is spread, so the assumed values stay.
+        return Fit(estimator, balancer, tree, rows, None, Blame(set_aside, [], {}), warnings)
+    if finer := disaggregate_means(estimator):
+        readings = [finer.get(one, one) for one in readings]
+        estimator, rows = _start(prior, hyper, network, readings)
 
-    while True:
-        estimator = _with_hyper(first, hyperparameters.with_spreads(first, sensor_noise=False))
-        if not (bad := worst_sensor(estimator) or _hidden_sensor(first, estimator)):
+    misfits: dict[Reading, tuple[float, float]] = {}
+    for left in reversed(range(_MOST_ROUNDS)):
+        estimator, offsets = _learn(estimator, tree, rows)
+        found = blame(estimator, offsets, tree, rows)
+        misfits = {one.reading: misfits[one.reading] for one in set_aside if one.reading in misfits}
+        misfits |= found.misfits
+        if not found.set_aside or not left:
             break
-        set_aside.append(bad)
-        estimator = Estimator(start, network, _without(estimator, bad.reading))
-        first = _with_hyper(estimator, hyperparameters.with_source(estimator))
-    if (estimator.is_voltage & ~estimator.at_head).any():
-        # Only now, or a bad sensor would pass as noise in all of them.
-        estimator = _with_hyper(estimator, hyperparameters.with_spreads(estimator, sensor_noise=True))
-    return Fit(estimator, balancer, set_aside, warnings)
+        set_aside += found.set_aside
+        gone = {one.reading for one in found.set_aside}
+        readings = [one for one in readings if one not in gone]
+        estimator, rows = _start(prior, hyper, network, readings)
+    return Fit(estimator, balancer, tree, rows, offsets, Blame(set_aside, found.equipment, misfits), warnings)
 
 
-def _hidden_sensor(first: Estimator, learned: Estimator) -> SetAside | None:
-    """A bad sensor widens the learned spreads until it passes, so learn them without the likeliest one."""
-    if not (suspect := chief_suspect(learned)):
-        return None
-    others = Estimator(first.prior, first.network, _without(first, suspect))
-    bad = worst_sensor(_with_hyper(first, hyperparameters.with_spreads(others, sensor_noise=False)))
-    return bad if bad and bad.reading is suspect else None
+def _start(
+    prior: Prior, hyper: Hyperparameters, network: Sensitivities, readings: list[Reading]
+) -> tuple[Estimator, Ints]:
+    model = MeasurementModel(prior, network, readings)
+    count = len(model.readings)
+    rows = sample(prior.problem.metered, min(_SAMPLE_VALUES // count, _MOST_SAMPLED))
+    return with_source(Estimator(model, hyper, np.zeros(count), np.ones(count)), rows), rows
 
 
-def _with_hyper(estimator: Estimator, hyper: Hyperparameters) -> Estimator:
-    if hyper is estimator.prior.hyper:
-        return estimator
-    return Estimator(Prior(estimator.prior.problem, hyper), estimator.network, estimator.readings)
-
-
-def _without(estimator: Estimator, reading: Reading) -> list[Reading]:
-    return [other for other in estimator.readings if other is not reading]
+def _learn(start: Estimator, tree: Tree, rows: Ints) -> tuple[Estimator, Offsets]:
+    """Lasting errors would pass for noise, and the noise decides how well they are seen, so the two take turns."""
+    estimator, size = start, max(_MEAN_VALUES // start.model.prior.layout.size, _LEAST_IN_MEANS)
+    for many in (sample(start.model.problem.metered, most) for most in (_LEAST_IN_MEANS, size)):
+        # From the first means each time, or the same evidence would count twice.
+        means = replace(estimator.hyper, hourly=start.hyper.hourly, roofs=start.hyper.roofs)
+        estimator, offsets = with_systematic_errors(replace(estimator, hyper=means), tree, many)
+        estimator = with_spreads(estimator, rows)
+    return estimator, offsets
 
 
 def _relabelled(problem: Problem, order: tuple[int, ...]) -> Problem:

@@ -3,7 +3,8 @@
 import numpy as np
 
 from dssrecon.core.arrays import Floats, Ints
-from dssrecon.methods.refined.posterior import Estimator
+from dssrecon.core.measurement import Readings
+from dssrecon.methods.refined.posterior import MeasurementModel
 
 _NOTABLE_KW = 0.1
 _NOTABLE_SHARE = 0.1
@@ -13,19 +14,17 @@ _NOTABLE_METERED_KW = 0.5
 class HeadMismatch:
     """It is kept by snapshot, since one may be estimated more than once."""
 
-    def __init__(self, estimator: Estimator) -> None:
-        self._is_load = estimator.prior.problem.circuit.is_load
-        meters = [
-            k for k, one in enumerate(estimator.readings) if (one.quantity, one.at_head, one.span) == ("p_kw", False, 1)
-        ]
-        self._meters = [estimator.readings[k].values for k in meters]
-        self._of_state = estimator.h.jacobian[meters]
-        self._export_kw, self._overruled_kw = np.zeros((2, len(estimator.prior.problem.hour)))
+    def __init__(self, model: MeasurementModel) -> None:
+        self._is_load = model.prior.layout.is_load
+        meters = [k for k, one in enumerate(model.meters.readings) if (one.quantity, one.span) == ("p_kw", 1)]
+        self._meters = Readings(model.meters.readings[k] for k in meters)
+        self._of_state = model.meters.sums[meters]
+        self._export_kw, self._overruled_kw = np.zeros((2, len(model.problem.hour)))
 
     def add(self, rows: Ints, states: Floats) -> None:
         self._export_kw[rows] = -np.minimum(states[:, : len(self._is_load)], 0) @ self._is_load
         if self._meters:
-            read_kw = np.column_stack([values[rows] for values in self._meters])
+            read_kw = self._meters.at(rows)[0]
             extra_kw = np.nansum(states @ self._of_state.T - read_kw, axis=1)
             notable_kw = _NOTABLE_METERED_KW + _NOTABLE_SHARE * np.nansum(np.abs(read_kw), axis=1)
             self._overruled_kw[rows] = np.where(np.abs(extra_kw) > notable_kw, extra_kw, 0.0)

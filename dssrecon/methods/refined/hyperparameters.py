@@ -1,4 +1,4 @@
-"""Learn the prior's few free numbers from the user's own series."""
+"""Learn the prior's few free numbers, and the meters' noise, from the user's own series."""
 
 from dataclasses import replace
 
@@ -6,110 +6,134 @@ import numpy as np
 
 from dssrecon.core.arrays import Floats, Ints
 from dssrecon.core.customer import CLASSES, normalise_load_profile, tan_phi
-from dssrecon.core.night import ReactiveLine, dark_hours, fit_reactive_line, usual_load_kw
+from dssrecon.core.night import ReactiveLine, fit_reactive_line, usual_load_kw
 from dssrecon.core.problem import Problem
-from dssrecon.methods.refined.posterior import Estimator, masked_inverse
+from dssrecon.methods.refined.metered_plants import MeteredPlants
+from dssrecon.methods.refined.posterior import Estimator, Posterior
 from dssrecon.methods.refined.power_balance import Balancer
-from dssrecon.methods.refined.prior import Hyperparameters, Prior, load_shares
-from dssrecon.methods.refined.sensitivity import powers_kva
+from dssrecon.methods.refined.prior import Hyperparameters, Prior, load_shares, sunless
+from dssrecon.methods.refined.smart_meters import told_share
+from dssrecon.methods.refined.state import StateLayout
 
 _SAMPLE_SIZE = 400
-_LEAST_SAMPLE_SIZE = 24
+_LEAST_SAMPLE_SIZE = 32
 # A home's load moves in steps the size of its appliances, and by half its mean through habit.
 _APPLIANCE_KW = 1.0
 _HABIT = 0.5**2
-_UNBALANCE_PU = 0.001
+# A supply's negative sequence is about 0.4 %, and each of its two parts this much.
+_NEGATIVE_SD_PU = 0.003
 # The assumed spreads weigh as much as this many readings.
 _ASSUMPTION_WEIGHT = 20.0
-_FIT_PASSES = 5
+_FIT_PASSES = 3
 # No one snapshot may say that the spreads are more than this many times too small.
 _MOST_SURPRISE = 25.0
+# Random vectors, over all snapshots of the sample, that stand in for the entries of S^-1.
+_PROBES = 600
+# However well they agree, customers' meters keep this share of their stated variance.
+_LEAST_NOISE = 0.5
 _LEAST_HOURS = 18
 
 
 def sample(rows: Ints, most: int = _SAMPLE_SIZE) -> Ints:
     """The same pick every time. It is random, since even steps could all fall on the same hour."""
-    most = min(max(most, _LEAST_SAMPLE_SIZE), _SAMPLE_SIZE)
+    most = max(most, _LEAST_SAMPLE_SIZE)
     return rows if len(rows) <= most else np.sort(np.random.default_rng(0).choice(rows, most, replace=False))
 
 
-def initial(problem: Problem) -> Hyperparameters:
+def initial(problem: Problem, layout: StateLayout, plants: MeteredPlants) -> tuple[Prior, Hyperparameters]:
     """From the head's own series, with no network."""
-    night = _night_rows(problem)
+    night = _night_rows(problem, plants)
     hyper = Hyperparameters(
-        line=_fit_line(problem, problem.head.p_kw[night], problem.q_kvar[night]),
-        hourly=problem.loads.hourly,
-        source_pu=problem.source_pu,
+        line=_fit_line(problem, plants, plants.rest_kw[night], plants.rest_kvar[night]),
+        hourly=problem.loads.hourly * load_shares(problem),
+        roofs=np.ones(len(problem.pv.customers)),
+        source_pu=np.array([0.0, 0.0, problem.source_pu]),
         source_sd_pu=problem.case.source_voltage_percent / 100,
+        negative_sd_pu=0.0 if problem.circuit.balanced else _NEGATIVE_SD_PU,
         appliance_kw=_APPLIANCE_KW,
         habit=_HABIT,
-        unbalance=0.0 if problem.circuit.balanced else _UNBALANCE_PU**2,
-        voltage_noise=1.0,
     )
-    return replace(hyper, hourly=_believed_shapes(Prior(problem, hyper)))
+    prior = Prior(problem, layout, plants, hyper.line.slope)
+    return prior, replace(hyper, hourly=_daily_shapes(prior, hyper) * load_shares(problem))
 
 
-def without_losses(prior: Prior, balancer: Balancer) -> Hyperparameters:
+def without_losses(prior: Prior, hyper: Hyperparameters, balancer: Balancer) -> Hyperparameters:
     """Fit Q to P again on the loads themselves: the head's figures hold losses, which grow faster than they do."""
-    problem = prior.problem
-    night = sample(_night_rows(problem))
-    states, met = balancer.balance(night, prior.moments(night).mean)
-    load_kva = powers_kva(states[met])[:, problem.circuit.is_load].sum(axis=1)
-    return replace(prior.hyper, line=_fit_line(problem, load_kva.real, load_kva.imag))
+    night, layout = sample(_night_rows(prior.problem, prior.plants)), prior.layout
+    states, met = balancer.balance(night, prior.moments(hyper, night).mean)
+    load_kw, load_kvar = (states[met, part] @ layout.is_load for part in (layout.p, layout.q))
+    return replace(hyper, line=_fit_line(prior.problem, prior.plants, load_kw, load_kvar))
 
 
-def with_source(estimator: Estimator) -> Hyperparameters:
+def with_source(estimator: Estimator, rows: Ints) -> Estimator:
     """The source's mean and spread, where any voltage is read. They carry it through the gaps."""
-    hyper, rows = estimator.prior.hyper, estimator.prior.problem.metered
-    read = np.zeros(len(rows), bool)
-    for reading in estimator.readings:
-        read |= np.isfinite(reading.values[rows]) & (reading.quantity == "vm_volt")
+    block = estimator.block(rows)
+    read = (block.known & estimator.model.readings.is_voltage).any(axis=1)
     if not read.any():
-        return hyper
-    source_pu = estimator.block(sample(rows[read], estimator.block_size)).states()[:, -1]
-    stated_sd_pu = estimator.prior.problem.case.source_voltage_percent / 100
-    return replace(hyper, source_pu=float(source_pu.mean()), source_sd_pu=max(float(source_pu.std()), stated_sd_pu))
+        return estimator
+    source_pu = (block.moments.mean + block.correction(block.innovation[:, None])[:, 0])[read, -1]
+    sd_pu = max(float(source_pu.std()), estimator.model.problem.case.source_voltage_percent / 100)
+    mean_pu = np.append(estimator.hyper.source_pu[:2], source_pu.mean())
+    return replace(estimator, hyper=replace(estimator.hyper, source_pu=mean_pu, source_sd_pu=sd_pu))
 
 
-def with_spreads(estimator: Estimator, *, sensor_noise: bool) -> Hyperparameters:
+def with_spreads(estimator: Estimator, rows: Ints) -> Estimator:
     """Scale the variances toward the readings' greatest likelihood, by MacKay's fixed point.
 
-    Total P and Q alone say nothing of how the load is spread, and then the assumed values stay.
+    Each variance is multiplied by the squares that its causes take up in the fit, over those that they are due.
+    Every reading has a scale of its own, so that one bad meter is not blamed on the loads or on the others.
     """
-    hyper = estimator.prior.hyper
-    # A long mean has lost the very swings whose size is sought.
-    slow = np.array([reading.span > 1 for reading in estimator.readings])
-    if all(reading.span > 1 or (reading.at_head and not reading.phase) for reading in estimator.readings):
-        return hyper
-    block = estimator.block(sample(estimator.prior.problem.metered, estimator.block_size))
-    block.values[:, slow] = np.nan
-    chosen = (estimator.prior.kinds == kind for kind in ("appliance", "habit"))
-    parts = [np.tensordot(block.moments.weights[:, some], estimator.among_readings[some], 1) for some in chosen]
-    parts.append(np.broadcast_to(estimator.of_unbalance, parts[0].shape))
-    parts.append(block.variances[:, None] * np.diag(estimator.is_voltage & ~estimator.at_head & sensor_noise))
-    # Unbalance may be far from its start either way, so that is no assumption to hold on to.
-    weight = np.array([_ASSUMPTION_WEIGHT, _ASSUMPTION_WEIGHT, 1.0, _ASSUMPTION_WEIGHT])
-    scales = np.ones(len(parts))
-    for _ in range(_FIT_PASSES):
-        covariance = block.covariance + sum((scale - 1) * part for scale, part in zip(scales, parts, strict=True))
-        precision = masked_inverse(covariance, block.known)
-        pull = np.einsum("tij,tj->ti", precision, block.innovation)
-        seen = np.array([np.einsum("ti,tij,tj->t", pull, part, pull) for part in parts])
-        due = np.array([np.einsum("tij,tij->t", precision, part) for part in parts])
-        seen = np.minimum(seen, _MOST_SURPRISE * due)
-        scales = (scales**2 * seen.sum(axis=1) + weight) / (scales * due.sum(axis=1) + weight)
-        scales[-1] = max(scales[-1], 1.0)  # a meter is never taken for better than it is said to be
-    appliance, habit, unbalance, noise = scales.tolist()
-    return replace(
-        hyper,
-        appliance_kw=hyper.appliance_kw * appliance,
-        habit=hyper.habit * habit,
-        unbalance=hyper.unbalance * unbalance,
-        voltage_noise=hyper.voltage_noise * noise,
+    model, hyper, random = estimator.model, estimator.hyper, np.random.default_rng(0)
+    # A long mean has lost the very movements whose size is sought.
+    first = estimator.block(rows).without(model.readings.span > 1)
+    innovation, noise = first.innovation[:, None], first.noise / estimator.noise_factor
+    parts = model.prior.variances(hyper, model.prior.moments(hyper, rows).size_kw)
+    unread = np.where(model.meters.missing(rows), 1.0, 1 - told_share(model.meters.readings.span))
+    appliance, habit, lasting = (
+        model.meters.through(parts[key], unread) for key in ("appliance_kw", "habit", "lasting")
     )
+    customers = model.readings.is_voltage & ~model.readings.of("at_head", bool)
+    # The unbalance may be far from its start either way, so that is no assumption to hold on to.
+    weights, scales, factor = np.array([_ASSUMPTION_WEIGHT] * 2 + [1.0]), np.ones(3), estimator.noise_factor
+    least = np.where(customers, _LEAST_NOISE, 1.0)
+    for _ in range(_FIT_PASSES):
+        common = first.moments.common.copy()
+        common[:, 3:5] *= scales[2] ** 0.5
+        # What the readings can see of the lasting errors is in the mean already.
+        variance = first.moments.variance - lasting + (scales[0] - 1) * appliance + (scales[1] - 1) * habit
+        moments = replace(first.moments, variance=np.maximum(variance, 0), common=common)
+        block = Posterior(model, moments, first.values, noise * factor)
+        probes = block.random_innovations(random, -(-_PROBES // len(rows)))
+        multipliers = block.solve(np.concatenate([innovation, probes], axis=1))
+        pulls = model.h.jacobian.transposed(multipliers)
+        squares = model.to_causes(pulls) ** 2
+        of_prior = np.dstack(
+            [
+                squares @ np.dstack([scales[0] * appliance, scales[1] * habit]),
+                ((pulls @ common[:, 3:5].mT) ** 2).sum(axis=2),
+            ]
+        )
+        seen, due = _seen_and_due(of_prior)
+        scales = (scales * seen + weights) / (due + weights)
+        seen, due = _seen_and_due(multipliers**2 * block.noise[:, None])
+        usual = customers * (np.median(factor[customers]) - 1 if customers.any() else 0) + 1
+        factor = np.maximum((factor * seen + _ASSUMPTION_WEIGHT * usual) / (due + _ASSUMPTION_WEIGHT), least)
+    hyper = replace(
+        hyper,
+        appliance_kw=hyper.appliance_kw * float(scales[0]),
+        habit=hyper.habit * float(scales[1]),
+        negative_sd_pu=hyper.negative_sd_pu * float(scales[2]) ** 0.5,
+    )
+    return replace(estimator, hyper=hyper, noise_factor=factor)
 
 
-def _believed_shapes(prior: Prior) -> Floats:
+def _seen_and_due(squares: Floats) -> tuple[Floats, Floats]:
+    """From snapshots x vectors x parts, where the first vector is the real one, and the others are random."""
+    due = squares[:, 1:].mean(axis=1)
+    return np.minimum(squares[:, 0], _MOST_SURPRISE * due.mean(axis=0)).sum(axis=0), due.sum(axis=0)
+
+
+def _daily_shapes(prior: Prior, hyper: Hyperparameters) -> Floats:
     """A large contract may be a shop or a large home. It counts as a shop as far as the head's day shows shops."""
     problem = prior.problem
     loads = problem.loads
@@ -123,7 +147,7 @@ def _believed_shapes(prior: Prior) -> Floats:
     seen = counts > 0
     trust = 0.5
     if seen.sum() >= _LEAST_HOURS:
-        load_kw = powers_kva(prior.moments(rows).mean).real @ problem.circuit.is_load
+        load_kw = prior.moments(hyper, rows).mean[:, prior.layout.p] @ prior.layout.is_load
         day_kw = np.bincount(problem.hour[rows], load_kw, 24)[seen] / counts[seen]
         shapes = np.column_stack([as_homes[seen], (loads.hourly - as_homes)[seen]]).reshape(seen.sum(), 2, -1)
         design = shapes @ load_shares(problem)
@@ -133,11 +157,11 @@ def _believed_shapes(prior: Prior) -> Floats:
     return as_homes + trust * (loads.hourly - as_homes)
 
 
-def _night_rows(problem: Problem) -> Ints:
+def _night_rows(problem: Problem, plants: MeteredPlants) -> Ints:
     rows = problem.metered[np.isfinite(problem.q_kvar[problem.metered])]
-    return rows[dark_hours(problem.profiles, problem.pv.classes)[problem.hour[rows]]] if problem.pv.customers else rows
+    return rows if plants.is_read.all() else rows[sunless(problem, plants)[rows]]
 
 
-def _fit_line(problem: Problem, p_kw: Floats, q_kvar: Floats) -> ReactiveLine:
+def _fit_line(problem: Problem, plants: MeteredPlants, p_kw: Floats, q_kvar: Floats) -> ReactiveLine:
     assumed = float(tan_phi(problem.loads.power_factor) @ load_shares(problem))
-    return fit_reactive_line(p_kw, q_kvar, assumed_slope=assumed, usual_kw=usual_load_kw(problem.head.p_kw))
+    return fit_reactive_line(p_kw, q_kvar, assumed_slope=assumed, usual_kw=usual_load_kw(plants.rest_kw))

@@ -1,33 +1,30 @@
 """Fit the estimator once, and then estimate any block of snapshots."""
 
 from collections import defaultdict
-from collections.abc import Callable, Mapping
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 
+from dssrecon.backends.base import Flows, Solution
 from dssrecon.backends.batch.backend import BatchBackend
-from dssrecon.core.arrays import Floats, Ints
+from dssrecon.core.arrays import Bools, Floats, Ints
 from dssrecon.core.measurement import Reading, SetAside
 from dssrecon.core.problem import Problem, Traits
-from dssrecon.methods.base import Estimate
-from dssrecon.methods.refined import hyperparameters
-from dssrecon.methods.refined.band import Bands
+from dssrecon.errors import listing
+from dssrecon.methods.base import Doubt, Estimate
+from dssrecon.methods.refined.bad_data import spikes, usual_precision
 from dssrecon.methods.refined.fit import fit
 from dssrecon.methods.refined.head_mismatch import HeadMismatch
-from dssrecon.methods.refined.interval_means import band_within_means
 from dssrecon.methods.refined.posterior import Posterior
-from dssrecon.methods.refined.prior import Prior
-from dssrecon.methods.refined.sensitivity import Sensitivities, powers_kva
 from dssrecon.methods.refined.sensor_placement import sensor_advice
+from dssrecon.methods.refined.uncertainty import Uncertainty
 
-# Loads have heavy tails, so a single reading must be very far out before it is called a spike.
-_SPIKE_SIGMAS = 10.0
 _NOTABLE_SOURCE_PU = 0.025
-_NOTABLE_UNBALANCE_PU = 0.004
+_NOTABLE_UNBALANCE_PU = 0.02
 _NOTABLE_NOISE = 2.0**2
+_MOST_LISTED = 10
 
 
 class RefinedMethod:
@@ -35,85 +32,114 @@ class RefinedMethod:
 
     def __init__(self, problem: Problem, solver: Callable[[], BatchBackend]) -> None:
         self._problem = problem
-        batch = solver()
-        prior = Prior(problem, hyperparameters.initial(problem))
-        network = Sensitivities(batch, np.median(prior.moments(hyperparameters.sample(problem.metered)).mean, axis=0))
-        self._fit = fit(prior, network)
-        self._estimator = self._fit.estimator
+        self.fit = fit(problem, solver())
+        self._estimator, self._model = self.fit.estimator, self.fit.estimator.model
         self._spikes: dict[Reading, set[int]] = defaultdict(set)
-        self._mismatch = HeadMismatch(self._estimator)
+        self._mismatch = HeadMismatch(self._model)
 
     def estimate(self, rows: Ints) -> Estimate:
-        size = self._estimator.block_size
-        parts, seen = [], []
-        for start in range(0, max(len(rows), 1), size):
-            block = self._without_spikes(rows[start : start + size])
-            parts.append(self._fit.balancer.balance(rows[start : start + size], block.states()))
-            seen.append(replace(block))  # without its cached matrices, which are large
-        states, met = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
+        size, layout = self._model.system.block_size, self._model.prior.layout
+        pieces = np.split(rows, range(size, len(rows), size))
+        blocks = [self._without_spikes(piece) for piece in pieces]
+        states, met = self.fit.balancer.balance(rows, np.concatenate([block.states() for block in blocks]))
         self._mismatch.add(rows[met], states[met])
+        s_kva, source_pu, negative_pu = layout.drives(states)
 
-        def band_volt() -> Floats:
-            return np.concatenate([band_within_means(self._bands, block) for block in seen])
+        def doubt(solution: Solution, flows: Flows, ok: Bools) -> Doubt:
+            whole = (rows, states, solution.v_volt, flows.i_amp, ok)
+            split = zip(blocks, *(np.split(one, range(size, len(rows), size)) for one in whole), strict=True)
+            return _joined([self.uncertainty.doubt(*part) for part in split])
 
-        loads, pv, s_kva = self._problem.loads, self._problem.pv, powers_kva(states)
-        sized = [group.to_ports * group.capacity_kw[:, None] for group in (loads, pv)]
-        contract_kw = np.hstack([s_kva.real / np.maximum(kw.sum(axis=0), 1e-12) @ kw.T for kw in sized])
-        return Estimate(s_kva, states[:, -1], contract_kw, band_volt, met)
+        negative = negative_pu if self._sees_unbalance else None
+        return Estimate(s_kva, source_pu, layout.contract_kw(states), doubt, met, negative)
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        problem, hyper = self._problem, self._estimator.prior.hyper
-        warnings = [*self._fit.warnings, *(one.warning for one in self._all_set_aside())]
-        if abs(hyper.source_pu - problem.source_pu) > _NOTABLE_SOURCE_PU:
+        set_aside = self._all_set_aside()
+        warnings = [*self.fit.warnings, *self.fit.blame.warnings, *(one.warning for one in set_aside[:_MOST_LISTED])]
+        if rest := [one.reading.place for one in set_aside[_MOST_LISTED:]]:
             warnings.append(
-                f"The voltage readings put the source at {hyper.source_pu:.3f} p.u., not {problem.source_pu:g}. "
-                "They are followed. Check the transformer's tap and ratio in the model."
+                f"{len(rest):,} more series are set aside, in whole or in part: at {listing(dict.fromkeys(rest))}. "
+                "The findings in run.json give each with its reason."
             )
-        if hyper.unbalance > _NOTABLE_UNBALANCE_PU**2:
-            warnings.append(
-                f"The phases' voltages differ by {100 * hyper.unbalance**0.5:.1f} % more than the loads explain. "
-                "The supply may be unbalanced, which only the bands allow for, or the phases mislabelled."
-            )
-        if hyper.voltage_noise > _NOTABLE_NOISE:
-            percent = problem.case.sensor_voltage_percent * hyper.voltage_noise**0.5
-            warnings.append(f"The voltage sensors agree with the model only to {percent:.2f} %, and are weighed so.")
-        return (*warnings, *self._mismatch.warnings())
+        return (*warnings, *self._learned_warnings(), *self._mismatch.warnings())
 
     def findings(self) -> Mapping[str, Any]:
-        hyper = self._estimator.prior.hyper
+        hyper = self._estimator.hyper
         return {
             "unregistered_generation_kw": sum(c.capacity_kw for c in self._problem.pv.customers if not c.registered),
             "unexplained_export_kw": self._mismatch.peak_export_kw,
             "set_aside": [one.record for one in self._all_set_aside()],
-            "sensor_advice": sensor_advice(self._estimator),
+            "contradicted": [
+                {"kind": kind, "name": name, "offset_percent": 100 * share}
+                for kind, name, share in self.fit.blame.equipment
+            ],
+            "sensor_advice": sensor_advice(self._estimator.block(self.fit.sample)),
             "learned": {
                 "q_over_p": hyper.line.slope,
                 "q_offset_kvar": hyper.line.offset_kvar,
-                "source_pu": hyper.source_pu,
+                "source_pu": float(hyper.source_pu[2]),
                 "source_sd_pu": hyper.source_sd_pu,
-                "source_unbalance_pu": hyper.unbalance**0.5,
+                # Of each phase about their mean.
+                "source_unbalance_pu": self._negative_pu / 2**0.5,
+                "negative_sequence_pu": self._negative_pu if self._sees_unbalance else None,
                 "appliance_kw": hyper.appliance_kw,
                 "habit_sd": hyper.habit**0.5,
             },
         }
 
+    @cached_property
+    def _sees_unbalance(self) -> bool:
+        by_phase = any(one.quantity == "vm_volt" and one.phase for one in self._model.readings)
+        return by_phase and self._model.network.has_negative_sequence
+
+    @property
+    def _negative_pu(self) -> float:
+        """Its root mean square."""
+        hyper = self._estimator.hyper
+        return float(np.linalg.norm([*hyper.source_pu[:2], hyper.negative_sd_pu, hyper.negative_sd_pu]))
+
+    def _learned_warnings(self) -> Iterator[str]:
+        problem, readings = self._problem, self._model.readings
+        if abs((source_pu := self._estimator.hyper.source_pu[2]) - problem.source_pu) > _NOTABLE_SOURCE_PU:
+            yield (
+                f"The voltage readings put the source at {source_pu:.3f} p.u., not {problem.source_pu:g}. "
+                "They are followed. Check the transformer's tap and ratio in the model."
+            )
+        if self._negative_pu > _NOTABLE_UNBALANCE_PU:
+            yield (
+                f"The voltage readings give the supply {100 * self._negative_pu:.1f} % of negative sequence, which is "
+                "seldom real. They are followed. Check the phases' labels, and the gain of each phase's meter."
+            )
+        factors = self._estimator.noise_factor[readings.is_voltage & ~readings.of("at_head", bool)]
+        if factors.size and (factor := float(np.median(factors))) > _NOTABLE_NOISE:
+            percent = problem.case.sensor_voltage_percent * factor**0.5
+            yield f"The voltage sensors agree with the model only to {percent:.2f} %, and are weighed so."
+
     def _without_spikes(self, rows: Ints) -> Posterior:
         block = self._estimator.block(rows)
-        sigmas = np.nan_to_num(np.abs(block.normalised_residuals())) * self._estimator.is_voltage
-        (spiked,) = np.nonzero(sigmas.max(axis=1) > _SPIKE_SIGMAS)
-        if not spiked.size:
+        if self._model.readings.is_voltage.sum() == 0 or not (found := spikes(block, self._precision)).any():
             return block
-        values = block.values.copy()
-        for row, column in zip(spiked, sigmas[spiked].argmax(axis=1), strict=True):
-            values[row, column] = np.nan
-            self._spikes[self._estimator.readings[column]].add(int(rows[row]))
-        return replace(block, values=values)
+        for row, column in zip(*np.nonzero(found), strict=True):
+            self._spikes[self._model.readings[column]].add(int(rows[row]))
+        return block.without(found)
 
     def _all_set_aside(self) -> list[SetAside]:
         reason = "it jumps far from what all other readings show"
-        return self._fit.set_aside + [SetAside(reading, reason, len(rows)) for reading, rows in self._spikes.items()]
+        return self.fit.blame.set_aside + [SetAside(one, reason, len(rows)) for one, rows in self._spikes.items()]
 
     @cached_property
-    def _bands(self) -> Bands:
-        return Bands(self._estimator)
+    def _precision(self) -> Floats:
+        return usual_precision(self._estimator.block(self.fit.sample))
+
+    @cached_property
+    def uncertainty(self) -> Uncertainty:
+        return Uncertainty(self.fit)
+
+
+def _joined(parts: list[Doubt]) -> Doubt:
+    if len(parts) == 1:
+        return parts[0]
+    fields = {name: [vars(part)[name] for part in parts] for name in vars(parts[0])}
+    peak_amp = np.max(fields.pop("drawn_peak_amp"), axis=0)
+    return Doubt(**{name: np.concatenate(own, axis=-2) for name, own in fields.items()}, drawn_peak_amp=peak_amp)

@@ -1,120 +1,129 @@
 """Condition the prior on the readings, for a block of snapshots at once."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from dssrecon.core.arrays import Bools, Floats, Ints
-from dssrecon.core.measurement import Reading, values_at
+from dssrecon.core.measurement import Reading, Readings
+from dssrecon.methods.refined.gain import Solve, system_of
 from dssrecon.methods.refined.measurement_function import MeasurementFunction
-from dssrecon.methods.refined.prior import Moments, Prior
-from dssrecon.methods.refined.sensitivity import Sensitivities
+from dssrecon.methods.refined.prior import Hyperparameters, Moments, Prior
+from dssrecon.methods.refined.sensitivity import Sensitivities, times
+from dssrecon.methods.refined.smart_meters import SmartMeters
 
 _AC_PASSES = 2
 _BOUND_PASSES = 3
-_BLOCK_VALUES = 2_000_000
+# The variance of a missing reading. With it, every snapshot has the same matrices.
+_MISSING = 1e16
+# Up to this many entries, a dense product with the causes is the quicker.
+_MOST_DENSE_CAUSES = 100_000
 
 
-class Estimator:
-    """A prior and a set of meters."""
+class MeasurementModel:
+    """All that stays the same while the hyperparameters are learned."""
 
     def __init__(self, prior: Prior, network: Sensitivities, readings: Sequence[Reading]) -> None:
-        self.prior, self.network, self.readings = prior, network, tuple(readings)
-        self.h = h = MeasurementFunction(prior.problem, network, readings)
-        self.is_voltage = np.array([reading.quantity == "vm_volt" for reading in readings])
-        self.at_head = np.array([reading.at_head for reading in readings])
-        # Snapshots whose covariances fit in memory together.
-        self.block_size = max(_BLOCK_VALUES // len(readings) ** 2, 1)
-        jacobian = h.jacobian
-        # Patterns x readings x state: each pattern's covariance of the readings with the state.
-        self.with_state: Floats = np.array([(pattern.T @ (pattern @ jacobian.T)).T for pattern in prior.patterns])
-        self.among_readings = self.with_state @ jacobian.T
-        self.of_directions = jacobian @ prior.directions.T
-        # Stage 2 has a balanced source, so a real one's unbalance is an error that a phase's voltage readings share.
-        phase = np.array([reading.phase for reading in readings]) * self.is_voltage
-        volt = np.array([prior.problem.feeder.bus[reading.bus].base_volt for reading in readings]) * (phase > 0)
-        self.of_unbalance = prior.hyper.unbalance * np.where(phase[:, None] == phase, 1.0, -0.5) * np.outer(volt, volt)
+        self.problem, self.prior, self.network = prior.problem, prior, network
+        self.meters = SmartMeters(prior, readings)
+        self.readings = Readings(self.meters.rest)
+        self.h = MeasurementFunction(prior.problem, network, self.meters.rest)
+        self.system = system_of(self.h.jacobian, self.meters.causes)
+        causes = self.meters.causes
+        causes = causes.toarray() if np.prod(causes.shape) <= _MOST_DENSE_CAUSES else causes
+        self._causes = {dtype: causes.astype(dtype) for dtype in (np.float32, np.float64)}
+
+    def to_state(self, causes: Any) -> Any:
+        return times(causes, self._causes[causes.dtype.type])
+
+    def to_causes(self, states: Any) -> Any:
+        """The transpose of `to_state`."""
+        return times(states, self._causes[states.dtype.type].T)
+
+
+@dataclass(frozen=True)
+class Estimator:
+    model: MeasurementModel
+    hyper: Hyperparameters
+    # By reading: what it always reads too high, as a share; and what multiplies its stated variance.
+    gain_error: Floats
+    noise_factor: Floats
 
     def block(self, rows: Ints) -> "Posterior":
-        values, variances = values_at(self.readings, rows)
-        variances[:, self.is_voltage & ~self.at_head] *= self.prior.hyper.voltage_noise
-        return Posterior(self, self.prior.moments(rows), values, variances)
+        model = self.model
+        values, noise = model.readings.at(rows)
+        moments = model.meters.condition(model.prior.moments(self.hyper, rows), rows)
+        return Posterior(model, moments, values / (1 + self.gain_error), noise * self.noise_factor)
 
 
 @dataclass(frozen=True)
 class Posterior:
-    estimator: Estimator
+    model: MeasurementModel
     moments: Moments
-    values: Floats  # snapshots x readings
-    variances: Floats
+    values: Floats  # snapshots x readings, NaN where missing
+    noise: Floats  # their variances
 
     @cached_property
     def known(self) -> Bools:
         return np.isfinite(self.values)
 
     @cached_property
-    def of_factors(self) -> Floats:
-        """Snapshots x readings x common causes."""
-        return self.estimator.of_directions @ self.moments.factors
-
-    @cached_property
-    def covariance(self) -> Floats:
-        """Of each snapshot's readings, before they are seen."""
-        estimator = self.estimator
-        covariance = np.tensordot(self.moments.weights, estimator.among_readings, 1)
-        covariance += self.of_factors @ self.of_factors.mT + estimator.of_unbalance
-        np.einsum("tii->ti", covariance)[:] += self.variances
-        return covariance
-
-    @cached_property
-    def precision(self) -> Floats:
-        """The inverse of `covariance` among the known readings, and zero for the missing."""
-        return masked_inverse(self.covariance, self.known)
-
-    @cached_property
-    def expected(self) -> Floats:
-        """What the meters would read at the prior's mean."""
-        return self.estimator.h.read_or_extend(self.moments.mean)
+    def solve(self) -> Solve:
+        moments = self.moments
+        of_common = self.model.h.jacobian(moments.common)
+        return self.model.system.factorise(moments.variance, of_common, np.where(self.known, self.noise, _MISSING))
 
     @cached_property
     def innovation(self) -> Floats:
-        """The readings less those expected, and zero where missing."""
-        return np.asarray(np.nan_to_num(self.values - self.expected))
+        """The readings less those expected at the prior's mean, and zero where missing."""
+        return np.asarray(np.nan_to_num(self.values - self.model.h.read_or_extend(self.moments.mean)))
 
     @cached_property
     def multipliers(self) -> Floats:
-        return np.asarray(np.einsum("tij,tj->ti", self.precision, self.innovation))
+        """S^-1 times the innovation. Each is large where the other readings contradict that one."""
+        return np.asarray(self.solve(self.innovation[:, None])[:, 0])
 
-    def normalised_residuals(self) -> Floats:
-        """How far each reading lies from what all the others predict, in standard deviations. NaN where missing."""
-        return np.asarray(
-            self.multipliers / np.sqrt(np.where(self.known, np.einsum("tii->ti", self.precision), np.nan))
-        )
+    def without(self, readings: Bools) -> "Posterior":
+        return replace(self, values=np.where(readings, np.nan, self.values))
+
+    def covariance_times(self, weights: Any) -> Any:
+        """D times snapshots x vectors x state."""
+        model, variance, common = self.model, self.moments.variance, self.moments.common.astype(weights.dtype)
+        causes = model.to_causes(weights)
+        causes *= variance[:, None].astype(weights.dtype)
+        return model.to_state(causes) + (weights @ common.mT) @ common
+
+    def correction(self, innovations: Any) -> Any:
+        """The gain D H' S^-1, times snapshots x vectors x readings."""
+        return self.covariance_times(self.model.h.jacobian.transposed(self.solve(innovations)))
+
+    def prior_errors(self, causes: Any, common: Any, noise: Any) -> tuple[Any, Any]:
+        """The errors of the state and of the readings, from snapshots x vectors x causes of unit variance."""
+        dtype, moments = causes.dtype, self.moments
+        errors = self.model.to_state(causes * np.sqrt(moments.variance, dtype=dtype)[:, None])
+        errors += common @ moments.common.astype(dtype)
+        return errors, noise * np.sqrt(self.noise, dtype=dtype)[:, None]
+
+    def random_innovations(self, random: np.random.Generator, count: int) -> Floats:
+        """Snapshots x `count` x readings, with the covariance S. Their multipliers have the covariance S^-1."""
+        sizes = (self.moments.variance.shape[1], self.moments.common.shape[1], self.values.shape[1])
+        errors, noise = self.prior_errors(*(random.choice([-1.0, 1.0], (len(self.values), count, n)) for n in sizes))
+        return np.asarray(self.model.h.jacobian(errors) + noise)
 
     def states(self) -> Floats:
         """The likeliest states within the prior's bounds, found through the multipliers of the readings."""
-        h = self.estimator.h
+        model, jacobian = self.model, self.model.h.jacobian
         states, missing = self.moments.mean, self.innovation
         multipliers = np.zeros_like(missing)
         for done in range(_AC_PASSES):
             if done:
-                missing = np.nan_to_num(self.values - h.read_or_extend(states))
+                missing = np.nan_to_num(self.values - model.h.read_or_extend(states))
             for _ in range(_BOUND_PASSES):
-                errors = self.variances * multipliers + multipliers @ self.estimator.of_unbalance
-                multipliers += np.einsum("tij,tj->ti", self.precision, missing - errors)
-                states, before = self.estimator.prior.bound(self.moments.mean + self._shift(multipliers)), states
-                missing = missing - (states - before) @ h.jacobian.T
+                multipliers += self.solve((missing - self.noise * multipliers)[:, None])[:, 0]
+                free = self.moments.mean + self.covariance_times(jacobian.transposed(multipliers[:, None]))[:, 0]
+                states, before = model.prior.bound(free, self.moments), states
+                missing = missing - jacobian(states - before)
         return states
-
-    def _shift(self, multipliers: Floats) -> Floats:
-        estimator, moments = self.estimator, self.moments
-        weighted = moments.weights[:, :, None] * multipliers[:, None]
-        along = np.einsum("tdc,tc->td", moments.factors, np.einsum("trc,tr->tc", self.of_factors, multipliers))
-        return np.asarray(np.tensordot(weighted, estimator.with_state, 2) + along @ estimator.prior.directions)
-
-
-def masked_inverse(covariance: Floats, known: Bools) -> Floats:
-    both = known[:, :, None] & known[:, None]
-    return np.asarray(np.linalg.inv(np.where(both, covariance, np.eye(known.shape[1]))) * both)

@@ -3,11 +3,12 @@
 import numpy as np
 
 from dssrecon.core.arrays import Bools, Floats, Ints
-from dssrecon.core.measurement import head_powers, values_at
+from dssrecon.core.measurement import Readings, head_powers
 from dssrecon.core.problem import Problem
 from dssrecon.methods.refined.measurement_function import MeasurementFunction
 from dssrecon.methods.refined.prior import pv_reach_kw
 from dssrecon.methods.refined.sensitivity import Sensitivities
+from dssrecon.methods.refined.state import SOURCE
 
 _MOST_PASSES = 40
 _TOLERANCE_SHARE = 2e-6
@@ -21,14 +22,17 @@ _IDLE_SHARE = 1e-3
 
 class Balancer:
     def __init__(self, problem: Problem, network: Sensitivities) -> None:
-        self._h = MeasurementFunction(problem, network, head_powers(problem))
-        self._slack = np.array([_PHASE_SLACK if one.phase else _TOTAL_SLACK for one in self._h.readings])
-        size_kw = problem.loads.capacity_kw @ problem.loads.to_ports
+        self._readings, layout = Readings(head_powers(problem)), network.layout
+        self._h = MeasurementFunction(problem, network, self._readings)
+        self._slack = np.array([_PHASE_SLACK if one.phase else _TOTAL_SLACK for one in self._readings])
+        loads = len(problem.loads.customers)
+        size_kw = problem.loads.capacity_kw @ layout.shares[:loads]
         self._size_share = size_kw / size_kw.sum()
-        self._is_load, self._pv_kw, self._hour = problem.circuit.is_load, pv_reach_kw(problem), problem.hour
-        phase = np.array([port.connection[0] for port in problem.circuit.ports])
+        self._pv_kw = pv_reach_kw(problem) @ layout.shares[loads:]
+        self._is_load, self._hour = layout.is_load, problem.hour
+        phase = np.array([problem.circuit.ports[port].connection[0] for port in layout.port])
         self._on_phase = (phase == np.unique(phase)[:, None]).astype(float)
-        self._jacobian = jacobian = self._h.jacobian[:, :-1]
+        self._jacobian = jacobian = self._h.jacobian.dense()[:, : 2 * layout.count]
         self._products = (jacobian[:, None] * jacobian[None]).reshape(-1, jacobian.shape[1]).T
 
     def balance(self, rows: Ints, states: Floats) -> tuple[Floats, Bools]:
@@ -48,7 +52,7 @@ class Balancer:
         return states, met
 
     def _trim(self, rows: Ints, states: Floats) -> tuple[Floats, Bools]:
-        measured, _ = values_at(self._h.readings, rows)
+        measured, _ = self._readings.at(rows)
         known = np.isfinite(measured)
         scale_kva = np.maximum(np.nansum(np.abs(measured), axis=1), _LEAST_KVA)
         load_kw = np.maximum(states[:, : len(self._size_share)], 0) * (self._size_share > 0)
@@ -59,7 +63,7 @@ class Balancer:
         inverse = np.linalg.inv(gram + np.diag(self._slack))
 
         trial, solved = states.copy(), np.zeros_like(states)
-        solved[:, -1] = states[:, -1]
+        solved[:, SOURCE] = states[:, SOURCE]
         met = np.zeros(len(rows), bool)
         gain, last_kva = np.ones(len(rows)), np.zeros_like(measured)
         going = np.arange(len(rows))
@@ -71,7 +75,7 @@ class Balancer:
             met[going] = np.abs(step).sum(axis=1) <= _TOLERANCE_SHARE * scale_kva[going]
             gain[going] = _secant_gain(gain[going], last_kva[going], missing_kva)
             solved[going], last_kva[going] = trial[going], missing_kva
-            trial[going, :-1] += gain[going, None] * step
+            trial[going, : step.shape[1]] += gain[going, None] * step
             # The first guess counts the losses as load, which can be too much to solve. Go halfway back.
             trial[failed], last_kva[failed] = (trial[failed] + solved[failed]) / 2, 0.0
             going = np.concatenate([going[~met[going]], failed])

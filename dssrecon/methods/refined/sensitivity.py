@@ -1,89 +1,132 @@
 """The network as the estimator sees it: AC solutions, and sensitivities about a usual operating point."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
 
 from dssrecon.backends.batch.backend import BatchBackend
 from dssrecon.backends.nodal import Matrix
-from dssrecon.core.arrays import Complexes, Floats, Ints
+from dssrecon.core.arrays import Complexes, Floats
+from dssrecon.methods.refined.state import SOURCE, StateLayout
 
-_CHUNK_VALUES = 300_000
+# A dense product does about this many multiplications in the time that a sparse one does one.
+_DENSE_ADVANTAGE = 16
 
 
-def powers_kva(states: Floats) -> Complexes:
-    ports = states.shape[1] // 2
-    return np.asarray(states[:, :ports] + 1j * states[:, ports:-1])
+def times(values: Any, matrix: Any) -> Any:
+    """The product over the last axis, for a sparse matrix too."""
+    return (values.reshape(-1, values.shape[-1]) @ matrix).reshape(*values.shape[:-1], matrix.shape[1])
 
 
 class Sensitivities:
-    def __init__(self, batch: BatchBackend, usual: Floats) -> None:
+    def __init__(self, batch: BatchBackend, layout: StateLayout, usual: Floats) -> None:
         """`usual` is the state to linearise about."""
-        self._batch = batch
-        self._linear = linear = batch.linear
-        self._readout = readout = linear.model.readout
-        self._ports = len(usual) // 2
+        self.layout, self._batch = layout, batch
+        self.linear = linear = batch.linear
+        self.readout = readout = linear.model.readout
+        self.has_negative_sequence = batch.has_negative_sequence
         self._to_kva = readout.phases / 1e3
 
-        drives = batch.settle(powers_kva(usual[None]), usual[-1:])
+        drives = batch.settle(*layout.drives(usual[None]))
         if not np.isfinite(drives).all():
             usual = np.append(np.zeros(len(usual) - 1), usual[-1])
             drives[:-2], drives[-2], drives[-1] = 0, usual[-1], 1
         self.usual = usual
-        self._node_volt = linear.to_nodes @ linear.state(drives)[:, 0]
-        # A port's current changes by this times the conjugate of the change in its power.
-        self._amp_per_kva = 1 / (self._to_kva * (readout.ports.volt @ self._node_volt).conj())
-        point_volt = readout.points @ self._node_volt
-        self.usual_volt: Floats = np.abs(point_volt)
-        self._unturn = point_volt.conj() / self.usual_volt
+        self.node_volt: Complexes = linear.to_nodes @ linear.state(drives)[:, 0]
 
-    @property
-    def head_rows(self) -> int:
-        """One for each phase, or a single one in a balanced run."""
-        return int(self._readout.head.volt.shape[0])
+        # Drives x state. A port's current changes with the conjugate of its power.
+        amp_per_kva = 1 / (self._to_kva * (readout.ports.volt @ self.node_volt).conj())
+        per_kw = sparse.diags_array(amp_per_kva) @ layout.to_ports.T
+        self.drives = sparse.hstack([per_kw, -1j * per_kw], format="csr")
+        self.drives.resize(linear.drive_count, layout.size)
+        of_source = np.zeros((linear.drive_count, 3), complex)
+        of_source[-3, :2], of_source[-2, 2] = (1, 1j), 1
+        self.per_source: Complexes = linear.to_nodes @ linear.state(of_source)
 
-    def solver(self, points: Ints) -> Callable[[Floats], tuple[Complexes, Floats]]:
-        """A function from states to the head's complex power and these points' volts; NaN where none solves."""
-        reader = self._linear.reader(self._readout.points[points])
+        # The small network between the parts, in real numbers: `cut_y` times its voltages is `into_cuts` times x.
+        y, into = linear.cut_y, linear.into_cuts @ self.drives
+        self.cut_y = sparse.block_array([[y.real, -y.imag], [y.imag, y.real]], format="csc")
+        self.into_cuts = sparse.vstack([into.real, into.imag], format="csr")
+        self.cut_factors = splu(self.cut_y)
+
+    def magnitudes(self, rows: Matrix) -> Matrix:
+        """For phasors that `rows` take from the node voltages, the rows whose real part is the change in their size."""
+        return sparse.diags_array(np.exp(-1j * np.angle(rows @ self.node_volt))) @ rows
+
+    def head_powers(self, parts: Complexes) -> Matrix:
+        """The rows whose real part is the change in Re(`parts` @ the head's complex power by phase), in kVA."""
+        head = self.readout.head
+        volt, amp = ((rows @ self.node_volt).conj() * self._to_kva for rows in (head.volt, head.amp))
+        return sparse.csr_array(parts * amp) @ head.volt + sparse.csr_array(parts.conj() * volt) @ head.amp
+
+    def solver(self, across: Matrix) -> Callable[[Floats], tuple[Complexes, Floats]]:
+        """From states to the head's complex power, and the volts `across` the points; NaN where none solves."""
+        reader = self.linear.reader(across @ self.readout.points)
 
         def solve(states: Floats) -> tuple[Complexes, Floats]:
-            s_kva = powers_kva(states)
-            solved = self._linear.state(self._batch.settle(s_kva, states[:, -1]))
+            drives = self.layout.drives(states)
+            solved = self.linear.state(self._batch.settle(*drives))
             head_kva = self._batch.head_kva(solved).T
             vm_volt = np.abs(reader @ solved).T
             hard = np.isnan(head_kva[:, 0])
             # Only loads outside the zone can have laws that the native engine knows better.
-            if self._linear.model.outside and hard.any():
-                solution = self._batch.native.solve(s_kva[hard], states[hard, -1])
-                head_kva[hard], vm_volt[hard] = solution.head_kva, np.abs(solution.v_volt[:, points])
+            if self.linear.model.outside and hard.any():
+                s_kva, source_pu, negative_pu = drives
+                solution = self._batch.solve(s_kva[hard], source_pu[hard], negative_pu[hard])
+                head_kva[hard], vm_volt[hard] = solution.head_kva, np.abs(solution.v_volt @ across.T)
             return head_kva, vm_volt
 
         return solve
 
-    def volt_jacobian(self, points: Ints) -> Floats:
-        """Points x state."""
-        change = self._per_state(self._linear.sensitivity(self._readout.points[points]))
-        return np.asarray((change * self._unturn[points, None]).real)
 
-    def head_jacobian(self) -> Complexes:
-        """The head's rows x state, in kVA."""
-        head = self._readout.head
-        volt, amp = ((rows @ self._node_volt)[:, None] for rows in (head.volt, head.amp))
-        d_volt, d_amp = (self._per_state(self._linear.sensitivity(rows)) for rows in (head.volt, head.amp))
-        jacobian = (d_volt * amp.conj() + volt * d_amp.conj()) * self._to_kva
-        jacobian[:, -1] = 0  # constant powers do not follow the source
-        return np.asarray(jacobian)
+class Jacobian:
+    """H, from changes in the state to the real part of `rows` times the node voltages, plus `direct` times the state.
 
-    def volt_changes(self, changes: Matrix) -> Iterator[Floats]:
-        """Every point's change in volts for each row of `changes`, dense or sparse, a chunk of rows at a time."""
-        size = max(_CHUNK_VALUES // len(self._node_volt), 16)
-        for start in range(0, changes.shape[0], size):
-            chunk = changes[start : start + size]
-            chunk = chunk if isinstance(chunk, np.ndarray) else chunk.toarray()
-            drives = np.zeros((self._linear.drive_count, len(chunk)), complex)
-            drives[: self._ports], drives[-2] = (powers_kva(chunk).conj() * self._amp_per_kva).T, chunk[:, -1]
-            yield ((self._batch.points @ self._linear.state(drives)).T * self._unturn).real
+    Each output depends on the customers in its own part of the network, and on the rest only through the voltages
+    at the cuts. So H = local + of_cuts cut_y^-1 into_cuts, with every factor sparse, and three columns for the source.
+    """
 
-    def _per_state(self, per_drive: Complexes) -> Complexes:
-        per_kw = per_drive[:, : self._ports] * self._amp_per_kva
-        return np.column_stack([per_kw, -1j * per_kw, per_drive[:, -2]])
+    def __init__(self, network: Sensitivities, rows: Matrix, direct: Any = None) -> None:
+        self.network = network
+        self.count: int = rows.shape[0]
+        of_state, drives = sparse.csc_array(rows @ network.linear.to_nodes), network.linear.drive_count
+        self.local = sparse.csr_array((of_state[:, :drives] @ network.drives).real)
+        self.local = self.local if direct is None else self.local + direct
+        self.of_cuts = sparse.hstack([of_state[:, drives:].real, -of_state[:, drives:].imag], format="csr")
+        self.of_source: Floats = (rows @ network.per_source).real
+        sparse_cost = self.local.nnz + self.of_cuts.nnz + network.into_cuts.nnz + 2 * network.cut_factors.nnz
+        self._is_dense = self.count * network.layout.size <= _DENSE_ADVANTAGE * sparse_cost
+        self._dense: dict[Any, Any] = {}
+
+    def dense(self, dtype: Any = np.float64) -> Any:
+        """Outputs x state."""
+        if not self._dense:
+            through = self.network.cut_factors.solve(self.of_cuts.T.toarray(), trans="T").T @ self.network.into_cuts
+            whole = np.ascontiguousarray(self.local.toarray() + through)
+            whole[:, SOURCE] = self.of_source
+            self._dense = {np.float64: whole, np.float32: whole.astype(np.float32)}
+        return self._dense[dtype]
+
+    def __call__(self, changes: Any) -> Any:
+        """H x, over the last axis and in the precision given."""
+        if self._is_dense:
+            return times(changes, self.dense(changes.dtype.type).T)
+        columns = np.ascontiguousarray(changes.reshape(-1, changes.shape[-1]).T)
+        at_cuts = self.network.cut_factors.solve(self.network.into_cuts @ columns)
+        outputs = self.local.astype(changes.dtype, copy=False) @ columns
+        outputs += self.of_cuts @ at_cuts + self.of_source @ columns[SOURCE]
+        return outputs.T.reshape(*changes.shape[:-1], self.count)
+
+    def transposed(self, weights: Any) -> Any:
+        """H' w."""
+        if self._is_dense:
+            return times(weights, self.dense(weights.dtype.type))
+        columns = np.ascontiguousarray(weights.reshape(-1, self.count).T)
+        at_cuts = self.network.cut_factors.solve(self.of_cuts.T @ columns, trans="T")
+        states = self.local.T.astype(weights.dtype, copy=False) @ columns
+        states += self.network.into_cuts.T @ at_cuts
+        states[SOURCE] = self.of_source.T @ columns
+        return states.T.reshape(*weights.shape[:-1], len(states))

@@ -1,0 +1,74 @@
+"""Plausible histories of the causes: heavy-tailed as real loads are, persistent in time, and the same in every run.
+
+Each cause in each draw follows its own stretch of one long series. So a snapshot's value depends only on its time,
+and costs no more than a look-up.
+"""
+
+from functools import cache
+from typing import Any
+
+import numpy as np
+from scipy.special import gammaincinv, ndtr
+
+from dssrecon.core.arrays import Ints
+from dssrecon.methods.refined.fit import Fit
+from dssrecon.methods.refined.posterior import Posterior
+
+DRAWS = 32
+_LENGTH = 2**16
+# A load is gamma-distributed, with the shape that its mean and variance give. The nearest of these stands in.
+_SHAPES = np.array([0.4, 1.0, 3.0, 10.0])
+_NORMAL, _DRIFT, _WHITE = len(_SHAPES) + np.arange(3)
+# An appliance runs for some tens of minutes, and the supply and the weather drift over hours.
+_LOAD_MEMORY_S, _DRIFT_MEMORY_S = 45 * 60, 3 * 3600
+# The share of the source's variance that is a lasting error in its mean, where no voltage is read.
+_LASTING_SOURCE = 0.5
+
+
+@cache
+def _series(step_s: float) -> Any:
+    """Kinds x time, flattened. Each has a mean of 0 and a variance of 1, and its end joins its start."""
+    random = np.random.default_rng(0)
+
+    def normal(memory_s: float) -> Any:
+        turn = np.exp(-2j * np.pi * np.fft.rfftfreq(_LENGTH))
+        values = np.fft.irfft(np.fft.rfft(random.standard_normal(_LENGTH)) / (1 - np.exp(-step_s / memory_s) * turn))
+        return (values - values.mean()) / values.std()
+
+    loads, knots = normal(_LOAD_MEMORY_S), np.linspace(-5, 5, 201)
+    skewed = [np.interp(loads, knots, gammaincinv(shape, ndtr(knots))) for shape in _SHAPES]
+    kinds = np.array([*skewed, loads, normal(_DRIFT_MEMORY_S), random.standard_normal(_LENGTH)])
+    return ((kinds - kinds.mean(axis=1, keepdims=True)) / kinds.std(axis=1, keepdims=True)).astype(np.float32).ravel()
+
+
+class Draws:
+    def __init__(self, fit: Fit, sizes: tuple[int, int, int]) -> None:
+        """`sizes` count the independent causes, the common ones and the readings."""
+        model, random = fit.estimator.model, np.random.default_rng(1)
+        meters, usual = model.meters, fit.estimator.block(fit.sample).moments
+        self._series, self._splits = _series(model.problem.head.timeline.step_s), np.cumsum(sizes)[:2]
+        self._lasting_sd = np.r_[model.prior.lasting_sd[meters.kept], np.zeros(len(meters.readings))]
+        passing = np.maximum(usual.variance - (usual.size_kw * self._lasting_sd) ** 2, 1e-12).mean(axis=0)
+        shapes = np.maximum(usual.size_kw.mean(axis=0) ** 2 / passing, 1e-6)
+        nearest = np.abs(np.log(shapes[:, None] / _SHAPES)).argmin(axis=1)
+        is_load = np.isin(np.r_[model.prior.kinds[meters.kept], [""] * len(meters.readings)], ("load", "swap"))
+        kinds = np.r_[np.where(is_load, nearest, _NORMAL), np.full(sizes[1], _DRIFT), np.full(sizes[2], _WHITE)]
+        self._kinds = (kinds * _LENGTH).astype(np.int32)
+        self._starts = random.integers(_LENGTH, size=(DRAWS, sum(sizes)), dtype=np.int32)
+        # In opposite pairs, so that so few have no bias.
+        lasting = random.standard_normal((DRAWS // 2, sizes[0] + 3), np.float32)
+        lasting = np.vstack([lasting, -lasting]) / np.sqrt((lasting**2).mean(axis=0))
+        self._lasting, self._lasting_source = lasting[:, :-3], lasting[:, -3:]
+        self._source_share = 0.0 if model.readings.is_voltage.any() else _LASTING_SOURCE
+
+    def causes(self, block: Posterior, rows: Ints) -> list[Any]:
+        """For each of `sizes`: snapshots x draws x that many, of unit variance."""
+        places = (rows.astype(np.int32)[:, None, None] + self._starts) & (_LENGTH - 1)
+        places += self._kinds
+        causes, common, noise = np.split(self._series.take(places), self._splits, axis=2)
+        moments = block.moments
+        share = np.minimum((moments.size_kw * self._lasting_sd) ** 2 / (moments.variance + 1e-12), 1, dtype=np.float32)
+        causes = causes * np.sqrt(1 - share)[:, None] + np.sqrt(share)[:, None] * self._lasting
+        common[:, :, 3:] *= (1 - self._source_share) ** 0.5
+        common[:, :, 3:] += self._source_share**0.5 * self._lasting_source
+        return [causes, common, noise]

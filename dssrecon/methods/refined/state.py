@@ -1,0 +1,33 @@
+"""The state: P in kW at each connection of each contract, then Q in kvar, both drawn, then the source in p.u."""
+
+import numpy as np
+from scipy import sparse
+
+from dssrecon.core.arrays import Complexes, Floats
+from dssrecon.core.problem import Problem
+
+# The source's negative sequence, real and imaginary, and then its positive one.
+SOURCE = slice(-3, None)
+
+
+class StateLayout:
+    def __init__(self, problem: Problem) -> None:
+        self.contracts = problem.loads.customers + problem.pv.customers
+        shares = sparse.coo_array(sparse.vstack([problem.loads.to_ports, problem.pv.to_ports]))
+        # By connection.
+        self.contract, self.port = shares.coords
+        self.is_load = self.contract < len(problem.loads.customers)
+        self.count = count = len(self.port)
+        self.size, self.p, self.q = 2 * count + 3, slice(count), slice(count, 2 * count)
+        places = np.arange(count)
+        # Contracts x connections: each one's even share of the power.
+        self.shares = sparse.csr_array((shares.data, (self.contract, places)), (len(self.contracts), count))
+        self.to_ports = sparse.csr_array((np.ones(count), (places, self.port)), (count, shares.shape[1]))
+
+    def drives(self, states: Floats) -> tuple[Complexes, Floats, Complexes]:
+        """What a backend takes: the power by port, and the source's two sequences."""
+        s_kva = (states[:, self.p] + 1j * states[:, self.q]) @ self.to_ports
+        return np.ascontiguousarray(s_kva), states[:, -1], states[:, -3] + 1j * states[:, -2]
+
+    def contract_kw(self, states: Floats) -> Floats:
+        return np.asarray(states[:, self.p] @ (self.shares.T > 0))

@@ -1,0 +1,171 @@
+"""Bands and draws, from errors that the readings would not have shown.
+
+Take any error e from the prior, and take off what the estimator would make of it: e - K (H e + noise). What is left
+has the posterior's covariance. A few such probes, the same in every snapshot, follow how a variance moves in time.
+Many more, in a few snapshots, set its level.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from dssrecon.core.arrays import Bools, Complexes, Floats, Ints
+from dssrecon.methods.base import BAND_SIGMAS, Doubt
+from dssrecon.methods.refined.currents import Currents, both_parts
+from dssrecon.methods.refined.draws import DRAWS, Draws
+from dssrecon.methods.refined.fit import Fit
+from dssrecon.methods.refined.posterior import Posterior
+from dssrecon.methods.refined.sensitivity import Jacobian
+from dssrecon.methods.refined.smart_meters import told_share
+
+_PROBES = 16
+_REFERENCE_SNAPSHOTS, _REFERENCE_PROBES = 8, 128
+# Sound meters may be this far off together by chance.
+_CHANCE_SIGMAS = 3.0
+_CURRENT_SIGMAS = (-BAND_SIGMAS, BAND_SIGMAS)
+_CHUNK_VALUES = 400_000
+
+
+class Errors:
+    """Samples of the error of the state, as snapshots x samples x state, in single precision."""
+
+    def __init__(self, fit: Fit) -> None:
+        model = fit.estimator.model
+        readings = model.readings
+        self.sizes = (model.meters.causes.shape[0], 6, len(readings))
+        self._slow = readings.is_voltage & (readings.span > 1)
+        self._told = float(told_share(readings.span[self._slow]).min(initial=1.0))
+        gains = fit.offsets.probes() if fit.offsets and readings.is_voltage.any() else np.zeros((1, len(readings)))
+        self._gain_volt = (gains * readings.of("base_volt")).astype(np.float32)
+
+    def of(self, block: Posterior, causes: Any, common: Any, noise: Any) -> Any:
+        """From samples of unit variance, for each of `sizes`."""
+        errors, read = block.prior_errors(causes, common, noise)
+        count = errors.shape[1]
+        turns = np.arange(count) // len(self._gain_volt)
+        read += self._gain_volt[np.arange(count) % len(self._gain_volt)] * (1 - 2 * (turns % 2))[:, None]
+        seen = block.model.h.jacobian(errors)
+        if self._slow.any():
+            # A mean over several snapshots misses a share of each one's load, and so misses that share of the samples.
+            blind = np.arange(count) % _PROBES >= self._told * _PROBES
+            source = errors[:, blind] * (np.arange(errors.shape[2]) >= errors.shape[2] - 3)
+            seen[np.ix_(np.arange(len(seen)), blind, self._slow)] = block.model.h.jacobian(source)[:, :, self._slow]
+        return errors - block.correction(seen + read)
+
+
+class Spreads:
+    """Standard deviations of anything that is linear in the state."""
+
+    def __init__(self, fit: Fit, errors: Errors) -> None:
+        self._errors, random = errors, np.random.default_rng(0)
+
+        def signs(*shape: int) -> list[Any]:
+            return [random.choice(np.array([-1, 1], np.float32), (*shape, size)) for size in errors.sizes]
+
+        self._signs = signs(1, _PROBES)
+        rows = fit.sample[np.linspace(0, len(fit.sample) - 1, _REFERENCE_SNAPSHOTS).round().astype(int)]
+        reference = fit.estimator.block(rows)
+        self._few, self._many = self.probes(reference), errors.of(reference, *signs(len(rows), _REFERENCE_PROBES))
+
+    def probes(self, block: Posterior) -> Any:
+        return self._errors.of(block, *self._signs)
+
+    def variance_of(self, jacobian: Jacobian) -> Callable[[Any], Floats]:
+        """A function from `probes` to the outputs' variances, by snapshot."""
+
+        def mean_squares(probes: Any) -> Any:
+            size = max(_CHUNK_VALUES // (probes.shape[1] * jacobian.count), 1)
+            changes = (jacobian(probes[start : start + size]) for start in range(0, max(len(probes), 1), size))
+            return np.concatenate([np.einsum("tkp,tkp->tp", one, one) for one in changes]) / float(probes.shape[1])
+
+        level = mean_squares(self._many).mean(axis=0) / np.maximum(mean_squares(self._few).mean(axis=0), 1e-30)
+        return lambda probes: mean_squares(probes) * level
+
+
+def unexplained_share(fit: Fit) -> Floats:
+    """By point, the mean square of what the records leave unexplained in the meters behind the same transformer.
+
+    Where there is none, it is that of all the meters behind other transformers.
+    """
+    problem, zone = fit.estimator.model.problem, fit.tree.transformer
+    misfits: dict[str | None, list[tuple[float, float]]] = {}
+    for reading, misfit in fit.blame.misfits.items():
+        misfits.setdefault(zone.get(reading.bus), []).append(misfit)
+    means = {}
+    for name, own in misfits.items():
+        square, due = np.mean(own, axis=0)
+        means[name] = max(square - due * (1 + _CHANCE_SIGMAS * (2 / len(own)) ** 0.5), 0.0)
+    others = [mean for name, mean in means.items() if name]
+    default = float(np.mean(others)) if others else 0.0
+    return np.array(
+        [means.get(zone[bus], default if zone[bus] else 0.0) if bus in zone else 0.0 for bus, _ in problem.points]
+    )
+
+
+class Uncertainty:
+    def __init__(self, fit: Fit) -> None:
+        model = fit.estimator.model
+        network, problem, watch = model.network, model.problem, model.problem.watch
+        self._errors, self._watch = Errors(fit), watch
+        self.spreads, self._draws = Spreads(fit, self._errors), Draws(fit, self._errors.sizes)
+        points, unexplained = network.readout.points, unexplained_share(fit)
+        self._of_points = self.spreads.variance_of(Jacobian(network, network.magnitudes(points)))
+        self._unexplained = unexplained * problem.base_volt**2
+
+        self._connections = Jacobian(network, network.magnitudes(watch.across @ points))
+        self._of_connections = self.spreads.variance_of(self._connections)
+        ends = abs(watch.across)
+        self._unexplained_across = ends @ unexplained / ends.sum(axis=1) * watch.nominal_volt**2
+        lasting = np.random.default_rng(2).standard_normal((DRAWS, len(watch.connections)))
+        self._drawn_unexplained = (lasting * self._unexplained_across**0.5).astype(np.float32)
+
+        # Either rotation may be the positive one: phases are sometimes crossed on the way.
+        one, other = (np.abs(rows @ points @ network.node_volt) for rows in (watch.positive, watch.negative))
+        crossed = sparse.diags_array(1.0 * (other > one))
+        self._negative = sparse.diags_array(100 / np.maximum(one, other)) @ (
+            watch.negative + crossed @ (watch.positive - watch.negative)
+        )
+        self._unbalance = Jacobian(
+            network, sparse.vstack([self._negative, -1j * self._negative], format="csr") @ points
+        )
+
+        self._currents = Currents(problem.feeder, network)
+        self._of_currents = self.spreads.variance_of(self._currents.jacobian)
+
+    def band_volt(self, probes: Any) -> Floats:
+        return BAND_SIGMAS * np.sqrt(self._of_points(probes) + self._unexplained)
+
+    def drawn_errors(self, block: Posterior, rows: Ints) -> Any:
+        """Snapshots x draws x state: what a plausible truth has over the estimate."""
+        return self._errors.of(block, *self._draws.causes(block, rows))
+
+    def doubt(self, block: Posterior, rows: Ints, states: Floats, v_volt: Complexes, i_amp: Floats, ok: Bools) -> Doubt:
+        probes, errors, currents = self.spreads.probes(block), self.drawn_errors(block, rows), self._currents
+        drawn_volt = self._connections(errors)
+        drawn_volt += self._watch.volt(v_volt).astype(np.float32)[:, None] + self._drawn_unexplained
+        negative = (v_volt @ self._negative.T).astype(np.complex64)
+        drawn_unbalance = self._unbalance(errors) + np.hstack([negative.real, negative.imag])[:, None]
+
+        parts = currents.parts(states)
+        each_amp, sd_amp = np.sqrt(both_parts(parts**2)), np.sqrt(both_parts(self._of_currents(probes)))
+        # The linear currents only say how far the solved ones may move.
+        linear_amp = currents.largest(each_amp)
+        low_amp, high_amp = (currents.largest(each_amp + z * sd_amp) - linear_amp for z in _CURRENT_SIGMAS)
+        drawn = currents.jacobian(errors[ok]) + parts[ok, None]
+        drawn_amp = np.sqrt(currents.largest(both_parts(drawn * drawn))) + (i_amp[:, currents.firsts] - linear_amp)[
+            ok, None
+        ].astype(np.float32)
+        peak_amp = (drawn_amp.max(axis=0, initial=0.0) - i_amp[ok][:, currents.firsts].max(axis=0, initial=0.0))[
+            :, currents.group
+        ]
+        return Doubt(
+            band_volt=self.band_volt(probes)[ok],
+            connection_band_volt=BAND_SIGMAS * np.sqrt(self._of_connections(probes) + self._unexplained_across)[ok],
+            i_low_amp=np.maximum(i_amp + low_amp[:, currents.group], 0)[ok],
+            i_high_amp=(i_amp + high_amp[:, currents.group])[ok],
+            drawn_volt=drawn_volt[ok].swapaxes(0, 1),
+            drawn_unbalance_percent=np.sqrt(both_parts(drawn_unbalance**2))[ok].swapaxes(0, 1),
+            drawn_peak_amp=peak_amp + i_amp[ok].max(axis=0, initial=0.0),
+        )
