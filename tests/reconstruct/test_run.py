@@ -27,9 +27,10 @@ def test_the_tables_and_the_summary(tmp_path, method):
     volts, branches, injections = (
         pd.read_parquet(found.folder / f"{name}.parquet") for name in ("voltages", "branches", "injections")
     )
+    amps = ["i_low_amp", "i_high_amp"] if method == "refined" else []
     band = ["vm_low_volt", "vm_high_volt"] if method == "refined" else []
     assert list(volts) == ["time", "bus", "phase", "vm_volt", "vm_pu", "va_degree", *band]
-    assert list(branches) == ["time", "element", "p_kw", "q_kvar", "loss_kw", "i_amp", "loading_percent"]
+    assert list(branches) == ["time", "element", "p_kw", "q_kvar", "loss_kw", "i_amp", "loading_percent", *amps]
     assert set(volts.bus) == {"Grid", "Busbar", "A", "B", "C", "D"}
     assert set(branches.element) == {"Transformer.T1", "Line.Main1", "Line.Main2", "Line.Main3", "Line.Spur"}
     assert list(volts.time.unique()) == list(head_frame().time)
@@ -161,7 +162,7 @@ def test_a_balanced_run_has_phase_zero_and_the_same_power(tmp_path):
     )
     assert set(balanced.voltages().phase) == {0}
     assert_allclose(balanced.voltages().vm_pu, by_phase.voltages().query("phase == 1").vm_pu, atol=1e-6)
-    assert_allclose(balanced.branches().iloc[:, 2:], by_phase.branches().iloc[:, 2:], atol=1e-3)
+    assert_allclose(balanced.branches().iloc[:, 2:7], by_phase.branches().iloc[:, 2:7], atol=1e-3)
 
 
 def test_check_says_what_it_understood_and_writes_nothing(tmp_path):

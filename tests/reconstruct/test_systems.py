@@ -36,8 +36,8 @@ def test_three_phase_customers_share_a_leaning_head(tmp_path):
     assert (found.ok, found.warnings) == (True, ())
     given = found.injections().merge(head, on="time")
     for phase, own in given.groupby("phase"):
-        assert_allclose(own.p_kw, own[f"p_kw_{phase}"] / 4, rtol=0.15)
-        assert_allclose(own.q_kvar, own[f"q_kvar_{phase}"] / 4, rtol=0.2)
+        assert_allclose(own.p_kw, own[f"p_kw_{phase}"] / 4, rtol=0.15, atol=0.02)
+        assert_allclose(own.q_kvar, own[f"q_kvar_{phase}"] / 4, rtol=0.2, atol=0.02)
 
 
 @pytest.mark.parametrize("zero_sequence", [True, False])

@@ -20,8 +20,8 @@ _LEAST_SAMPLE_SIZE = 32
 # A home's load moves in steps the size of its appliances, and by half its mean through habit.
 _APPLIANCE_KW = 1.0
 _HABIT = 0.5**2
-# A supply's negative sequence is about 0.4 %, and each of its two parts this much.
-_NEGATIVE_SD_PU = 0.003
+# A supply's negative sequence is about 0.3 %, and each of its two parts this much.
+_NEGATIVE_SD_PU = 0.002
 # The assumed spreads weigh as much as this many readings.
 _ASSUMPTION_WEIGHT = 20.0
 _FIT_PASSES = 3
