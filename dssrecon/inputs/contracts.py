@@ -1,7 +1,9 @@
 """The contracts table."""
 
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import product
 from typing import TypeVar
 
 import numpy as np
@@ -9,7 +11,7 @@ import numpy as np
 from dssrecon.core.arrays import Bools, Floats, Ints
 from dssrecon.core.parameters import TableOptions
 from dssrecon.core.readings import Contract, Contracts, Kind, Table
-from dssrecon.errors import InputError, did_you_mean
+from dssrecon.errors import InputError, did_you_mean, listing
 from dssrecon.inputs.tables.headers import BUS_WORDS, METER_ID_WORDS, SUPPLY_POINT_WORDS, Schema, class_name, plain
 from dssrecon.inputs.tables.labels import read_buses, read_names, read_phases
 from dssrecon.inputs.tables.numbers import read_numbers
@@ -19,6 +21,7 @@ from dssrecon.inputs.tables.sheet import Sheet, read_sheet
 T = TypeVar("T")
 
 _CAPACITY = ("capacity", "contractedpower", "contractedcapacity")
+_MOST_BUSES = 2  # of one meter's rows: a home, and its PV
 _PV = ("pv", "solar", "solarpv", "photovoltaic")
 _SCHEMA = Schema(
     words={
@@ -26,7 +29,7 @@ _SCHEMA = Schema(
         "kind": ("kind", "type"),
         "capacity_kw": _CAPACITY,
         "capacity_kva": _CAPACITY,
-        "pv_kw": (*_PV, *(word + more for word in _PV for more in ("capacity", "size", "power")), "installedpv"),
+        "pv_kw": tuple(map("".join, product(("", "installed"), _PV, ("", "capacity", "size", "power", "installed")))),
         "id": ("id", "contractid", "customerid"),
         "meter": METER_ID_WORDS,
         "phases": ("phases", "phase"),
@@ -51,7 +54,7 @@ def read_contracts(table: Table, options: TableOptions) -> Contracts:
     phase_sets, phase_codes, phase_b = read_phases(sheet, "phases")
     phases = _by_row(phase_sets, phase_codes)
     ids = _by_row(*read_names(sheet, "id"))
-    meters = _by_row(*read_names(sheet, "meter", missing_is_empty=True))
+    meters = _meters(sheet, buses)
     classes = _by_row(*read_names(sheet, "class", missing_is_empty=True))
     capacity_kw, pv_kw, power_factor, annual_kwh = _numbers(sheet)
     rows = [
@@ -100,6 +103,18 @@ def _by_row(values: list[T], codes: Ints) -> list[T]:
     return [values[code] for code in codes.tolist()]
 
 
+def _meters(sheet: Sheet, buses: list[str]) -> list[str]:
+    """A column called meter may give its type. One name on many buses is no meter's own."""
+    meters = _by_row(*read_names(sheet, "meter", missing_is_empty=True))
+    spread = Counter(meter for meter, _ in set(zip(meters, buses, strict=True)) if meter)
+    if common := sorted(meter for meter, count in spread.items() if count > _MOST_BUSES):
+        sheet.warnings.append(
+            f'{sheet.name}: "{sheet.columns["meter"].header}" says {listing(common)} on many buses, so that was not '
+            "taken as a meter's name."
+        )
+    return ["" if spread[meter] > _MOST_BUSES else meter for meter in meters]
+
+
 def _words_for_kinds(options: TableOptions) -> dict[str, Kind]:
     own = pairs(options.contracts_kinds)
     if bad := [f"{word}={kind}".lstrip("=") for word, kind in own if not word or kind.lower() not in _KINDS]:
@@ -115,7 +130,9 @@ def _kinds(sheet: Sheet, known: Mapping[str, Kind]) -> list[Kind]:
     kinds = _by_row([plain(cell).rstrip(".") for cell in cells], codes)
 
     def cause(row: int) -> str:
-        hint = did_you_mean(kinds[row], ("load", "pv")) or " --contracts-kinds WORD=load names a word of your own."
+        hint = (
+            did_you_mean(kinds[row], ("load", "pv")) or " --contracts-kinds WORD=load or WORD=pv names a word of yours."
+        )
         return f"{sheet.cell('kind', row)} should be load or pv.{hint if kinds[row] else ''}"
 
     sheet.refuse(np.array([kind not in known for kind in kinds]), cause)

@@ -76,6 +76,8 @@ def _read_tables(
                 line_to_line=settings_for("sensors", case).line_to_line,
                 balanced=bool(case.balanced),
             )
+            if not customers:  # a name may then be a contract's, and the nearest bus a wrong one
+                unmatched = [reason.partition(" Did you mean")[0] for reason in unmatched]
             if (rest := len(unmatched) - _MOST_UNMATCHED) > 0:
                 unmatched[_MOST_UNMATCHED:] = [f"{rest:,} more meters or buses, for the like reasons."]
             if unmatched and not case.skip_unmatched:

@@ -9,9 +9,11 @@ from numpy.testing import assert_allclose
 
 from dssrecon.core.case import Case
 from dssrecon.core.feeder import Bus, Connection, Feeder, HeadPoint, Injection
+from dssrecon.core.parameters import TableOptions
 from dssrecon.core.problem import Traits
 from dssrecon.errors import InputError
 from dssrecon.fleet.receipt import fingerprint
+from dssrecon.inputs.contracts import read_contracts
 from dssrecon.inputs.problem import read_problem
 from dssrecon.results.provenance import source_hashes
 from tests.support import cli, write_case
@@ -132,3 +134,19 @@ def test_several_files_are_checked_hashed_and_fingerprinted(tmp_path):
     assert fingerprint(replace(case, sensors=files)) == before[0]
     files[1].write_text(files[1].read_text().replace("230", "229"))
     assert not {fingerprint(case), source_hashes(case.sensors)["sha256"]} & {*before, None}
+
+
+def test_a_refusal_shows_its_earlier_cause(saved):
+    contracts = saved("bus,kind,capacity_kw\nŁan,load,5\ny,load,5\n".encode("cp1250"))
+    feeder = replace(FEEDER, buses=FEEDER.buses[:2], dead_buses=("y",), warnings=("Fuse.f1 has blown.", "Other news."))
+    case = Case("", head=pd.DataFrame({"time": TIME, "p_kw": 9}), contracts=contracts)
+    with pytest.raises(
+        InputError, match=r"(?s)likely cause: .*--encoding contracts=.*likely cause: Fuse.f1 has blown.$"
+    ):
+        read_problem(case, feeder, Traits(False, True, False), lambda _: True)
+
+
+def test_a_meters_type_is_not_its_name():
+    found = read_contracts(CONTRACTS.assign(meter="smart"), TableOptions())
+    assert {row.meter for row in found.rows} == {None}
+    assert "on many buses" in found.warnings[0]

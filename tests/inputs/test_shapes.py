@@ -5,6 +5,8 @@ import io
 import re
 import shlex
 import zipfile
+from dataclasses import fields
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -16,6 +18,7 @@ from dssrecon.errors import InputError
 from dssrecon.inputs.contracts import read_contracts
 from dssrecon.inputs.head import read_head
 from dssrecon.inputs.meters import read_sensors
+from dssrecon.inputs.tables.layouts import Layout
 
 START = pd.date_range("2024-05-20", periods=48, freq="30min")
 END = START + pd.Timedelta("30min")
@@ -101,6 +104,11 @@ SHAPES = {
     ),
     "range beside a date": csv({"date": "2024-05-20", "time": START.strftime("%H:%M-") + CLOSING, "p_kw": P}),
     "an offset is no range": csv({"time": START.strftime("%Y-%m-%d %H:%M-05:00"), "p_kw": P}),
+    "an hour beside whole stamps": csv({"Date": START, "Hour": START.hour, "p_kw": P}),
+    "signed beside a direction": csv({"time": START, "p_kw": P, "Flow": np.where(P < 0, "Export", "Import")}),
+    "minus in brackets": csv({"time": START, "p_kw": [f"({-p})" if p < 0 else p for p in P]}),
+    "minus behind": csv({"time": START, "p_kw": [f"{-p}-" if p < 0 else p for p in P]}),
+    "a clock with no colon": csv({"date": "2024-05-20", "time": START.strftime("%H%M"), "p_kw": P}),
     "idle register": csv({"time": START, "p_import_kw": blank(IN), "p_export_kw": blank(OUT)}),
 }
 LAYOUTS = {
@@ -201,7 +209,7 @@ def test_enedis_consumption_and_production_in_one_archive(saved):
 def test_one_feeder_of_an_operators_file(saved):
     feeders = [{"lv_feeder_id": n, "total_consumption_active_import": (IN * 500 * n).round()} for n in (1, 2)]
     path = saved(gzip.compress(stacked(UK, *feeders).encode()), "feeders.csv.gz")
-    found = head(path, **dict(advice(path)[-1:]))
+    found = head(path, head_missing=dict(advice(path))["head_missing"])
     assert_allclose(found.p_kw, IN)
     assert "smart meters alone" in found.warnings[0]
 
@@ -214,17 +222,6 @@ def test_nem12_keeps_standard_time_and_its_null_readings(saved):
     assert_allclose(found.p_kw, [np.nan, np.nan, *P[2:]])
     with pytest.raises(InputError, match="row 3: a NEM12 day needs"):
         head(saved(nem12().replace(",30,", ",15,")))
-
-
-def test_a_layout_of_the_users_own(saved):
-    layout = 'recognise = ["Zeit", "Bezug*"]\nstamps = "end"\n[columns]\n'
-    layout += 'time = "Zeit"\np_import_kw = "Bezug *"\np_export_kw = "Abgabe"\n'
-    path = saved(european({"Zeit": END, "Bezug HT (kW)": IN * DAY, "Bezug NT (kW)": IN * ~DAY, "Abgabe (kW)": OUT}))
-    found = head(path, layouts=[saved(layout, "werk.toml")])
-    assert found.layout == "werk"
-    assert_allclose(found.p_kw, P)
-    with pytest.raises(InputError, match='"stamp" is not a key of a layout'):
-        head(path, layouts=[saved(layout.replace("stamps", "stamp"), "werk.toml")])
 
 
 @pytest.mark.parametrize(("day", "hours"), [("31/03/2024", 23), ("27/10/2024", 25)])
@@ -290,6 +287,48 @@ def test_powers_are_derived_and_it_is_said(columns, p_kw, q_kvar):
     assert_allclose(found.p_kw, p_kw)
     assert found.q_kvar is None if q_kvar is None else np.allclose(found.q_kvar, q_kvar)
     assert "derived" in found.warnings[-1]
+
+
+def test_a_sensors_amperes_need_a_power_factor():
+    table = pd.DataFrame({"time": START, "meter": "a", "U (V)": 230, "I (A)": 10})
+    found = read_sensors(table, TableOptions(), TIMELINE)
+    assert [channel.quantity for channel in found.channels] == ["vm_volt"]
+    assert "for want of a power factor" in found.warnings[0]
+    found = read_sensors(table.assign(PF=0.8), TableOptions(), TIMELINE)
+    assert_allclose([channel.values[0] for channel in found.channels], [230, 1.84, 1.38])
+
+
+def test_advice_on_a_column_of_phases(saved):
+    path = saved(stacked({"time": START}, *({"Fase": f"L{n}", "p_kw": P * n / 6, "q_kvar": n} for n in (1, 2, 3))))
+    assert_allclose(head(path, **dict(advice(path)[-1:])).phase_q_kvar[0], [1, 2, 3])
+
+
+def test_the_pages_layout(saved):
+    page = (Path(__file__).parents[2] / "docs" / "layouts.md").read_text(encoding="utf-8")
+    layout = saved(re.search(r"```toml\n(.*?)```", page, re.DOTALL)[1], "ours.toml")
+    table = european({"Zeit": END, "Bezug HT": IN * DAY / 2, "Bezug NT": IN * ~DAY / 2, "Abgabe": OUT / 2})
+    found = head(saved(table), layouts=[layout])
+    assert found.layout == "Stadtwerk"
+    assert_allclose(found.p_kw, P)
+    assert {f"`{key.name}`" for key in fields(Layout)} <= set(re.findall(r"`\w+`", page))
+    with pytest.raises(InputError, match='"stamp" is not a key of a layout'):
+        head(saved(table), layouts=[saved(layout.read_text().replace("stamps", "stamp"), "ours.toml")])
+
+
+@pytest.mark.parametrize(
+    "header", ["Voltage {A}-N", "V{a} (V)", "V{a}n", "Voltage ({A})", "V{n}N (V)", "Voltage L{n}-N [V]"]
+)
+def test_phase_voltages_by_any_name(header):
+    volts = {header.format(n=n, a=letter, A=letter.upper()): 230 + n for n, letter in enumerate("abc", 1)}
+    assert_allclose(head(pd.DataFrame({"time": START, "p_kw": P} | volts)).phase_vm_volt[0], [231, 232, 233])
+
+
+def test_advice_on_a_day_in_each_row_with_foreign_headers(saved):
+    path = saved(line("Tag des Jahres", *(f"H{n}" for n in range(1, 49))) + line("20.05.2024", *P))
+    assert advice(path) == [("head_columns", "date=HEADER")]
+    with pytest.raises(InputError, match="--head-units kW for power"):
+        head(path, head_columns="date=#1")
+    assert_allclose(head(path, head_columns="date=#1", head_units="kW").p_kw, P)
 
 
 def test_advice_on_a_signed_power_factor():

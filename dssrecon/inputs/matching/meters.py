@@ -92,7 +92,7 @@ def _identified(
     homes = {(name, customer.bus) for customer in customers for name in (customer.meter, customer.id)}
     named = {channel.bus for channel in channels if not channel.meter}
     # A column of meters may have been given as the bus, and some of its names may be those of buses too.
-    all_meters = all(name in meters for name in named) and not all(name in buses for name in named)
+    all_meters = sum(name in meters for name in named) > sum(name in buses for name in named)
 
     unplaced = {channel.meter for channel in channels if channel.meter and not channel.bus}
     all_buses = all(name in buses and name not in meters for name in unplaced)
@@ -101,7 +101,7 @@ def _identified(
         if one.meter and not one.bus and all_buses:
             notes["named as buses"].append(one.place)
             return None, buses.find(one.meter, one.where).name
-        if not one.meter and one.bus in meters and (all_meters or one.bus not in buses):
+        if not one.meter and (all_meters or (one.bus in meters and one.bus not in buses)):
             return meters.find(one.bus, one.where), ""
         if one.meter and (not one.bus or (one.meter in meters and one.bus not in buses)):
             return meters.find(one.meter, one.where), ""

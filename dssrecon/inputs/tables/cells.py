@@ -48,7 +48,16 @@ class Cells:
 
     def has_numbers(self) -> bool:
         """Judged by its top."""
-        return bool(matches(Cells(self.values.slice(0, 200)).text(), r"^[-+]?\d[\d.,e+-]*$").any())
+        if pa.types.is_floating(self.values.type):
+            return not self.is_empty()
+        return bool(matches(self.top(), r"^[-+]?\d[\d.,e+-]*$").any())
+
+    def has_times_of_day(self) -> bool:
+        """Other than midnight, and judged by its top."""
+        return bool((matches(top := self.top(), r"\d:\d\d") & ~matches(top, r"[t ]0?0:00(:00(\.0+)?)?$")).any())
+
+    def top(self) -> Arrow:
+        return Cells(self.values.slice(0, 200)).text()
 
     def words(self, most: int = 12) -> list[str]:
         """What a column of a few different texts holds; nothing for any other."""

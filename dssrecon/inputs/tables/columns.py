@@ -56,7 +56,7 @@ def candidates(grid: Grid, schema: Schema, settings: Settings) -> dict[str, list
         if at in taken:
             continue
         known = meaning(header, schema) or (class_name(header) if schema.open_ended else None)
-        if known == "pv_kw" and not take_apart(header).units:  # it may well say yes or no
+        if known in ("pv_kw", "s_kva") and not take_apart(header).units:  # it may well hold something else
             continue
         if known and known not in settings.columns:
             found.setdefault(known, []).append(at)
@@ -65,6 +65,10 @@ def candidates(grid: Grid, schema: Schema, settings: Settings) -> dict[str, list
     for name, positions in found.items():
         if name not in settings.columns:
             found[name] = _likeliest(name, positions, grid)
+    if "time" in vague:  # beside whole stamps, an hour is only a help to the reader
+        stamps = found.get("date") or [at for at, header in enumerate(grid.headers) if not header]
+        if stamps and grid.columns and grid.columns[stamps[0]].has_times_of_day():
+            del vague["time"]
     wanted = {name: at for name, at in vague.items() if not found.keys() & _rivals(name, settings.table)}
     for name, positions in wanted.items():
         # Tariffs add up, unless their total is there too.

@@ -115,7 +115,7 @@ def _split(body: bytes, separator: str, width: int) -> tuple[list[Cells], Ints, 
     names = [str(at) for at in range(width)]
     table = pyarrow.csv.read_csv(
         pa.BufferReader(body),
-        pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=1 << 24),
+        pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=min(len(body) + 1, 1 << 24)),
         pyarrow.csv.ParseOptions(
             delimiter=separator, newlines_in_values=True, ignore_empty_lines=False, invalid_row_handler=set_aside
         ),

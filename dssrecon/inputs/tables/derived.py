@@ -30,6 +30,10 @@ def with_powers(sheet: Sheet, values: Mapping[str, Floats], volts: Mapping[str, 
         p_kw, p_source = _active(values, suffix)
         if p_kw is None and s_kva is not None and not has_p:
             q_kvar = values.get(f"q_kvar{suffix}") if _alike(sheet, source, f"q_kvar{suffix}") else None
+            if sheet.settings.table != "head" and cos_phi is None and q_kvar is None:
+                # The head has nothing in its place. A sensor's guessed power would be trusted as a measured one.
+                said["Amperes and kVA were not used, for want of a power factor or Q."] = None
+                continue
             p_kw, p_source = _from_apparent(sheet, s_kva, cos_phi, q_kvar, said), source
             direct[_add(sheet, f"p_kw{suffix}", source, "w")] = p_kw
         elif not _alike(sheet, source, p_source) or (sheet.settings.table != "head" and source.startswith("i_amp")):
@@ -38,7 +42,7 @@ def with_powers(sheet: Sheet, values: Mapping[str, Floats], volts: Mapping[str, 
             direct[_add(sheet, f"q_kvar{suffix}", p_source, "var")] = q_kvar
     if said:
         sheet.warnings.append(f"{sheet.name}: {' '.join(said)}")
-    elif not has_p and any(name.startswith("i_amp") for name in values):
+    elif not has_p and not volts and any(name.startswith("i_amp") for name in values):
         sheet.faults.append(
             f"{sheet.name}: amperes are not power, and give it only with the volts. Add a column vm_volt, with the "
             "nominal voltage if none was measured."

@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from itertools import islice
 
 from dssrecon.errors import InputError
@@ -39,7 +39,7 @@ _TARIFF = re.compile(r"(t|tariff|rate) ?\d|(off ?|on ?)?peak|shoulder|day|night|
 _FILLERS = frozenset({"avg", "average", "mean", "total", "net", "rms", "in", "phase", "local", "ln"})
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Schema:
     """A table's columns: our name, and the words for it once unit and phase are taken off."""
 
@@ -48,6 +48,10 @@ class Schema:
     per_phase: tuple[str, ...] = ()
     open_ended: bool = False  # any other header is a column too
     last_resort: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # vaguer words, for want of those
+
+    @cached_property
+    def vague(self) -> "Schema":
+        return Schema(self.last_resort, ())
 
     @property
     def names(self) -> list[str]:
@@ -103,11 +107,12 @@ def class_name(text: str) -> str:
     return re.sub(r"[ _-]+", "_", plain(text))
 
 
-@lru_cache(maxsize=4096)
+@lru_cache(maxsize=32_768)
 def take_apart(text: str) -> Header:
+    text = re.sub(r"\bVa\b", "V L1", text)  # but VA is a unit
     text = _SIGNED.sub(_as_register, _SPLIT_ENERGY.sub(r"\1h", plain(text)))
     text = _TO_NEUTRAL.sub(lambda found: f"{found[1]} l{_PHASES[found[2]]}".strip(), _OBIS.sub(_from_obis, text))
-    text = re.sub(r"[(\[] ?a ?[)\]]", "(amp)", text)
+    text = re.sub(r"[(\[] ?a ?[)\]]", "(l1)" if re.search("volt|power", text) else "(amp)", text)
     zone = _ZONE.search(text)
     fixed = (
         re.sub("[\u2212\u2013]", "-", zone[0]).replace(" ", "") if zone and not _NO_FIXED_ZONE.search(text) else None
@@ -153,16 +158,17 @@ def phase_named(text: str) -> str | None:
 def _unglue(word: str) -> Sequence[str]:
     """ "pkw" and "v1" as two words each. "q1" stays, for it is a quadrant, and so does "va"."""
     glued = re.fullmatch(
-        r"([pq]|q[1-4]|capacity|annual|vm)(kwh?|kvarh?|kva|volt)([123]?)|([puvis])(l?[123])|(pf)(l?[123abc])|(i)([abc])",
+        r"([pq]|q[1-4]|capacity|annual|vm)(kwh?|kvarh?|kva|volt)([123]?)|([puvis])(l?[123])|(pf)(l?[123abc])|(?!va)([iuv])([abc])",
         word,
     )
     return [part for part in glued.groups() if part] if glued else [word]
 
 
+@lru_cache(maxsize=32_768)
 def meaning(text: str, schema: Schema, *, loosely: bool = False) -> str | None:
     """Our name for the column with this header."""
     if loosely:
-        return meaning(text, schema) or meaning(text, Schema(schema.last_resort, ())) or tariff_of(text, schema)
+        return meaning(text, schema) or meaning(text, schema.vague) or tariff_of(text, schema)
     header = take_apart(text)
     if not header.words and not header.units:
         return None
@@ -185,7 +191,7 @@ def tariff_of(text: str, schema: Schema) -> str | None:
     if not count or not all(unit.energy for unit in header.units):
         return None
     rest = f"{rest} ({unit_text(text)})"
-    name = meaning(rest, schema) or meaning(rest, Schema(schema.last_resort, ()))
+    name = meaning(rest, schema) or meaning(rest, schema.vague)
     return name if name and name.startswith(("p_", "q_")) else None
 
 

@@ -104,7 +104,7 @@ def _typed(sheet: Sheet, name: str) -> Bools:
 
 def _tidy(text: Arrow, unit: Unit | None) -> Arrow:
     """Plain digits, spaces and signs, without the column's own unit after the number."""
-    odd = matches(text, r"[^\d.,e+-]")
+    odd = matches(text, r"[^\d.,e+-]|\d-$")
     if not odd.any():
         return text
     tidied = [_tidy_cell(cell, unit) for cell in text.filter(odd).to_pylist()]
@@ -115,6 +115,7 @@ def _tidy_cell(cell: str, unit: Unit | None) -> str:
     if re.search("[\xb2\xb3\xb9\u2070-\u209f]", cell):  # a footnote mark, which NFKC would make a digit
         return cell
     cell = unicodedata.normalize("NFKC", cell).replace("\u2212", "-").replace("\u2019", "'").removeprefix("'")
+    cell = re.sub(r"^\((\d[^()]*)\)$|^(\d.*\d|\d)-$", r"-\1\2", cell)  # as accounts write a minus
     suffixed = re.fullmatch(r"(.*\d) ?([A-Za-z]+)", cell)
     return suffixed[1] if suffixed and unit and unit_named(suffixed[2]) == replace(unit, cumulative=False) else cell
 

@@ -21,6 +21,7 @@ RANGE = (
     rf"(?P<end>(?:[^:]{{6,}}[t ])?{_CLOCK}{_ZONE}?)$"
 )
 _NUMBER = r"^\d{1,3}([.,]0+)?$"
+_BARE_CLOCK = r"^(\d{4}|\d\d? ?- ?\d\d?)$"  # 1345, or the hour 13-14
 _PERIODS_AN_HOUR = (1, 2, 4, 6, 12)
 
 
@@ -30,9 +31,14 @@ def read_times(sheet: Sheet) -> Stamps:
     if name is None or pa.types.is_timestamp(sheet.columns[name].cells.values.type):
         return read_stamps(sheet)
     text = sheet.columns[name].cells.text()
-    top = text.slice(0, 200)
+    top = Cells(text).top()
     if "date" in sheet.columns and matches(top, _NUMBER).mean() > 0.5:
         return _numbered(sheet, name, text)
+    if "date" in sheet.columns and matches(top, _BARE_CLOCK).all():
+        text = pc.replace_substring_regex(text, r"^(\d\d?) ?- ?\d\d?$", r"\1:00-00:00")
+        text = pc.replace_substring_regex(text, r"^(\d\d)(\d\d)$", r"\1:\2")
+        sheet = replace(sheet, columns=sheet.columns | {name: replace(sheet.columns[name], cells=Cells(text))})
+        top = Cells(text).top()
     if _are_ranges(top):
         cells, codes = distinct(text)
         starts = pc.struct_field(pc.extract_regex(cells, RANGE), "start")

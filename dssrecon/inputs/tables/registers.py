@@ -14,6 +14,7 @@ from dssrecon.inputs.tables.energy import is_cumulative, is_energy
 from dssrecon.inputs.tables.missing import without_codes, without_marked
 from dssrecon.inputs.tables.numbers import MISSING, read_numbers
 from dssrecon.inputs.tables.sheet import Sheet
+from dssrecon.inputs.tables.units import unit_in_name
 
 # Each net power, and the sets of registers that give it, with their signs.
 REGISTERS = {
@@ -101,7 +102,7 @@ def with_idle_registers(sheet: Sheet, values: Mapping[str, Floats]) -> dict[str,
             # One that mostly runs beside its opposite is not idle where it is blank: it was not read.
             if not runs.any() or (own[runs] > 0).mean() >= 2 / 3 or np.isnan(own).all():
                 continue
-            if (idle := np.isnan(own) & (runs if (own == 0).any() else others >= 0)).any():
+            if (idle := np.isnan(own) & (runs if (own[runs] == 0).any() else others >= 0)).any():
                 filled[name] = np.where(idle, 0.0, own)
                 sheet.warnings.append(
                     f'{sheet.name}: "{sheet.columns[name].header}" was taken as zero where it is blank beside its '
@@ -196,11 +197,13 @@ def _told_apart(sheet: Sheet, first: int, second: int) -> str:
         if table == "head"
         else f'give --sensors-columns "meter={header}"'
     )
-    return (
-        f'Column "{header}" tells them apart ({listing(cells)}). If those are registers, such as import and export, '
-        f'give --{table}-columns "register={header}", and map each, as in --{table}-columns "p_import_kw={cells[0]}". '
-        f"If they are meters, {meters}."
-    )
+    advice = f'Column "{header}" tells them apart ({listing(cells)}).'
+    if len({column.header for name, column in sheet.columns.items() if unit_in_name(name)}) == 1:
+        advice += (
+            f' If those are registers, such as import and export, give --{table}-columns "register={header}", and '
+            f'map each, as in --{table}-columns "p_import_kw={cells[0]}".'
+        )
+    return f'{advice} If they are meters, {meters}. If they are phases, give --{table}-columns "phase={header}".'
 
 
 def phase_volts(sheet: Sheet, values: Mapping[str, Floats]) -> dict[str, Floats]:

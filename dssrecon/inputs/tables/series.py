@@ -3,14 +3,15 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
 from dssrecon.errors import InputError
-from dssrecon.inputs.tables.cells import Cells, Grid, matches
-from dssrecon.inputs.tables.columns import UNIT_HEADER, Column, candidates, holds_units, is_flag
+from dssrecon.inputs.tables.cells import Grid, matches
+from dssrecon.inputs.tables.columns import UNIT_HEADER, Column, candidates, holds_units, is_flag, quoted
 from dssrecon.inputs.tables.files import Source, open_grid
-from dssrecon.inputs.tables.headers import TIME_WORDS, Schema, meaning, phase_named, positions_of, unit_text
+from dssrecon.inputs.tables.headers import TIME_WORDS, Schema, meaning, phase_named, positions_of, take_apart, unit_text
 from dssrecon.inputs.tables.layouts import Layout, layout_of
 from dssrecon.inputs.tables.missing import selected, without_marked
 from dssrecon.inputs.tables.settings import Settings
@@ -65,8 +66,13 @@ class _Table:
         self.given = replace(self.given, columns=kept)
 
 
+@cache
+def _wider(schema: Schema) -> Schema:
+    return replace(schema, words={**schema.words, **_LONG_WORDS})
+
+
 def read_series(source: Source, schema: Schema, settings: Settings) -> Sheet:
-    wider = replace(schema, words={**schema.words, **_LONG_WORDS})
+    wider = _wider(schema)
     grid = selected(open_grid(source, wider, settings), settings)
     layout = layout_of(grid.headers, grid.title, settings.layouts)
     table = _Table(grid, wider, settings, layout, [])
@@ -75,6 +81,11 @@ def read_series(source: Source, schema: Schema, settings: Settings) -> Sheet:
         _from_meter_columns(table)
         _from_registers(table)
         _from_phases(table)
+    elif len(grid.rows) and periods_in(grid.headers):
+        raise InputError(
+            f"{grid.name}: seems to have a day in each row, but has no column date. Its columns are "
+            f"{quoted(grid.headers)}. Name the right one with --{settings.table}-columns date=HEADER."
+        )
     sheet = sheet_of(table.grid, schema, with_layout(table.given, layout, table.grid, schema))
     return replace(sheet, layout=layout.name if layout else ", ".join(table.shapes))
 
@@ -82,9 +93,11 @@ def read_series(source: Source, schema: Schema, settings: Settings) -> Sheet:
 def _from_days(table: _Table) -> None:
     found, _, readings = table.find()
     name, *others = (name for name in TIME_WORDS if name in found)
-    days = Cells(table.grid.columns[found[name][0]].values.slice(0, 200)).text()
-    timed = matches(days, r"\d:\d\d") & ~matches(days, r"[t ]0?0:00(:00(\.0+)?)?$")
-    if others or timed.any() or not (periods := periods_in(table.grid.headers)):
+    if (
+        others
+        or table.grid.columns[found[name][0]].has_times_of_day()
+        or not (periods := periods_in(table.grid.headers))
+    ):
         return
     table.begin("a day in each row", found)
     grid, totals = table.grid, {at for own in readings.values() for at in own}
@@ -102,9 +115,14 @@ def _from_meter_columns(table: _Table) -> None:
     grid, mapped = table.grid, table.settings.columns.keys() - set(_KEYS)
     if table.given.table != "sensors" or mapped or table.layout or found.keys() & {"meter", "bus", "value"}:
         return
-    parts = [at for at, cells in enumerate(grid.columns) if at not in keys and grid.headers[at] and cells.has_numbers()]
-    # A meter may be called L1, but most are not called as readings are.
-    if len(parts) < 2 or 2 * len(readings) >= len(parts) or not all(name[-1].isdigit() for name in readings):
+    split = {at: meter_and_quantity(header, table.schema) for at, header in enumerate(grid.headers) if header}
+    parts = [
+        at for at, (_, quantity) in split.items() if at not in keys and (quantity or grid.columns[at].has_numbers())
+    ]
+    # A meter may be called L1, but most are not called as readings are. One column alone must look like a meter's.
+    if 2 * len(readings) >= len(parts) or not all(name[-1].isdigit() for name in readings):
+        return
+    if len(parts) == 1 and not re.search(r"\d", split[parts[0]][0]):
         return
     table.begin("a column for each meter", found)
     meters, quantities = zip(*(meter_and_quantity(table.grid.headers[at], table.schema) for at in parts), strict=True)
@@ -135,8 +153,8 @@ def _from_registers(table: _Table) -> None:
     codes = combinations([grid.columns[at] for at in (*registers, *units[:1])], len(grid.rows))
     rows = np.unique(codes, return_index=True)[1].tolist()
     headers = [_header(table, row, value, registers, units[:1], marked.warnings) for row in rows]
-    number = {header.casefold(): code for code, header in reversed(list(enumerate(headers)))}  # KWH is kWh
-    codes = np.array([number[header.casefold()] for header in headers])[codes]
+    number = {take_apart(header): code for code, header in reversed(list(enumerate(headers)))}  # KWH is kWh
+    codes = np.array([number[take_apart(header)] for header in headers])[codes]
     kept = [at for at in range(len(grid.headers)) if at not in (value, *registers, *units, *flags)]
     new = [(headers[code], cells, code) for code in sorted(number.values())]
     table.grid = replace(pivoted(grid, keys, kept, codes, new), warnings=tuple(marked.warnings))
@@ -168,9 +186,13 @@ def _long_columns(
         return None
     if "register" in mapped and "register" in found:
         return value[0], found["register"]
-    # A power with its direction beside it, unless it has a sign of its own throughout.
+    # A power with its direction beside it, unless it has a sign of its own and one row for each time.
     directions = [at for at, names in means.items() if {"p_import_kw", "p_export_kw"} <= names]
-    return (value[0], directions[:1]) if directions and not readings.keys() - {"p_kw", "p_import_kw"} else None
+    if not directions or readings.keys() - {"p_kw", "p_import_kw"}:
+        return None
+    keys = [grid.columns[at[0]] for name, at in found.items() if name in _KEYS]
+    single = combinations(keys, len(grid.rows)).max() + 1 == len(grid.rows)
+    return None if single and matches(grid.columns[value[0]].text(), r"^-\d").any() else (value[0], directions[:1])
 
 
 def _is_unit(grid: Grid, at: int) -> bool:
@@ -188,7 +210,7 @@ def _header(
         return f"{register} ({unit})" if unit and not unit_text(register) else register
     if unit := next((spelt for key, spelt in table.given.units if key not in TIME_WORDS), unit):
         return f"({unit})"
-    top = [cell.replace(",", ".") for cell in Cells(grid.columns[value].values.slice(0, 500)).text().to_pylist()]
+    top = [cell.replace(",", ".") for cell in grid.columns[value].top().to_pylist()]
     sizes = [float(cell) for cell in top if re.fullmatch(r"\d+(\.\d*)?", cell)]
     low, high = np.percentile(sizes or [0], [10, 90])
     if name != "sensors" or not _PLAUSIBLE_VOLT[0] < 0.85 * high < low < _PLAUSIBLE_VOLT[1]:

@@ -21,8 +21,8 @@ def spacings(times: Ints) -> Ints:
 def step_of(times: Ints) -> int | None:
     """The shortest spacing of sorted times that is common; gaps and the odd stray stamp do not count."""
     gaps = np.diff(times)
-    if len(gaps) and gaps[0] in _USUAL and (gaps == gaps[0]).all():
-        return int(gaps[0])
+    if len(gaps) and is_usual(least := int(gaps.min())) and 2 * np.count_nonzero(gaps == least) > len(gaps):
+        return least
     sizes, counts = np.unique(spacings(times), return_counts=True)
     if not len(sizes):
         return None
