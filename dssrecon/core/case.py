@@ -32,7 +32,7 @@ class RunOptions:
         "of the transformer if there is exactly one, or else the source.",
     )
     source_pu: float | None = option(None, "The source voltage. By default the model's.", at_least=0.5, at_most=1.5)
-    skip_unmatched: bool = option(False, "Skip contracts and sensors on unknown, dead or unfed buses.")
+    skip_unmatched: bool = option(False, "Skip unknown meters, and whatever is on unknown, dead or unfed buses.")
     format: Literal["parquet", "csv"] = option("parquet", "Of the large tables.")
     keep: Literal["all", "customers", "summaries"] = option(
         "all", "Write every bus and branch, only the customers' buses, or only the summaries."

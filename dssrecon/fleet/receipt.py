@@ -37,7 +37,7 @@ def _digests(name: str, source: Any, encoding: str | None) -> list[str]:
         raise FileNotFoundError(source)
     # Found afresh, since a redirect may now lead to another file than it did.
     digests = [file_sha256(file) for file in (network_files(paths[0], encoding) if name == "network" else paths)]
-    return digests + [path.name for path in paths if name == "sensors"]  # a file's name may be its meter's
+    return digests + [path.name for path in paths if paths[1:]]  # a file's name may be its meter's
 
 
 def write_receipt(folder: Path, inputs: str | None, row: Row) -> None:
