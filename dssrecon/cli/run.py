@@ -61,6 +61,10 @@ def _lines(run: "Run") -> Iterator[str]:
             f"Voltage limits   {summary['customers_failing']} of {summary['customers']} customers fail "
             f"{info['limits']['name']} by the estimate alone"
         )
+        if summary["fail_probability"] is not None:
+            yield f"With its doubt   {_chance(summary['fail_probability'])} that any customer fails"
+        if summary["reason"]:
+            yield f"Worst customer   {summary['reason']}"
         if worst := summary["worst_loading"]:
             yield f"Worst loading    {worst['percent']:.1f} % on {worst['element']}, {worst['time']}"
         if worst and "peak_percent" in worst:
@@ -84,3 +88,8 @@ def _lines(run: "Run") -> Iterator[str]:
 
 def _voltage(extreme: Mapping[str, Any]) -> str:
     return f"{volts(extreme['vm_volt'])}, {off_nominal(extreme)}, at {place(extreme)}, {extreme['time']}"
+
+
+def _chance(probability: float) -> str:
+    words = "under 1" if probability < 0.01 else "over 99" if probability > 0.99 else f"{100 * probability:.0f}"
+    return f"a probability of {words} %"

@@ -32,6 +32,7 @@ COLUMNS = {
     "customer_max_volt": "float64",
     "customer_max_id": "string",
     "nominal_volt": "float64",
+    "fail_probability": "float64",
     "customers_clearly_failing": "Int64",
     "customers_in_doubt": "Int64",
     "outside_limits_percent": "float64",
@@ -58,7 +59,7 @@ COLUMNS = {
 # A spreadsheet's cell holds 32,767 characters, and a longer one spills into the rows below.
 _MOST_CHARACTERS = 4000
 _AS_IN_SUMMARY = (
-    *("outcome", "headline", "settle_by", "outside_limits_percent"),
+    *("outcome", "headline", "settle_by", "fail_probability", "outside_limits_percent"),
     *("customers", "customers_failing", "customers_clearly_failing", "customers_in_doubt"),
 )
 _FROM_SUMMARY = {

@@ -15,7 +15,7 @@ _FIRST_PAGE = 10  # as in table.js
 _KINDS = {"load": "Load", "pv": "PV"}
 _BUS = Column("bus", "Bus", role="bus")
 _VERDICT = (Column("outcome", "Verdict", role="badge"), Column("chance", "Probability of failing (%)", 0))
-_REASON = Column("reason", "Reason, by the estimate", role="note")
+_REASON = Column("reason", "Reason", role="note")
 _RANGE = (Column("vm_min_volt", "Lowest (V)", 1), Column("vm_max_volt", "Highest (V)", 1))
 _UNBALANCE = Column("unbalance_max_percent", "Peak unbalance (%)", 2)
 _PLACE = (_BUS, Column("phase", "Phase"))
@@ -95,6 +95,7 @@ def _for_people(source: Source, rows: pd.DataFrame) -> pd.DataFrame:
     return rows.assign(
         outcome=outcomes(rows) if source.weighed else rows.verdict,
         chance=100 * rows.get("fail_probability", np.nan),
+        reason=rows.get("likely_reason", rows.get("reason")),
         phases=rows.phases.map(", ".join),
         **shares,
     )

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from dssrecon.core.standards import CLEAR
 from dssrecon.core.words import counted, joined, off_nominal, percent, place, volts
 from dssrecon.reporting.source import Source
 from dssrecon.reporting.thinning import Voltages
@@ -102,10 +103,15 @@ def _causes(source: Source) -> Iterator[str]:
     counts = {word.replace("nce", "nced"): weeks.premises[rows].nunique() for word, rows in causes.items()}
     if found := [f"too {word} for {counted(count, 'customer')}" for word, count in counts.items() if count]:
         yield f"By the estimate, the voltage is {joined(found)}."
-    customer = source.customers.iloc[0]
-    if source.weighed and customer.outcome != PASS:
-        chance = "over 95" if customer.outcome == FAIL else f"{100 * customer.fail_probability:.0f}"
-        yield f"Customer {customer.customer} is the likeliest to fail, with a probability of {chance} %."
+    if not source.weighed:
+        return
+    chance, customer = source.outcome.get("fail_probability"), source.customers.iloc[0]
+    if chance and CLEAR <= chance <= 1 - CLEAR:
+        yield f"The probability that any customer fails is {100 * chance:.0f} %."
+    if customer.outcome != PASS:
+        yield f"The worst is customer {customer.customer} ({customer.likely_reason})."
+    if customer.outcome == FAIL and not found:
+        yield "The estimate alone passes, but it is smoother than real loads and a real supply are."
 
 
 def _unbalance(source: Source) -> Iterator[str]:
@@ -172,7 +178,7 @@ def _other_figures(source: Source) -> Iterator[Figure]:
         detail = "at a customer's bus"
         if "unbalance_max_high_percent" in weeks:
             low, high = weeks.unbalance_max_low_percent.max(), weeks.unbalance_max_high_percent.max()
-            detail = f"in truth {low:.2f} to {high:.2f} %"
+            detail = f"by the estimate; likely {low:.2f} to {high:.2f} %"
         yield Figure("Peak unbalance", f"{unbalance:.2f} %", detail)
     share = f"{percent(100 * summary['loss_kwh'] / summary['load_kwh'])} of the load" if summary["load_kwh"] > 0 else ""
     yield Figure("Losses", f"{summary['loss_kwh']:,.{0 if summary['loss_kwh'] >= 100 else 1}f} kWh", share)

@@ -1,18 +1,19 @@
 """limits.csv: a row for each contract and week."""
 
 from collections import Counter
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from dssrecon.core.arrays import Floats
 from dssrecon.core.problem import Problem
-from dssrecon.core.standards import Limits
+from dssrecon.core.standards import CLEAR, Limits
 from dssrecon.results.block import Block
 from dssrecon.results.chance import band_of, fail_probability
 from dssrecon.results.judge import Judge
 from dssrecon.results.periods import WEEK_S
+from dssrecon.results.reasons import likely_reasons, reasons
 
 
 class WeeklyLimits:
@@ -20,6 +21,7 @@ class WeeklyLimits:
         self._problem, self._limits = problem, limits
         self._judge, self._drawn = Judge(problem, limits), Judge(problem, limits)
         self._solved = np.zeros(len(problem.head.timeline), bool)
+        self.any_fail_probability: float | None = None  # of any customer in any week, once `frame` has weighed it
 
     def add(self, block: Block) -> None:
         self._solved[block.rows] = True
@@ -34,17 +36,18 @@ class WeeklyLimits:
         week, contract = (grid.ravel() for grid in np.indices(found.within.shape))
         coverage_percent = 100 * np.bincount(week_of, self._solved)[found.weeks] * timeline.step_s / WEEK_S
         who = contracts_frame(self._problem).iloc[contract].reset_index(drop=True)
+        nominal_volt = who.nominal_volt.to_numpy()
         frame = who[["customer", "kind", "bus", "phases"]].assign(
             week_start=timeline.time[np.searchsorted(week_of, found.weeks)][week],
             coverage_percent=coverage_percent.clip(max=100)[week],
-            nominal_volt=who.nominal_volt,
+            nominal_volt=nominal_volt,
             vm_min_volt=found.min_volt.ravel(),
             vm_max_volt=found.max_volt.ravel(),
             within_percent=100 * found.within.ravel(),
             unbalance_max_percent=found.unbalance_max_percent.ravel(),
             unbalance_within_percent=100 * found.unbalance_within.ravel(),
             verdict=np.where(found.fails, "fail", "pass").ravel(),
-            reason="",
+            reason=reasons(found, nominal_volt, self._limits),
             low_margin_volt=found.low_margin_volt.ravel(),
             high_margin_volt=found.high_margin_volt.ravel(),
             unbalance_margin_percent=found.unbalance_margin_percent.ravel(),
@@ -52,18 +55,20 @@ class WeeklyLimits:
             meter=who.meter,
         )
         if self._problem.traits.gives_bands:
-            frame = frame.assign(**self._doubts())
-        failing = frame[frame.verdict == "fail"]
-        frame.loc[failing.index, "reason"] = ["; ".join(_reasons(row, self._limits)) for row in failing.itertuples()]
+            frame = frame.assign(**self._doubts(nominal_volt))
         return frame
 
-    def _doubts(self) -> dict[str, Any]:
-        names = ("fail_probability", "unbalance_max_low_percent", "unbalance_max_high_percent")
+    def _doubts(self, nominal_volt: Floats) -> dict[str, Any]:
+        names = ("fail_probability", "unbalance_max_low_percent", "unbalance_max_high_percent", "likely_reason")
         if not self._solved.any():
-            return dict.fromkeys(names, np.nan)
+            return dict.fromkeys(names, np.nan) | {"likely_reason": ""}
         drawn = self._drawn.finish()
         low, _, high = band_of(drawn.unbalance_max_percent)
-        return dict(zip(names, map(np.ravel, (fail_probability(drawn).round(3), low, high)), strict=True))
+        chance = fail_probability(drawn.margins.values()).round(3).ravel()
+        worst = [np.fmin.reduce(margin, axis=(1, 2)) for margin in drawn.margins.values()]
+        self.any_fail_probability = max(round(float(fail_probability(worst)), 3), float(chance.max()))
+        why = likely_reasons(drawn, chance >= CLEAR, nominal_volt, self._limits)
+        return dict(zip(names, (chance, low.ravel(), high.ravel(), why), strict=True))
 
 
 def contracts_frame(problem: Problem) -> pd.DataFrame:
@@ -80,22 +85,3 @@ def contracts_frame(problem: Problem) -> pd.DataFrame:
         for c, own, first in zip(contracts, watch.of_contract, problem.premises, strict=True)
     ]
     return pd.DataFrame(rows, columns=["customer", "kind", "bus", "phases", "nominal_volt", "premises", "meter"])
-
-
-def _reasons(week: Any, limits: Limits) -> Iterator[str]:
-    def reason(word: str, limit: float, beyond: float, unit: str, share: float) -> str:
-        # As many decimals as it takes to tell the figure from the limit.
-        digits = int(np.clip(np.ceil(-np.log10(abs(beyond))), 1 if unit == "V" else 2, 6))
-        when = "" if share == 1 else f" for {100 * (1 - share):.0f} % of the time"
-        return f"{word}: {limit + beyond:.{digits}f} {unit}{when}, limit {round(limit, digits):g} {unit}"
-
-    if week.high_margin_volt < 0:
-        yield reason("high", limits.high * week.nominal_volt, -week.high_margin_volt, "V", limits.high_share)
-    if week.low_margin_volt < 0:
-        floor_volt = limits.lowest * week.nominal_volt
-        if week.vm_min_volt < floor_volt:
-            yield reason("low", floor_volt, week.vm_min_volt - floor_volt, "V", 1)
-        else:
-            yield reason("low", limits.low * week.nominal_volt, week.low_margin_volt, "V", limits.share)
-    if limits.unbalance_percent and week.unbalance_margin_percent < 0:
-        yield reason("unbalance", limits.unbalance_percent, -week.unbalance_margin_percent, "%", limits.share)

@@ -32,6 +32,10 @@ class Judgement:
     unbalance_within: Values
 
     @property
+    def margins(self) -> dict[str, Values]:
+        return {"high": self.high_margin_volt, "low": self.low_margin_volt, "unbalance": self.unbalance_margin_percent}
+
+    @property
     def fails(self) -> Bools:
         return (self.low_margin_volt < 0) | (self.high_margin_volt < 0) | (self.unbalance_margin_percent < 0)
 

@@ -61,19 +61,28 @@ def by_premises(weeks: pd.DataFrame, limits: Limits) -> pd.DataFrame:
         figures, how="right"
     )
     figures["has_pv"] = figures.index.isin(weeks.premises[weeks.kind != "load"])
-    if "reason" in rows:
-        reasons = rows[rows.reason != ""].drop_duplicates("premises").set_index("premises").reason
-        figures["reason"] = reasons.reindex(figures.index, fill_value="")
+    for name in rows.columns.intersection(["reason", "likely_reason"]):
+        reasons = rows[rows[name] != ""].drop_duplicates("premises").set_index("premises")[name]
+        figures[name] = reasons.reindex(figures.index, fill_value="")
     return figures.assign(outcome=outcomes(figures)).reset_index()
 
 
 def outcome(
-    weeks: pd.DataFrame, snapshots: pd.DataFrame, step_s: float, limits: Limits, evidence: Evidence
+    weeks: pd.DataFrame,
+    snapshots: pd.DataFrame,
+    step_s: float,
+    limits: Limits,
+    evidence: Evidence,
+    chance: float | None = None,
 ) -> dict[str, Any]:
-    """The keys of run.json's summary that say it."""
+    """The keys of run.json's summary that say it.
+
+    `chance` is the probability that any customer fails. Theirs do not tell it, since they share much of their error.
+    """
     customers = by_premises(weeks, limits)
     weighed = "fail_probability" in customers
     failing, doubtful = (customers[customers.outcome == word] for word in (FAIL, CANNOT_TELL))
+    suspects = doubtful if len(doubtful) else customers
     holes = dict(_holes(snapshots, step_s, limits))
     standard = _standard(weeks, limits)
     everyone = "the one customer" if len(customers) == 1 else f"all {len(customers):,} customers"
@@ -90,19 +99,26 @@ def outcome(
     elif not weighed:
         word, text = CANNOT_TELL, f"the estimate shows no failure of {standard}, but its doubt is not known"
         steps.insert(0, "run the case again" if evidence.gives_bands else "use --method refined")
-    elif len(doubtful):
-        # Customers' errors are mostly shared, so many even chances do not add up to a sure failure.
-        word, text = CANNOT_TELL, f"{len(doubtful):,} of {counted(len(customers), 'customer')} may fail {standard}"
-        steps.insert(0, _measurement(doubtful, evidence))
+    elif chance is not None and chance > 1 - CLEAR:
+        word, text = FAIL, f"at least one customer fails {standard}, and {len(doubtful):,} of {len(customers):,} may"
+        steps = [_measurement(suspects, evidence)]
+    elif len(doubtful) or (chance or 0) >= CLEAR:
+        who = f"{len(doubtful):,} of {counted(len(customers), 'customer')}" if len(doubtful) else "a customer"
+        word, text = CANNOT_TELL, f"{who} may fail {standard}"
+        steps.insert(0, _measurement(suspects, evidence))
     elif holes:
         word, text = CANNOT_TELL, f"no customer fails {standard} in what was solved, but {joined(list(holes))}"
     else:
         word, text = PASS, meet
+    worst, which = customers[:1].to_dict("records"), "likely_reason" if weighed else "reason"
+    goal = "it" if word != FAIL else "the rest" if len(failing) else "who"
     caveat = " The paper's method cannot weigh doubt." if len(customers) and not evidence.gives_bands else ""
     return {
         "outcome": word,
         "headline": f"{word.capitalize()}: {text}.{caveat}",
-        "settle_by": f"To settle {'the rest' if word == FAIL else 'it'}, {', and '.join(steps)}." if steps else None,
+        "settle_by": f"To settle {goal}, {', and '.join(steps)}." if steps else None,
+        "fail_probability": chance,
+        "reason": next((f"{row['customer']}, {why}" for row in worst if (why := row.get(which))), None),
         "customers_clearly_failing": len(failing) if weighed else None,
         "customers_in_doubt": len(doubtful) if weighed else None,
     }

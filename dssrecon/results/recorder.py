@@ -70,7 +70,7 @@ class Recorder:
         write_geojson(folder, problem.feeder, self._places, buses, branches, by_premises(weeks, self._limits))
         evidence = Evidence(problem.measured, layout["sensors"], problem.circuit.balanced, problem.traits.gives_bands)
         summary = {
-            **outcome(weeks, snapshots, step_s, self._limits, evidence),
+            **outcome(weeks, snapshots, step_s, self._limits, evidence, self._weeks.any_fail_probability),
             **self._extremes.summary(),
             **summarise(snapshots, buses, branches, weeks, step_s),
         }

@@ -25,7 +25,7 @@ RUN_FILES = (
 )
 TEXT_COLUMNS = (
     *("bus", "element", "id", "customer", "premises", "meter"),
-    *("phases", "kind", "status", "verdict", "reason"),
+    *("phases", "kind", "status", "verdict", "reason", "likely_reason"),
 )
 
 

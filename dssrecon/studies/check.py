@@ -26,7 +26,8 @@ class Check:
 def check(case: CaseLike) -> Check:
     """Do all that `run` does before it solves the series, and write nothing. Raises `InputError`."""
     with open_case(case) as pipeline:
-        return Check(_understood(pipeline.problem, pipeline.network.format), pipeline.warnings)
+        warnings = (*pipeline.warnings, *pipeline.problem.watch.nominals.doubts)
+        return Check(_understood(pipeline.problem, pipeline.network.format), warnings)
 
 
 def _understood(problem: Problem, format: str) -> dict[str, Any]:

@@ -109,7 +109,7 @@ def test_charts_and_tables_hold_the_runs_figures_and_print(run, open_page):
     lowest = {row["Customer"]: float(row["Lowest (V)"]) for row in page.rows("customers")}
     assert lowest == run.limits().query("kind == 'load'").set_index("customer").vm_min_volt.round(1).to_dict()
     branch, worst = page.rows("branches")[0], run.summary["worst_loading"]
-    assert (branch["Branch"], branch["Peak loading (%)"]) == (worst["element"], f"{worst['percent']:.1f}")
+    assert (branch["Branch"], branch["Likely peak (%)"]) == (worst["peak_element"], f"{worst['peak_percent']:.0f}")
 
     titles = page.js("return [...document.querySelectorAll('text[class^=x], text[class^=y]')].map(t => t.textContent)")
     assert len(titles) == 18
@@ -132,6 +132,9 @@ def test_the_map_shows_lowest_highest_and_loading_on_their_own_scales(run, open_
     for mode, volts in [("lowest", weeks.vm_min_volt), ("highest", weeks.vm_max_volt)]:
         assert len(set(colours(mode))) >= 3
         assert all(f"{round(volt, 1):g} V" in page.text("#scale") for volt in (volts.min(), volts.max()))
+    colours("doubt")
+    chance = weeks.query("bus == 'C'").fail_probability.max()
+    assert page.point_at(place_of(run, "C"))[-1] == f"Probability of failing: {100 * chance + 1e-9:.0f} %"
     colours("loading")
     peak = run.branch_summary().set_index("element").loc["Line.Main3"]
     percent = peak.get("loading_peak_percent", peak.loading_max_percent)

@@ -19,7 +19,8 @@ CalcVoltageBases
 def test_a_quiet_week_passes(tmp_path):
     run = make_run(tmp_path, head_frame(WEEK))
     words, weeks = words_of(page_of(run)), run.limits()
-    assert "The estimate stays within 207 to 253 V at every customer." in words
+    assert (tone_of(page_of(run)), run.summary["outcome"], run.summary["reason"]) == ("pass", "pass", None)
+    assert "Pass: all 4 customers meet EN 50160 at 230 V. The estimate stays within 207 to 253 V" in words
     assert f"Lowest at a customer {weeks.vm_min_volt.min():.1f} V" in words
     assert f"Highest at a customer {weeks.vm_max_volt.max():.1f} V" in words
     assert "source voltage is assumed to be 1.02 p.u." in words
@@ -41,10 +42,21 @@ def test_a_short_run_or_a_gap_is_no_clear_pass(tmp_path):
 
 
 def test_a_band_that_crosses_a_limit_is_no_clear_pass(tmp_path):
-    run = make_run(tmp_path, head_frame(WEEK), source_pu=1.085)
+    run = make_run(tmp_path, head_frame(WEEK), source_pu=1.075)
     assert run.summary["customers_failing"] == 0
-    assert run.voltages("D").vm_high_volt.max() > 253
     assert tone_of(page_of(run)) == "doubt"
+    assert "To settle it, measure the head's voltage and the head's power by phase." in words_of(page_of(run))
+    weeks = run.limits().query("fail_probability > 0.1")
+    low, high = weeks.likely_reason.str.extract(r"^high: (\S+) to (\S+) V, limit 253 V$").astype(float).T.to_numpy()
+    assert (len(weeks) > 0, (low < 253).all(), (high > 253).all()) == (True, True, True)
+    assert weeks.fail_probability.max() <= run.summary["fail_probability"] < 0.95
+
+    # The advice works when it is followed.
+    head, drawn = head_frame(WEEK)[["time"]], run.injections()
+    drawn.loc[drawn.kind == "pv", ["p_kw", "q_kvar"]] *= -1
+    for rows, name in [(run.voltages("Busbar"), "vm_volt"), (drawn, "p_kw"), (drawn, "q_kvar")]:
+        head = head.join(rows.pivot_table(name, "time", "phase", "sum").add_prefix(f"{name}_"), on="time")
+    assert make_run(tmp_path / "read", head, report=False).summary["outcome"] == "pass"
 
 
 @pytest.mark.parametrize(("source_pu", "cause", "column"), [(0.88, "low", "min"), (1.12, "high", "max")])

@@ -21,10 +21,10 @@ def weeks_of(chances):
     )
 
 
-def said(weeks, status=("ok",) * 168, measured=BY_PHASE, meters=(), limits=EN, gives_bands=True):
+def said(weeks, status=("ok",) * 168, measured=BY_PHASE, meters=(), limits=EN, gives_bands=True, chance=None):
     sensors = [{"bus": bus, "phase": 2, "quantity": "vm_volt"} for bus in meters]
     evidence = Evidence(measured, sensors, False, gives_bands)
-    return outcome(weeks, pd.DataFrame({"status": status}), 3600, limits, evidence)
+    return outcome(weeks, pd.DataFrame({"status": status}), 3600, limits, evidence, chance)
 
 
 @pytest.mark.parametrize(
@@ -72,6 +72,21 @@ def test_what_would_settle_it_is_not_measured_already(measured, meters, advice):
 def test_what_is_missing_bars_a_pass_but_not_a_failure(status, words):
     assert words in said(weeks_of([0.0]), status)["headline"]
     assert said(weeks_of([1.0]), status)["outcome"] == "fail"
+
+
+@pytest.mark.parametrize(
+    ("each", "chance", "headline"),
+    [
+        (0.5, 0.55, "Cannot tell: 20 of 20 customers may fail"),
+        (0.5, 0.99, "Fail: at least one customer fails EN 50160 at 230 V, and 20 of 20 may."),
+        (0.03, 0.4, "Cannot tell: a customer may fail"),
+        (0.03, 0.04, "Pass"),
+    ],
+)
+def test_many_even_chances_go_by_the_chance_of_any(each, chance, headline):
+    found = said(weeks_of([each] * 20), chance=chance)
+    assert found["headline"].startswith(headline)
+    assert ("voltage meter at customer c0" in str(found["settle_by"])) == (headline != "Pass")
 
 
 def test_limits_for_every_value_need_no_whole_week():

@@ -3,8 +3,8 @@
 
 // By stress: blue below nominal and orange above, with a jump to dark at each limit.
 const RAMP = [
-  [-1.5, [44, 20, 130]], [-1.001, [52, 50, 176]], [-1, [43, 116, 189]], [-0.5, [133, 187, 223]], [0, [205, 208, 205]],
-  [0.5, [246, 192, 110]], [1, [232, 122, 28]], [1.001, [182, 38, 22]], [1.5, [122, 16, 16]],
+  [-1.5, [24, 8, 72]], [-1.001, [76, 60, 212]], [-1, [43, 116, 189]], [-0.5, [133, 187, 223]], [0, [205, 208, 205]],
+  [0.5, [246, 192, 110]], [1, [232, 122, 28]], [1.001, [210, 42, 26]], [1.5, [72, 6, 10]],
 ];
 const SHADES = 12; // between nominal and a limit
 
@@ -16,11 +16,11 @@ function colourOf(stress) {
   return `rgb(${one.map((value, k) => Math.round(value + ((other[k] - value) * (clamped - from)) / (to - from)))})`;
 }
 
-function drawScale({ from, to, ticks }) {
-  const place = (stress) => `${(100 * (stress - from)) / (to - from)}%`;
-  const stops = [from, ...RAMP.map(([at]) => at).filter((at) => from < at && at < to), to];
+function drawScale({ from, to, ticks, stress = Number }) {
+  const place = (at) => `${(100 * (at - from)) / (to - from)}%`;
+  const stops = Array.from({ length: 401 }, (_, k) => from + (k * (to - from)) / 400);
   const bar = element("div");
-  bar.style.background = `linear-gradient(to right, ${stops.map((at) => `${colourOf(at)} ${place(at)}`)})`;
+  bar.style.background = `linear-gradient(to right, ${stops.map((at) => `${colourOf(stress(at))} ${place(at)}`)})`;
   const marks = ticks.map(([at, text]) => {
     const tick = element("span", {}, text);
     tick.style.left = place(at);

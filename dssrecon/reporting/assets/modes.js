@@ -36,13 +36,19 @@ function extreme(key, sign) {
     const worst = (shares) => largest(known(shares).map((share) => sign * share));
     const limit = sign * (sign < 0 ? limits.low : limits.high);
     const [best, last] = span(feeder.judged[key].map((share) => sign * share));
-    const end = Math.min(last, limit), start = Math.min(best, end - 0.002), beyond = last > limit;
-    const stress = (value) =>
-      value === null ? null : sign * (value > limit ? 1.001 + (0.499 * (value - limit)) / Math.max(last - limit, 0.002) : Math.max(0, Math.min(1, (value - start) / (end - start))));
-    const ticks = [[0, start, ""], [1, end, beyond ? "Limit" : "Worst"], ...(beyond ? [[1.5, last, "Worst"]] : [])];
-    const [from, to] = span([0, sign * (beyond ? 1.5 : 1)]);
+    // The ramp's parts that this feeder uses, each as [stress, value] at its two ends.
+    const end = Math.min(last, limit), edge = Math.max(best, limit);
+    const within = best <= limit && [[0, Math.min(best, end - 0.002)], [1, end]];
+    const beyond = last > limit && [[1.001, edge], [1.5, Math.max(last, edge + 0.002)]];
+    function stress(value) {
+      if (value === null) return null;
+      const [[from, one], [to, other]] = (value > limit ? beyond : within) || beyond || within;
+      return sign * (from + (to - from) * Math.max(0, Math.min(1, (value - one) / (other - one))));
+    }
+    const ticks = [[...(within || beyond)[0], ""], ...(within && beyond ? [[1, limit, "Limit"]] : []), [...(beyond || within)[1], "Worst"]];
+    const [from, to] = span(ticks.map(([at]) => sign * at));
     return {
-      ofEdge: byEnds(feeder, (bus) => (feeder.fed[bus] || bus === feeder.head ? stress(worst(feeder.shares(bus, view))) : 0)),
+      ofEdge: byEnds(feeder, (bus) => (feeder.fed[bus] || bus === feeder.head ? stress(worst(feeder.shares(bus, view))) : null)),
       ofCustomers: (bus) => stress(worst(feeder.ofContracts(bus, view, key))),
       scale: { from, to, ticks: ticks.map(([at, value, word]) => [sign * at, `${shareText(sign * value, nominal)}\n${word}`]) },
     };
@@ -61,12 +67,12 @@ function peakLoading(feeder) {
 
 function doubt(feeder, view, { clear }) {
   const chance = (bus) => largest(feeder.ofContracts(bus, view, "chance"));
-  const stress = (value) => (value === null ? null : value < clear ? -0.6 : value > 1 - clear ? 1.3 : 0.3 + 0.7 * value);
+  const stress = (value) => (value === null ? null : value < clear ? -0.6 : value > 1 - clear ? 1.15 : 0.3 + 0.7 * value);
   return {
     ofEdge: () => 0,
     ofCustomers: (bus) => stress(chance(bus)),
     about: (bus) => known([chance(bus)]).map((value) => `Probability of failing: ${fixed(100 * value)} %`),
-    scale: { from: -0.6, to: 1.3, ticks: [[-0.6, `Under ${100 * clear} %\nPass`], [0.65, "50 %\nCannot tell"], [1.3, `Over ${100 - 100 * clear} %\nFail`]] },
+    scale: { from: 0, to: 1, stress, ticks: [[0, `Under ${100 * clear} %\nPass`], [0.5, "50 %\nCannot tell"], [1, `Over ${100 - 100 * clear} %\nFail`]] },
   };
 }
 
