@@ -45,7 +45,8 @@ def verdict(source: Source, voltages: Voltages | None) -> Verdict:
     shares = np.array([one["vm_volt"] / one["nominal_volt"] for one in extremes.values()])
     worst = list(extremes.values())[int(source.stress(shares).argmax())]
     paragraphs = [
-        [*_causes(source), _time_outside(source), _worst_voltage(source, voltages, worst)],
+        [*_causes(source)],
+        [_time_outside(source), _worst_voltage(source, voltages, worst)],
         [*_unbalance(source), *_overload(source)],
         [main_doubt(source)],
     ]
@@ -161,7 +162,8 @@ def _overload(source: Source) -> Iterator[str]:
         if len(maybe):
             name = maybe.element.iloc[int(maybe.loading_peak_high_percent.argmax())]
             noun = "more branch" if overloaded else "branch"
-            yield f"The true peak may overload {counted(len(maybe), noun, noun + 'es')}, above all {name}."
+            which = name if len(maybe) == 1 else f"{counted(len(maybe), noun, noun + 'es')}, above all {name}"
+            yield f"The true peak may overload {which}."
 
 
 def _other_figures(source: Source) -> Iterator[Figure]:

@@ -85,15 +85,12 @@ def outcome(
     suspects = doubtful if len(doubtful) else customers
     holes = dict(_holes(snapshots, step_s, limits))
     standard = _standard(weeks, limits)
-    everyone = "the one customer" if len(customers) == 1 else f"all {len(customers):,} customers"
-    meet = f"{everyone} meet{'s' * (len(customers) == 1)} {standard}"
     steps = list(holes.values())
 
     if customers.empty:
         word, text = CANNOT_TELL, "no snapshot was solved"
     elif len(failing):
-        who = everyone if len(failing) == len(customers) else f"{len(failing):,} of {len(customers):,} customers"
-        word, text = FAIL, f"{who} fail{'s' * (len(failing) == 1)} {standard}"
+        word, text = FAIL, f"{_some(len(failing), len(customers))} fail{'s' * (len(failing) == 1)} {standard}"
         text += f", and {len(doubtful):,} more may" if weighed and len(doubtful) else ""
         steps = [_measurement(doubtful, evidence)] if weighed and len(doubtful) else []
     elif not weighed:
@@ -103,16 +100,18 @@ def outcome(
         word, text = FAIL, f"at least one customer fails {standard}, and {len(doubtful):,} of {len(customers):,} may"
         steps = [_measurement(suspects, evidence)]
     elif len(doubtful) or (chance or 0) >= CLEAR:
-        who = f"{len(doubtful):,} of {counted(len(customers), 'customer')}" if len(doubtful) else "a customer"
+        who = _some(len(doubtful), len(customers)) if len(doubtful) else "a customer"
         word, text = CANNOT_TELL, f"{who} may fail {standard}"
         steps.insert(0, _measurement(suspects, evidence))
     elif holes:
         word, text = CANNOT_TELL, f"no customer fails {standard} in what was solved, but {joined(list(holes))}"
     else:
-        word, text = PASS, meet
+        word, text = PASS, f"{_some(len(customers), len(customers))} meet{'s' * (len(customers) == 1)} {standard}"
     worst, which = customers[:1].to_dict("records"), "likely_reason" if weighed else "reason"
     goal = "it" if word != FAIL else "the rest" if len(failing) else "who"
     caveat = " The paper's method cannot weigh doubt." if len(customers) and not evidence.gives_bands else ""
+    if word == FAIL and too_short(limits, len(snapshots) * step_s):
+        caveat += " This rests on under a week of readings."
     return {
         "outcome": word,
         "headline": f"{word.capitalize()}: {text}.{caveat}",
@@ -122,6 +121,12 @@ def outcome(
         "customers_clearly_failing": len(failing) if weighed else None,
         "customers_in_doubt": len(doubtful) if weighed else None,
     }
+
+
+def _some(count: int, customers: int) -> str:
+    if count < customers:
+        return f"{count:,} of {customers:,} customers"
+    return "the one customer" if customers == 1 else f"all {customers:,} customers"
 
 
 def too_short(limits: Limits, span_s: float) -> bool:

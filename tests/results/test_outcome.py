@@ -33,7 +33,7 @@ def said(weeks, status=("ok",) * 168, measured=BY_PHASE, meters=(), limits=EN, g
         ([0.0, 0.049], "Pass: all 2 customers meet EN 50160 at 230 V."),
         ([0.0], "Pass: the one customer meets EN 50160 at 230 V."),
         ([0.0, 0.05], "Cannot tell: 1 of 2 customers may fail EN 50160 at 230 V."),
-        ([0.55] * 200, "Cannot tell: 200 of 200 customers may fail EN 50160 at 230 V."),
+        ([0.55] * 200, "Cannot tell: all 200 customers may fail EN 50160 at 230 V."),
         ([0.0, 0.95, 0.96], "Fail: 1 of 3 customers fails EN 50160 at 230 V, and 1 more may."),
         ([1.0, 1.0], "Fail: all 2 customers fail EN 50160 at 230 V."),
     ],
@@ -77,7 +77,7 @@ def test_what_is_missing_bars_a_pass_but_not_a_failure(status, words):
 @pytest.mark.parametrize(
     ("each", "chance", "headline"),
     [
-        (0.5, 0.55, "Cannot tell: 20 of 20 customers may fail"),
+        (0.5, 0.55, "Cannot tell: all 20 customers may fail"),
         (0.5, 0.99, "Fail: at least one customer fails EN 50160 at 230 V, and 20 of 20 may."),
         (0.03, 0.4, "Cannot tell: a customer may fail"),
         (0.03, 0.04, "Pass"),
