@@ -32,6 +32,8 @@ def check_target(out: str | PathLike[str], marker: str, *, force: bool) -> Path:
     target = _replaceable(out, marker, force=force)
     if target.exists():
         try:  # Windows does not move a folder while any file in it is open
+            if any(is_locked(file) for file in target.iterdir() if file.is_file()):
+                raise PermissionError
             _rename(target, _aside(target))
         except OSError as error:
             raise InputError(f"{_in_use(target, error)} Or name another folder with --out.") from error
@@ -44,7 +46,7 @@ def is_locked(file: Path) -> bool:
     """Whether another program keeps it from being written, as Excel does."""
     try:
         file.open("r+b").close()
-    except OSError as error:
+    except OSError as error:  # a file that is merely read-only can still be replaced
         return isinstance(error, PermissionError) and os.access(file, os.W_OK)
     return False
 

@@ -34,7 +34,7 @@ def out(tmp_path, monkeypatch):
 
 @contextmanager
 def held_open(file):
-    """Windows then refuses to move its folder. Elsewhere that refusal is put in."""
+    """Windows then refuses to move its folder. Linux and Wine do not, so the refusal is put in."""
     rename = Path.rename
 
     def refusing(path, name):
@@ -42,9 +42,8 @@ def held_open(file):
             raise PermissionError(13, "Access is denied")
         return rename(path, name)
 
-    with file.open(), pytest.MonkeyPatch.context() as patch:
-        if sys.platform != "win32":
-            patch.setattr(Path, "rename", refusing)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Path, "rename", refusing)
         yield
 
 
@@ -55,6 +54,19 @@ def test_an_open_result_is_found_before_the_run(out):
     with result(out, "later"):
         pass
     assert (out / "limits.csv").read_text() == "later"
+
+
+@pytest.mark.skipif(sys.platform != "win32", reason="only Windows has such locks")
+def test_a_file_that_is_locked_as_excel_locks_it_is_named(out):
+    import _winapi
+
+    share_read = 1
+    handle = _winapi.CreateFile(str(out / "limits.csv"), _winapi.GENERIC_READ, share_read, 0, _winapi.OPEN_EXISTING, 0, 0)
+    try:
+        with pytest.raises(InputError, match=r"has limits\.csv open"):
+            folder.check_target(out, "run.json", force=True)
+    finally:
+        _winapi.CloseHandle(handle)
 
 
 def test_a_result_opened_during_the_run_does_not_cost_the_run(out):
