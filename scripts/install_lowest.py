@@ -1,4 +1,4 @@
-"""Install the package with the lowest version of each dependency that pyproject.toml allows. `tox -e lowest` runs it."""
+"""Install with the lowest version of each dependency that pyproject.toml allows. `tox -e lowest` runs it."""
 
 import re
 import subprocess

@@ -1,6 +1,8 @@
 """The command line. Each command is `command` in the module of its name, and holds no logic."""
 
+import atexit
 import errno
+import gc
 import io
 import sys
 from importlib import import_module
@@ -20,6 +22,9 @@ _OUT_OF_MEMORY = (
     "The machine ran out of memory. Close other programs, run a shorter period or a smaller part of the network, "
     "or give batch fewer --jobs."
 )
+
+
+atexit.register(gc.freeze)  # or Python's last collection would walk through a whole large model
 
 
 class _Commands(click.Group):

@@ -61,7 +61,9 @@ def test_a_file_that_is_locked_as_excel_locks_it_is_named(out):
     import _winapi
 
     share_read = 1
-    handle = _winapi.CreateFile(str(out / "limits.csv"), _winapi.GENERIC_READ, share_read, 0, _winapi.OPEN_EXISTING, 0, 0)
+    handle = _winapi.CreateFile(
+        str(out / "limits.csv"), _winapi.GENERIC_READ, share_read, 0, _winapi.OPEN_EXISTING, 0, 0
+    )
     try:
         with pytest.raises(InputError, match=r"has limits\.csv open"):
             folder.check_target(out, "run.json", force=True)

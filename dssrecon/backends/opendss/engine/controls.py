@@ -13,7 +13,8 @@ def hold_switches(engine: Any) -> None:
     """Disable their controls, since any `Set Mode` would make those put them back to normal."""
     if engine.SwtControls.Count() and engine.Solution.ControlMode() != _CONTROLS_OFF:
         _carry_out_orders(engine)
-    _enable(engine, _enabled(engine, (*SWITCHES, "capcontrol").__contains__), enabled=False)
+    if _has_protection(engine) or engine.SwtControls.Count() or engine.CapControls.Count():
+        _enable(engine, _enabled(engine, (*SWITCHES, "capcontrol").__contains__), enabled=False)
 
 
 def solve_without_trips(engine: Any, solve: Callable[[], None]) -> Iterator[tuple[str, bool]]:

@@ -36,7 +36,7 @@ def split(line: str) -> tuple[list[Parameter], str]:
         value = quoted or bare
         if len(value) < 3 and not unquote(value):
             return parameters, COMMENT.split(line[match.end() :])[0].strip(" \t,")
-        parameters.append((name and unquote(name), value))
+        parameters.append((unquote(name) if name[:1] in _QUOTES else name, value))
     return parameters, ""
 
 
