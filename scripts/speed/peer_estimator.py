@@ -1,7 +1,8 @@
-"""power-grid-model's state estimator on the augmented circuit, with every reading that it can take.
+"""power-grid-model's state estimator, with every reading that it can take.
 
-Its voltage sensors read all three phases, so a one-phase meter gives it P and Q alone. The head's voltage gets the
-angles that it has with no load, without which the estimator fails. A gap gets the meter's mean, with a wide error.
+It does not converge behind our micro-ohm couplers, so it gets the plain LV network, with its source at the head. Its
+voltage sensors read all three phases, so a one-phase meter gives it P and Q alone. The head's voltage gets the angles
+that it has with no load. A gap gets the meter's mean, with a wide error.
 """
 
 from collections.abc import Callable
@@ -12,7 +13,7 @@ import power_grid_model as pgm
 
 from dssrecon.core.arrays import Floats, Ints
 from dssrecon.pipeline import Pipeline
-from dssrecon.runtime import core_count
+from dssrecon.runtime import thread_count
 from speed.peer import build_peer
 
 METHODS = ("iterative_linear", "newton_raphson")
@@ -24,7 +25,8 @@ def build_estimator(pipeline: Pipeline, rows: Ints) -> Callable[[str], Floats]:
     problem, ports = pipeline.problem, pipeline.problem.circuit.ports
     peer = build_peer(pipeline, np.zeros((1, len(ports)), complex))
     model, head, case = dict(peer.model), problem.head, problem.case
-    assert head.phase_p_kw is not None and head.phase_q_kvar is not None and head.phase_vm_volt is not None
+    if head.phase_p_kw is None or head.phase_q_kvar is None or head.phase_vm_volt is None:
+        raise SystemExit("The head must be read by phase.")
 
     # A meter's net power goes to its load's port, and its PV's port is left with none.
     place = {(port.bus, port.connection.phase): k for k, port in enumerate(ports) if port.kind == "load"}
@@ -33,24 +35,29 @@ def build_estimator(pipeline: Pipeline, rows: Ints) -> Callable[[str], Floats]:
         at = (int(one.quantity == "q_kvar"), slice(None), place[one.bus, one.phase], one.phase - 1)
         power_kw[at] += np.nan_to_num(one.values[rows], nan=float(np.nanmean(one.values)))
         variance[at] += np.nan_to_num(one.values[rows] * case.sensor_power_percent / 100, nan=_GAP_SD_KW) ** 2
-    power_kw[:, :, -1] = -head.phase_p_kw[rows], -head.phase_q_kvar[rows]
+    power_kw[:, :, -1] = head.phase_p_kw[rows], head.phase_q_kvar[rows]
     variance[:, :, -1] = (power_kw[:, :, -1] * case.head_power_percent / 100) ** 2
     (p_watt, q_var), (p_sd, q_sd) = 1e3 * power_kw, 1e3 * np.sqrt(variance + _LEAST_SD_KW**2)
 
     def add(kind: str, **columns: Any) -> None:
         table = pgm.initialize_array("input", kind, len(columns["measured_object"]))
-        table["id"] = sum(map(len, model.values())) + np.arange(len(table))
+        table["id"] = 1 + max(own["id"].max() for own in model.values()) + np.arange(len(table))
         for name, values in columns.items():
             table[name] = values
         model[kind] = table
 
     node = peer.columns[problem.places(problem.feeder.head.bus, 1)[0]] // 3
+    lines, loads = model["line"], model["asym_load"]
+    physical = dict(zip(lines["to_node"], lines["from_node"], strict=True))
+    model["line"] = lines[~np.isin(lines["to_node"], loads["node"])]
+    loads["node"], model["source"]["node"] = [physical[virtual] for virtual in loads["node"]], node
+    model["transformer"]["to_status"] = 0
     angles = pgm.PowerGridModel(model, peer.frequency_hz).calculate_power_flow(symmetric=False)["node"]["u_angle"][node]
     powers = {"p_measured": p_watt, "q_measured": q_var, "p_sigma": p_sd, "q_sigma": q_sd}
     add(
         "asym_power_sensor",
-        measured_object=np.append(model["asym_load"]["id"], model["transformer"]["id"]),
-        measured_terminal_type=[pgm.MeasuredTerminalType.load] * len(ports) + [pgm.MeasuredTerminalType.branch_to],
+        measured_object=np.append(model["asym_load"]["id"], model["source"]["id"]),
+        measured_terminal_type=[pgm.MeasuredTerminalType.load] * len(ports) + [pgm.MeasuredTerminalType.source],
         **{name: values[0] for name, values in powers.items()},
     )
     volt = head.phase_vm_volt[rows, None]
@@ -65,7 +72,7 @@ def build_estimator(pipeline: Pipeline, rows: Ints) -> Callable[[str], Floats]:
             max_iterations=100,
             calculation_method=method,
             update_data=series,
-            threading=core_count(),
+            threading=thread_count(),
             output_component_types={"node": ["u"]},
         )
         return np.asarray(results["node"]["u"].reshape(len(rows), -1)[:, peer.columns])

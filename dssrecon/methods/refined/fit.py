@@ -24,7 +24,7 @@ from dssrecon.methods.refined.systematic_errors import Offsets, with_systematic_
 # One bad sensor spoils its neighbours' scores, so they are judged again without it.
 _MOST_ROUNDS = 3
 # Snapshots x readings in the sample that the spreads are learned from.
-_SAMPLE_VALUES, _MOST_SAMPLED = 16_000, 400
+_SAMPLE_VALUES, _MOST_SAMPLED = 6_000, 400
 # Snapshots x state in the one that the means are taken from.
 _MEAN_VALUES, _LEAST_IN_MEANS = 400_000, 200
 

@@ -19,6 +19,7 @@ Solve: TypeAlias = Callable[[Any], Any]
 
 MOST_DENSE_READINGS = 130
 _BLOCK_VALUES = 1_500_000
+_MOST_UNSPLIT = 10
 
 
 class DenseSystem:
@@ -28,10 +29,15 @@ class DenseSystem:
 
     def factorise(self, variance: Floats, of_common: Floats, noise: Floats) -> Solve:
         """By snapshot: the causes' variances, the common causes x readings, and the readings' own variances."""
-        covariance = (self._of_causes * variance[:, None]) @ self._of_causes.T + of_common.mT @ of_common
+        covariance = self._by_causes(variance) + of_common.mT @ of_common
         np.einsum("tii->ti", covariance)[:] += noise
-        precision = np.linalg.inv(covariance)
-        return lambda values: values @ precision.astype(values.dtype, copy=False)
+        root = _inverse_root(covariance)
+        return lambda values: values @ (own := root.astype(values.dtype, copy=False)).mT @ own
+
+    def _by_causes(self, variance: Floats) -> Floats:
+        count = len(self._of_causes)
+        scaled = (self._of_causes * variance[:, None]).reshape(-1, variance.shape[1])
+        return np.asarray((scaled @ self._of_causes.T).reshape(-1, count, count))
 
 
 class SparseSystem:
@@ -97,3 +103,17 @@ class SparseSystem:
 def system_of(jacobian: Jacobian, causes: Any) -> DenseSystem | SparseSystem:
     """`causes` is causes x state."""
     return (DenseSystem if jacobian.count <= MOST_DENSE_READINGS else SparseSystem)(jacobian, causes)
+
+
+
+
+def _inverse_root(matrices: Floats) -> Floats:
+    """The inverse of each one's Cholesky factor. By halves it is matrix products, which beat LAPACK at this size."""
+    if matrices.shape[1] <= _MOST_UNSPLIT:
+        return np.asarray(np.linalg.inv(np.linalg.cholesky(matrices)))
+    half, root = matrices.shape[1] // 2, np.zeros(matrices.shape)
+    root[:, :half, :half] = first = _inverse_root(matrices[:, :half, :half])
+    below = matrices[:, half:, :half] @ first.mT
+    root[:, half:, half:] = second = _inverse_root(matrices[:, half:, half:] - below @ below.mT)
+    root[:, half:, :half] = -second @ (below @ first)
+    return root

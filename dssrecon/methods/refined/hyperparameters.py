@@ -16,7 +16,7 @@ from dssrecon.methods.refined.smart_meters import told_share
 from dssrecon.methods.refined.state import StateLayout
 
 _SAMPLE_SIZE = 400
-_LEAST_SAMPLE_SIZE = 32
+_LEAST_SAMPLE_SIZE = 40
 # A home's load moves in steps the size of its appliances, and by half its mean through habit.
 _APPLIANCE_KW = 1.0
 _HABIT = 0.5**2

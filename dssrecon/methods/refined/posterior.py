@@ -15,8 +15,7 @@ from dssrecon.methods.refined.prior import Hyperparameters, Moments, Prior
 from dssrecon.methods.refined.sensitivity import Sensitivities, times
 from dssrecon.methods.refined.smart_meters import SmartMeters
 
-_AC_PASSES = 2
-_BOUND_PASSES = 3
+_BOUND_PASSES = (3, 2)  # in each AC pass
 # The variance of a missing reading. With it, every snapshot has the same matrices.
 _MISSING = 1e16
 # Up to this many entries, a dense product with the causes is the quicker.
@@ -118,10 +117,10 @@ class Posterior:
         model, jacobian = self.model, self.model.h.jacobian
         states, missing = self.moments.mean, self.innovation
         multipliers = np.zeros_like(missing)
-        for done in range(_AC_PASSES):
+        for done, passes in enumerate(_BOUND_PASSES):
             if done:
                 missing = np.nan_to_num(self.values - model.h.read_or_extend(states))
-            for _ in range(_BOUND_PASSES):
+            for _ in range(passes):
                 multipliers += self.solve((missing - self.noise * multipliers)[:, None])[:, 0]
                 free = self.moments.mean + self.covariance_times(jacobian.transposed(multipliers[:, None]))[:, 0]
                 states, before = model.prior.bound(free, self.moments), states

@@ -1,6 +1,7 @@
 """The network as the estimator sees it: AC solutions, and sensitivities about a usual operating point."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,11 @@ from scipy.sparse.linalg import splu
 
 from dssrecon.backends.batch.backend import BatchBackend
 from dssrecon.backends.nodal import Matrix
-from dssrecon.core.arrays import Complexes, Floats
+from dssrecon.core.arrays import Complexes, Floats, Ints
 from dssrecon.methods.refined.state import SOURCE, StateLayout
 
-# A dense product does about this many multiplications in the time that a sparse one does one.
-_DENSE_ADVANTAGE = 16
+# A dense product does about this many multiplications in the time that the parts do one.
+_DENSE_ADVANTAGE = 8
 
 
 def times(values: Any, matrix: Any) -> Any:
@@ -90,7 +91,7 @@ class Jacobian:
     """
 
     def __init__(self, network: Sensitivities, rows: Matrix, direct: Any = None) -> None:
-        self.network = network
+        self.network, self._rows, self._direct = network, rows, direct if direct is not None and direct.nnz else None
         self.count: int = rows.shape[0]
         of_state, drives = sparse.csc_array(rows @ network.linear.to_nodes), network.linear.drive_count
         self.local = sparse.csr_array((of_state[:, :drives] @ network.drives).real)
@@ -101,6 +102,10 @@ class Jacobian:
         self._is_dense = self.count * network.layout.size <= _DENSE_ADVANTAGE * sparse_cost
         self._dense: dict[Any, Any] = {}
 
+    def only(self, outputs: Ints) -> "Jacobian":
+        """For one with no `direct` part."""
+        return Jacobian(self.network, sparse.csr_array(self._rows)[outputs])
+
     def dense(self, dtype: Any = np.float64) -> Any:
         """Outputs x state."""
         if not self._dense:
@@ -110,14 +115,23 @@ class Jacobian:
             self._dense = {np.float64: whole, np.float32: whole.astype(np.float32)}
         return self._dense[dtype]
 
+    @cached_property
+    def _tiled(self) -> dict[Any, tuple[Any, Any]]:
+        both = self.network.drives, self.network.linear.reader(self._rows)
+        return {np.float64: both, np.float32: (both[0].astype(np.complex64), both[1].astype(np.complex64))}
+
     def __call__(self, changes: Any) -> Any:
         """H x, over the last axis and in the precision given."""
         if self._is_dense:
             return times(changes, self.dense(changes.dtype.type).T)
-        columns = np.ascontiguousarray(changes.reshape(-1, changes.shape[-1]).T)
-        at_cuts = self.network.cut_factors.solve(self.network.into_cuts @ columns)
-        outputs = self.local.astype(changes.dtype, copy=False) @ columns
-        outputs += self.of_cuts @ at_cuts + self.of_source @ columns[SOURCE]
+        # The batch solver's dense tiles do the same sums as the sparse factors, several times as fast.
+        columns, dtype = np.ascontiguousarray(changes.reshape(-1, changes.shape[-1]).T), changes.dtype.type
+        drives, tiles = self._tiled[dtype]
+        outputs = (tiles @ self.network.linear.state(drives @ columns)).real + self.of_source.astype(dtype) @ columns[
+            SOURCE
+        ]
+        if self._direct is not None:
+            outputs += self._direct.astype(dtype) @ columns
         return outputs.T.reshape(*changes.shape[:-1], self.count)
 
     def transposed(self, weights: Any) -> Any:

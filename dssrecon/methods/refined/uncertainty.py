@@ -25,6 +25,7 @@ _REFERENCE_SNAPSHOTS, _REFERENCE_PROBES = 8, 128
 # Sound meters may be this far off together by chance.
 _CHANCE_SIGMAS = 3.0
 _CURRENT_SIGMAS = (-BAND_SIGMAS, BAND_SIGMAS)
+_LIKE_CORRELATION, _LIKENESS_PROBES, _LIKENESS_CHUNK = 0.97, 16, 256
 _CHUNK_VALUES = 400_000
 
 
@@ -72,16 +73,42 @@ class Spreads:
     def probes(self, block: Posterior) -> Any:
         return self._errors.of(block, *self._signs)
 
-    def variance_of(self, jacobian: Jacobian) -> Callable[[Any], Floats]:
-        """A function from `probes` to the outputs' variances, by snapshot."""
+    def variance_of(self, jacobian: Jacobian, exact: Ints | None = None) -> Callable[[Any], Floats]:
+        """A function from `probes` to the outputs' variances, by snapshot.
 
-        def mean_squares(probes: Any) -> Any:
-            size = max(_CHUNK_VALUES // (probes.shape[1] * jacobian.count), 1)
-            changes = (jacobian(probes[start : start + size]) for start in range(0, max(len(probes), 1), size))
-            return np.concatenate([np.einsum("tkp,tkp->tp", one, one) for one in changes]) / float(probes.shape[1])
+        Given `exact`, any other output whose error is much like one's that is followed moves in time as that does.
+        """
+        level, stand_in = _mean_squares(jacobian, self._many).mean(axis=0), np.arange(jacobian.count)
+        if exact is not None:
+            followed, stand_in = _stand_ins(
+                jacobian(self._many[:, :_LIKENESS_PROBES]).reshape(-1, jacobian.count).T, exact
+            )
+            jacobian = jacobian.only(followed)
+        level /= np.maximum(_mean_squares(jacobian, self._few).mean(axis=0), 1e-30)[stand_in]
+        return lambda probes: _mean_squares(jacobian, probes).take(stand_in, axis=1) * level
 
-        level = mean_squares(self._many).mean(axis=0) / np.maximum(mean_squares(self._few).mean(axis=0), 1e-30)
-        return lambda probes: mean_squares(probes) * level
+
+def _mean_squares(jacobian: Jacobian, probes: Any) -> Any:
+    size = max(_CHUNK_VALUES // (probes.shape[1] * max(jacobian.count, 1)), 1)
+    changes = (jacobian(probes[start : start + size]) for start in range(0, max(len(probes), 1), size))
+    return np.concatenate([np.einsum("tkp,tkp->tp", one, one) for one in changes]) / float(probes.shape[1])
+
+
+def _stand_ins(errors: Any, exact: Ints) -> tuple[Ints, Ints]:
+    """From outputs x samples: those to follow, and for each output the place among them of the one most like it."""
+    errors = errors / np.maximum(np.linalg.norm(errors, axis=1, keepdims=True), 1e-30)
+    followed, stand_in = exact.tolist(), np.zeros(len(errors), int)
+    for start in range(0, len(errors), _LIKENESS_CHUNK):
+        likeness = errors[start : start + _LIKENESS_CHUNK] @ errors[followed].T
+        best, own = likeness.max(axis=1), stand_in[start : start + _LIKENESS_CHUNK]
+        own[:] = likeness.argmax(axis=1)
+        while best[worst := best.argmin()] < _LIKE_CORRELATION:
+            likeness = errors[start : start + _LIKENESS_CHUNK] @ errors[start + worst]
+            likeness[worst] = 1
+            own[likeness > best], best = len(followed), np.maximum(best, likeness)
+            followed.append(start + worst)
+    stand_in[exact] = np.arange(len(exact))
+    return np.array(followed), stand_in
 
 
 def unexplained_share(fit: Fit) -> Floats:
@@ -111,7 +138,9 @@ class Uncertainty:
         self._errors, self._watch = Errors(fit), watch
         self.spreads, self._draws = Spreads(fit, self._errors), Draws(fit, self._errors.sizes)
         points, unexplained = network.readout.points, unexplained_share(fit)
-        self._of_points = self.spreads.variance_of(Jacobian(network, network.magnitudes(points)))
+        self._of_points = self.spreads.variance_of(
+            Jacobian(network, network.magnitudes(points)), np.unique(watch.across.indices)
+        )
         self._unexplained = unexplained * problem.base_volt**2
 
         self._connections = Jacobian(network, network.magnitudes(watch.across @ points))
