@@ -19,7 +19,7 @@ import pandas as pd
 from make_case import write_case
 from speed import commands
 from speed.figure import HEADER, Figure
-from speed.peer_estimator import METHODS, build_estimator
+from speed.peer_estimator import build_estimator
 
 from dssrecon.backends.base import Flows
 from dssrecon.core.arrays import Bools, Complexes, Floats, Ints
@@ -28,10 +28,11 @@ from dssrecon.methods.base import Doubt
 from dssrecon.methods.refined.method import RefinedMethod
 from dssrecon.methods.refined.posterior import Posterior
 from dssrecon.methods.refined.uncertainty import Uncertainty
-from dssrecon.pipeline import Pipeline, blocks, open_case
+from dssrecon.pipeline import Pipeline, open_case
 from dssrecon.reconstruct import run
 
 _PARTS = ("peer", "run", "scaling")
+_WEEK = 672
 _TABLES = {"head": "head_per_phase.csv", "contracts": "contracts_energy.csv"}
 
 
@@ -61,7 +62,7 @@ def _bands_alone(
 def _ours(pipeline: Pipeline) -> Floats:
     """From the fit to every voltage and its band."""
     method, found = RefinedMethod(pipeline.problem, lambda: pipeline.batch), []
-    for rows in blocks(pipeline.problem, pipeline.problem.metered):
+    for rows in np.array_split(pipeline.problem.metered, -(-len(pipeline.problem.metered) // _WEEK)):
         estimate = method.estimate(rows)
         solution = pipeline.batch.solve(estimate.s_kva, estimate.source_pu, estimate.negative_pu)
         found.append(np.abs(solution.v_volt))
@@ -79,13 +80,11 @@ def against_peer(folder: Path, repeats: int) -> Iterator[Figure]:
             rows = problem.head.timeline.time.get_indexer(pd.Index(truth.time))
             columns = [problem.places(bus, phase)[0] for bus, phase in zip(truth.bus, truth.phase, strict=True)]
             if "vm_volt" not in table:
-                trial = build_estimator(pipeline, problem.metered[:24])
-                method = min(METHODS, key=lambda name: _timed(partial(trial, name), 1)[0])
-                their_s, theirs = _timed(partial(build_estimator(pipeline, problem.metered), method), repeats)
+                their_s, theirs = _timed(build_estimator(pipeline, problem.metered), repeats)
             our_s, ours = _timed(partial(_ours, pipeline), repeats)
         rmse = [((volt[rows, columns] - truth.vm_volt) ** 2).mean() ** 0.5 for volt in (theirs, ours)]
         remark = f"RMSE {rmse[0]:.2f} V against {rmse[1]:.2f} V, over {len(ours):,} snapshots"
-        yield Figure(f"power-grid-model ({method}) over `refined` with {what}", their_s, our_s, least=5, remark=remark)
+        yield Figure(f"power-grid-model over `refined` with {what}", their_s, our_s, least=5, remark=remark)
 
 
 def _arguments(folder: Path, *, meters: bool) -> list[object]:

@@ -16,12 +16,11 @@ from dssrecon.pipeline import Pipeline
 from dssrecon.runtime import thread_count
 from speed.peer import build_peer
 
-METHODS = ("iterative_linear", "newton_raphson")
 _GAP_SD_KW, _LEAST_SD_KW = 1.0, 0.005
 
 
-def build_estimator(pipeline: Pipeline, rows: Ints) -> Callable[[str], Floats]:
-    """A function from its method to snapshots x points, in volts. The inputs are made before the clock starts."""
+def build_estimator(pipeline: Pipeline, rows: Ints) -> Callable[[], Floats]:
+    """A function that gives snapshots x points, in volts. The inputs are made before the clock starts."""
     problem, ports = pipeline.problem, pipeline.problem.circuit.ports
     peer = build_peer(pipeline, np.zeros((1, len(ports)), complex))
     model, head, case = dict(peer.model), problem.head, problem.case
@@ -65,12 +64,12 @@ def build_estimator(pipeline: Pipeline, rows: Ints) -> Callable[[str], Floats]:
     add("asym_voltage_sensor", measured_object=[node], u_sigma=sd_volt, u_measured=volt[0], u_angle_measured=angles)
     series = {"asym_power_sensor": powers, "asym_voltage_sensor": {"u_measured": volt}}
 
-    def estimate(method: str) -> Floats:
+    def estimate() -> Floats:
         results = pgm.PowerGridModel(model, peer.frequency_hz).calculate_state_estimation(
             symmetric=False,
             error_tolerance=1e-6,
             max_iterations=100,
-            calculation_method=method,
+            calculation_method="iterative_linear",  # its faster one; Newton-Raphson finds this network singular
             update_data=series,
             threading=thread_count(),
             output_component_types={"node": ["u"]},

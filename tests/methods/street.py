@@ -45,6 +45,7 @@ class Street:
     true_volt: pd.DataFrame  # time, bus, phase, true_volt
     load_kw: np.ndarray
     pv_kw: np.ndarray
+    true_amp: pd.DataFrame  # snapshots x lines: the largest in any phase
 
     @property
     def total_head(self):
@@ -55,6 +56,15 @@ class Street:
     def sensors(self):
         watched = self.meters[self.meters.bus.isin([f"P{k}" for k in WATCHED])]
         return watched[["time", "bus", "phase", "vm_volt"]].reset_index(drop=True)
+
+    @property
+    def by_meter(self):
+        """The contracts with a meter for each home, and the readings as a utility holds them."""
+        contracts = self.contracts.assign(meter="M" + self.contracts.bus)
+        return {
+            "contracts": contracts,
+            "sensors": self.meters.assign(meter="M" + self.meters.bus).drop(columns=["bus", "phase"]),
+        }
 
     def run(self, **options):
         tables = {"head": self.head, "contracts": self.contracts, "report": False}
@@ -74,7 +84,8 @@ class Street:
         return float(both.true_volt.between(both.vm_low_volt, both.vm_high_volt).mean())
 
 
-def build_street(folder, seed=0, days=6):
+def build_street(folder, seed=0, days=6, edits=""):
+    """`edits` make the true network differ from the model."""
     random = np.random.default_rng(seed)
     time = pd.date_range("2024-06-03", periods=48 * days, freq="30min")
     hour = time.hour.to_numpy() + time.minute.to_numpy() / 60
@@ -85,7 +96,7 @@ def build_street(folder, seed=0, days=6):
     sky = np.clip(np.cos(np.pi * (hour - 12.5) / 13), 0, None) ** 2 * np.repeat(random.uniform(0.4, 0.9, days), 48)
     pv_kw = np.outer(sky, ROOF_KW * np.isin(range(HOMES), ROOFS))
     net_kva = load_kw - pv_kw + 1j * load_kvar
-    head_kva, head_volt, home_volt = _solve(net_kva, random.normal(1.02, 0.008, len(time)))
+    head_kva, head_volt, home_volt, line_amp = _solve(net_kva, random.normal(1.02, 0.008, len(time)), edits)
 
     readings = {"p_kw": head_kva.real, "q_kvar": head_kva.imag, "vm_volt": random.normal(head_volt, 0.23)}
     head = {f"{name}_{k + 1}": values[:, k] for name, values in readings.items() for k in range(3)}
@@ -105,13 +116,15 @@ def build_street(folder, seed=0, days=6):
         places.assign(true_volt=home_volt.ravel()),
         load_kw.sum(axis=1),
         pv_kw.sum(axis=1),
+        pd.DataFrame(line_amp, time, [f"Line.L{k}" for k in range(HOMES)]),
     )
 
 
-def _solve(net_kva, source_pu):
+def _solve(net_kva, source_pu, edits):
     rows = []
-    with open_engine(script_from_text(master() + "\nSet Tolerance=1e-9 MaxIterations=100", "")) as engine:
+    with open_engine(script_from_text(f"{master()}\n{edits}\nSet Tolerance=1e-9 MaxIterations=100", "")) as engine:
         for powers, pu in zip(net_kva, source_pu, strict=True):
+            engine.Vsources.Name("source")
             engine.Vsources.PU(pu)
             for k, s_kva in enumerate(powers):
                 engine.Loads.Name(f"H{k}")
@@ -121,7 +134,16 @@ def _solve(net_kva, source_pu):
             volt = dict(zip(engine.Circuit.AllNodeNames(), engine.Circuit.AllBusVMag(), strict=True))
             engine.Circuit.SetActiveElement("Transformer.T")
             head_kva = -np.array(engine.CktElement.Powers()).view(complex)[4:7]
+            amps = []
+            for k in range(HOMES):
+                engine.Lines.Name(f"L{k}")
+                amps.append(max(engine.CktElement.CurrentsMagAng()[::2]))
             rows.append(
-                (head_kva, [volt[f"bar.{k}"] for k in (1, 2, 3)], [volt[f"p{k}.{phase(k)}"] for k in range(HOMES)])
+                (
+                    head_kva,
+                    [volt[f"bar.{k}"] for k in (1, 2, 3)],
+                    [volt[f"p{k}.{phase(k)}"] for k in range(HOMES)],
+                    amps,
+                )
             )
     return map(np.array, zip(*rows, strict=True))

@@ -56,3 +56,28 @@ def test_per_phase_readings_and_sensors(shared, name, sensors):
 def test_with_no_contracts(shared, name):
     _, rmse_volt, _ = scored(shared / "cases" / name, tables={"contracts": None}, method="paper")
     assert rmse_volt < 1.5 * REFERENCE[name][0]
+
+
+@pytest.mark.parametrize(("meters", "most_volt"), [(None, 0.93), ("meters_test.parquet", 0.34)])
+def test_an_unbalanced_supply_and_smart_meters(shared, meters, most_volt):
+    folder = shared / "untidy" / "csiro-j"
+    tables = {
+        "head": folder / "head_test.csv",
+        "contracts": folder / "truth/contracts.csv",
+        "sensors": meters and folder / meters,
+    }
+    run = dssrecon.run(dssrecon.Case(folder / "truth/Master.dss", **tables, keep="customers", report=False))
+    both = pd.read_parquet(folder / "truth/voltages.parquet").merge(run.customers(), on=["time", "id", "phase"])
+    assert len(both) == 87 * 1344
+    assert np.sqrt(((both.vm_volt_x - both.vm_volt_y) ** 2).mean()) < most_volt
+    assert 0.85 <= both.vm_volt_x.between(both.vm_low_volt, both.vm_high_volt).mean() <= 0.96
+
+
+def test_real_telemetry_on_wrong_taps(shared):
+    folder = shared / "field" / "keele"
+    tables = {"head": folder / "head_test.csv", "sensors": folder / "meters_test.csv"}
+    run = dssrecon.run(dssrecon.Case.from_file(folder / "case.toml", **tables, report=False))
+    volts = run.voltages()
+    assert (volts.vm_high_volt - volts.vm_low_volt).max() < 60
+    assert run.branch_summary().loading_max_percent.max() < 100
+    assert {"Transformer.xfmr_3", "Transformer.xfmr_15"} < {one["name"] for one in run.info["findings"]["contradicted"]}

@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 from scipy.special import gammaincinv, ndtr
 
-from dssrecon.core.arrays import Ints
+from dssrecon.core.arrays import Floats, Ints
 from dssrecon.methods.refined.fit import Fit
+from dssrecon.methods.refined.hyperparameters import sample
 from dssrecon.methods.refined.posterior import Posterior
 
 DRAWS = 32
@@ -23,6 +24,7 @@ _NORMAL, _DRIFT, _WHITE = len(_SHAPES) + np.arange(3)
 _LOAD_MEMORY_S, _DRIFT_MEMORY_S = 45 * 60, 3 * 3600
 # The share of the source's variance that is a lasting error in its mean, where no voltage is read.
 _LASTING_SOURCE = 0.5
+_BUSY = (0.25, 4.0)
 
 
 @cache
@@ -45,13 +47,19 @@ class Draws:
     def __init__(self, fit: Fit, sizes: tuple[int, int, int]) -> None:
         """`sizes` count the independent causes, the common ones and the readings."""
         model, random = fit.estimator.model, np.random.default_rng(1)
-        meters, usual = model.meters, fit.estimator.block(fit.sample).moments
+        meters, usual = model.meters, fit.estimator.block(sample(fit.sample, 0)).moments
         self._series, self._splits = _series(model.problem.head.timeline.step_s), np.cumsum(sizes)[:2]
         self._lasting_sd = np.r_[model.prior.lasting_sd[meters.kept], np.zeros(len(meters.readings))]
         passing = np.maximum(usual.variance - (usual.size_kw * self._lasting_sd) ** 2, 1e-12).mean(axis=0)
         shapes = np.maximum(usual.size_kw.mean(axis=0) ** 2 / passing, 1e-6)
         nearest = np.abs(np.log(shapes[:, None] / _SHAPES)).argmin(axis=1)
-        is_load = np.isin(np.r_[model.prior.kinds[meters.kept], [""] * len(meters.readings)], ("load", "swap"))
+        self._is_load = is_load = np.isin(
+            np.r_[model.prior.kinds[meters.kept], [""] * len(meters.readings)], ("load", "swap")
+        )
+        self._layout, self._contracts = (
+            model.prior.layout,
+            model.prior.contract[meters.kept][is_load[: len(meters.kept)]],
+        )
         kinds = np.r_[np.where(is_load, nearest, _NORMAL), np.full(sizes[1], _DRIFT), np.full(sizes[2], _WHITE)]
         self._kinds = (kinds * _LENGTH).astype(np.int32)
         self._starts = random.integers(_LENGTH, size=(DRAWS, sum(sizes)), dtype=np.int32)
@@ -61,14 +69,18 @@ class Draws:
         self._lasting, self._lasting_source = lasting[:, :-3], lasting[:, -3:]
         self._source_share = 0.0 if model.readings.is_voltage.any() else _LASTING_SOURCE
 
-    def causes(self, block: Posterior, rows: Ints) -> list[Any]:
+    def causes(self, block: Posterior, rows: Ints, states: Floats) -> list[Any]:
         """For each of `sizes`: snapshots x draws x that many, of unit variance."""
         places = (rows.astype(np.int32)[:, None, None] + self._starts) & (_LENGTH - 1)
         places += self._kinds
         causes, common, noise = np.split(self._series.take(places), self._splits, axis=2)
         moments = block.moments
         share = np.minimum((moments.size_kw * self._lasting_sd) ** 2 / (moments.variance + 1e-12), 1, dtype=np.float32)
-        causes = causes * np.sqrt(1 - share)[:, None] + np.sqrt(share)[:, None] * self._lasting
+        # A load that is estimated high has more switched on, and so varies more, as a gamma-distributed one does.
+        busy = np.ones_like(share)
+        load_kw, size_kw = self._layout.contract_kw(states)[:, self._contracts], moments.size_kw[:, self._is_load]
+        busy[:, self._is_load] = (load_kw / np.maximum(size_kw, 1e-9)).clip(*_BUSY)
+        causes = causes * np.sqrt((1 - share) * busy)[:, None] + np.sqrt(share)[:, None] * self._lasting
         common[:, :, 3:] *= (1 - self._source_share) ** 0.5
         common[:, :, 3:] += self._source_share**0.5 * self._lasting_source
         return [causes, common, noise]

@@ -25,8 +25,8 @@ from dssrecon.methods.refined.systematic_errors import Offsets, with_systematic_
 _MOST_ROUNDS = 3
 # Snapshots x readings in the sample that the spreads are learned from.
 _SAMPLE_VALUES, _MOST_SAMPLED = 6_000, 400
-# Snapshots x state in the one that the means are taken from.
-_MEAN_VALUES, _LEAST_IN_MEANS = 400_000, 200
+# The same, in the one that the means are taken from.
+_MEAN_VALUES, _IN_MEANS = 100_000, (200, 1500)
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ def fit(problem: Problem, batch: BatchBackend, *, relabel: bool = True) -> Fit:
     prior = Prior(problem, layout, plants, hyper.line.slope)
 
     estimator, rows = _start(prior, hyper, network, readings)
-    if relabel and (order := head_phase_order(estimator.block(rows))):
+    if relabel and (order := head_phase_order(estimator.block(sample(rows, len(rows) // 3)))):
         again = fit(_relabelled(problem, order), batch, relabel=False)
         warning = (
             f"The sensors show that the head's phases 1, 2 and 3 are the network's {order[0]}, {order[1]} and "
@@ -89,17 +89,21 @@ def _start(
     model = MeasurementModel(prior, network, readings)
     count = len(model.readings)
     rows = sample(prior.problem.metered, min(_SAMPLE_VALUES // count, _MOST_SAMPLED))
-    return with_source(Estimator(model, hyper, np.zeros(count), np.ones(count)), rows), rows
+    return with_source(Estimator(model, hyper, np.zeros(count), np.ones(count)), sample(rows, len(rows) // 2)), rows
 
 
 def _learn(start: Estimator, tree: Tree, rows: Ints) -> tuple[Estimator, Offsets]:
     """Lasting errors would pass for noise, and the noise decides how well they are seen, so the two take turns."""
-    estimator, size = start, max(_MEAN_VALUES // start.model.prior.layout.size, _LEAST_IN_MEANS)
-    for many in (sample(start.model.problem.metered, most) for most in (_LEAST_IN_MEANS, size)):
+    estimator, size = (
+        start,
+        int(np.clip(_MEAN_VALUES // (len(start.model.readings) + len(start.model.meters.readings)), *_IN_MEANS)),
+    )
+    for most, few in ((_IN_MEANS[0], sample(rows, len(rows) // 2)), (size, rows)):
+        many = sample(start.model.problem.metered, most)
         # From the first means each time, or the same evidence would count twice.
         means = replace(estimator.hyper, hourly=start.hyper.hourly, roofs=start.hyper.roofs)
         estimator, offsets = with_systematic_errors(replace(estimator, hyper=means), tree, many)
-        estimator = with_spreads(estimator, rows)
+        estimator = with_spreads(estimator, few)
     return estimator, offsets
 
 

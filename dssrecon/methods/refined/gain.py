@@ -19,25 +19,31 @@ Solve: TypeAlias = Callable[[Any], Any]
 
 MOST_DENSE_READINGS = 130
 _BLOCK_VALUES = 1_500_000
+_MOST_PRODUCTS = 4_000_000
 _MOST_UNSPLIT = 10
 
 
 class DenseSystem:
     def __init__(self, jacobian: Jacobian, causes: Any) -> None:
-        self._of_causes = np.ascontiguousarray(jacobian.dense() @ causes.T)
-        self.block_size = max(_BLOCK_VALUES // (jacobian.count * sum(self._of_causes.shape)), 8)
+        self._of_causes = of_causes = np.ascontiguousarray(causes @ jacobian.dense().T)
+        # Causes x pairs of readings, where that fits: all snapshots' covariances are then one product.
+        fits = of_causes.size * jacobian.count <= _MOST_PRODUCTS
+        self._products = (of_causes[:, :, None] * of_causes[:, None]).reshape(len(of_causes), -1) if fits else None
+        self.block_size = max(
+            _BLOCK_VALUES // (jacobian.count**2 + (8 if fits else jacobian.count) * len(of_causes)), 8
+        )
 
     def factorise(self, variance: Floats, of_common: Floats, noise: Floats) -> Solve:
         """By snapshot: the causes' variances, the common causes x readings, and the readings' own variances."""
-        covariance = self._by_causes(variance) + of_common.mT @ of_common
+        covariance = of_common.mT @ of_common
+        if self._products is None:
+            covariance += (self._of_causes.T * variance[:, None]) @ self._of_causes
+        else:
+            covariance += (variance @ self._products).reshape(covariance.shape)
         np.einsum("tii->ti", covariance)[:] += noise
         root = _inverse_root(covariance)
-        return lambda values: values @ (own := root.astype(values.dtype, copy=False)).mT @ own
-
-    def _by_causes(self, variance: Floats) -> Floats:
-        count = len(self._of_causes)
-        scaled = (self._of_causes * variance[:, None]).reshape(-1, variance.shape[1])
-        return np.asarray((scaled @ self._of_causes.T).reshape(-1, count, count))
+        precision = root.mT @ root
+        return lambda values: values @ precision.astype(values.dtype, copy=False)
 
 
 class SparseSystem:
@@ -103,8 +109,6 @@ class SparseSystem:
 def system_of(jacobian: Jacobian, causes: Any) -> DenseSystem | SparseSystem:
     """`causes` is causes x state."""
     return (DenseSystem if jacobian.count <= MOST_DENSE_READINGS else SparseSystem)(jacobian, causes)
-
-
 
 
 def _inverse_root(matrices: Floats) -> Floats:

@@ -11,7 +11,7 @@ from dssrecon.core.arrays import Bools, Floats
 from dssrecon.core.measurement import Reading, covered_connections
 from dssrecon.core.problem import Problem
 from dssrecon.methods.refined.sensitivity import Jacobian, Sensitivities
-from dssrecon.methods.refined.state import StateLayout
+from dssrecon.methods.refined.state import StateLayout, compact
 
 
 def _matrix(rows: Sequence[dict[int, float]], columns: int) -> Any:
@@ -71,6 +71,7 @@ class MeasurementFunction:
 
         volts = self._of_volts @ network.magnitudes(across @ network.readout.points)
         self.jacobian = Jacobian(network, volts + network.head_powers(self._of_head), self._of_state)
+        self._of_volts, self._of_state = compact(self._of_volts), compact(self._of_state)
         self.jacobian.of_source[self._of_head.any(axis=1)] = 0  # constant powers do not follow the source
 
     def read(self, states: Floats) -> Floats:

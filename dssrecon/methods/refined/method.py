@@ -17,6 +17,7 @@ from dssrecon.methods.base import Doubt, Estimate
 from dssrecon.methods.refined.bad_data import spikes, usual_precision
 from dssrecon.methods.refined.fit import fit
 from dssrecon.methods.refined.head_mismatch import HeadMismatch
+from dssrecon.methods.refined.hyperparameters import sample
 from dssrecon.methods.refined.posterior import Posterior
 from dssrecon.methods.refined.sensor_placement import sensor_advice
 from dssrecon.methods.refined.uncertainty import Uncertainty
@@ -41,7 +42,8 @@ class RefinedMethod:
         size, layout = self._model.system.block_size, self._model.prior.layout
         pieces = np.split(rows, range(size, len(rows), size))
         blocks = [self._without_spikes(piece) for piece in pieces]
-        states, met = self.fit.balancer.balance(rows, np.concatenate([block.states() for block in blocks]))
+        states = np.concatenate([block.states() for block in blocks])
+        states, met = self.fit.balancer.balance(rows, states, self._model.meters.covers(rows))
         self._mismatch.add(rows[met], states[met])
         s_kva, source_pu, negative_pu = layout.drives(states)
 
@@ -118,7 +120,7 @@ class RefinedMethod:
 
     def _without_spikes(self, rows: Ints) -> Posterior:
         block = self._estimator.block(rows)
-        if self._model.readings.is_voltage.sum() == 0 or not (found := spikes(block, self._precision)).any():
+        if not self._model.readings.is_voltage.any() or not (found := spikes(block, self._precision)).any():
             return block
         for row, column in zip(*np.nonzero(found), strict=True):
             self._spikes[self._model.readings[column]].add(int(rows[row]))
@@ -130,7 +132,7 @@ class RefinedMethod:
 
     @cached_property
     def _precision(self) -> Floats:
-        return usual_precision(self._estimator.block(self.fit.sample))
+        return usual_precision(self._estimator.block(sample(self.fit.sample, 0)))
 
     @cached_property
     def uncertainty(self) -> Uncertainty:

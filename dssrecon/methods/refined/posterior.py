@@ -14,12 +14,11 @@ from dssrecon.methods.refined.measurement_function import MeasurementFunction
 from dssrecon.methods.refined.prior import Hyperparameters, Moments, Prior
 from dssrecon.methods.refined.sensitivity import Sensitivities, times
 from dssrecon.methods.refined.smart_meters import SmartMeters
+from dssrecon.methods.refined.state import compact
 
 _BOUND_PASSES = (3, 2)  # in each AC pass
 # The variance of a missing reading. With it, every snapshot has the same matrices.
 _MISSING = 1e16
-# Up to this many entries, a dense product with the causes is the quicker.
-_MOST_DENSE_CAUSES = 100_000
 
 
 class MeasurementModel:
@@ -31,8 +30,7 @@ class MeasurementModel:
         self.readings = Readings(self.meters.rest)
         self.h = MeasurementFunction(prior.problem, network, self.meters.rest)
         self.system = system_of(self.h.jacobian, self.meters.causes)
-        causes = self.meters.causes
-        causes = causes.toarray() if np.prod(causes.shape) <= _MOST_DENSE_CAUSES else causes
+        causes = compact(self.meters.causes)
         self._causes = {dtype: causes.astype(dtype) for dtype in (np.float32, np.float64)}
 
     def to_state(self, causes: Any) -> Any:

@@ -18,6 +18,7 @@ _TOTAL_SLACK = 1e-10
 _PHASE_SLACK = 1e-5
 # Where all loads are at zero, they take what is left by their size.
 _IDLE_SHARE = 1e-3
+_METERED_FREEDOM = 0.05
 
 
 class Balancer:
@@ -35,9 +36,13 @@ class Balancer:
         self._jacobian = jacobian = self._h.jacobian.dense()[:, : 2 * layout.count]
         self._products = (jacobian[:, None] * jacobian[None]).reshape(-1, jacobian.shape[1]).T
 
-    def balance(self, rows: Ints, states: Floats) -> tuple[Floats, Bools]:
-        """The states, and whether each meets the meter. One that cannot is given back as it came."""
-        states, met = self._trim(rows, states)
+    def balance(self, rows: Ints, states: Floats, metered: Bools | None = None) -> tuple[Floats, Bools]:
+        """The states, and whether each meets the meter. One that cannot is given back as it came.
+
+        The `metered` connections, by snapshot, are the last to give way.
+        """
+        freedom = np.ones((len(rows), 1)) if metered is None else np.where(metered, _METERED_FREEDOM, 1.0)
+        states, met = self._trim(rows, states, freedom)
         p_kw = states[:, : len(self._is_load)]
         export_kw = -np.minimum(p_kw, 0) * self._is_load
         (again,) = np.nonzero(met & export_kw.any(axis=1))
@@ -48,15 +53,17 @@ class Balancer:
             moved = np.minimum(need, room)
             given, taken = ((moved / np.maximum(whole, 1e-12)) @ self._on_phase for whole in (need, room))
             states[again, : len(self._is_load)] += given * export_kw[again] - taken * room_kw
-            states[again], met[again] = self._trim(rows[again], states[again])
+            states[again], met[again] = self._trim(rows[again], states[again], freedom[again])
         return states, met
 
-    def _trim(self, rows: Ints, states: Floats) -> tuple[Floats, Bools]:
+    def _trim(self, rows: Ints, states: Floats, freedom: Floats) -> tuple[Floats, Bools]:
         measured, _ = self._readings.at(rows)
         known = np.isfinite(measured)
         scale_kva = np.maximum(np.nansum(np.abs(measured), axis=1), _LEAST_KVA)
         load_kw = np.maximum(states[:, : len(self._size_share)], 0) * (self._size_share > 0)
-        weights = np.tile(load_kw / scale_kva[:, None] + _IDLE_SHARE * self._size_share, 2)
+        whole = load_kw / scale_kva[:, None] + _IDLE_SHARE * self._size_share
+        free = whole * freedom
+        weights = np.tile(free * (whole.sum(axis=1) / free.sum(axis=1))[:, None], 2)
         gram = (
             (weights @ self._products).reshape(len(rows), *2 * self._slack.shape) * known[:, None] * known[:, :, None]
         )

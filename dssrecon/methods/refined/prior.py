@@ -131,7 +131,7 @@ class Prior:
         self.causes = sparse.vstack([group[0] for group in groups.values()], format="csr")
         self.kinds = np.repeat(list(groups), [len(group[1]) for group in groups.values()])
         # By cause. `lasting_sd` is a share of its size: the part that is the same all through the series.
-        self._contract, self._appliances, self.lasting_sd = (
+        self.contract, self._appliances, self.lasting_sd = (
             np.concatenate([np.broadcast_to(group[k], len(group[1])) for group in groups.values()]) for k in (1, 2, 3)
         )
 
@@ -175,7 +175,7 @@ class Prior:
         plant_kw = np.abs(self.layout.contract_kw(of_plants)[:, shares.shape[1] :]) + _IDLE_PLANT_SHARE * capacity_kw
         size_kw = np.hstack(
             [shares * level_kw, np.where(self.plants.is_read, plant_kw, output[:, None] * capacity_kw)]
-        )[:, self._contract]
+        )[:, self.contract]
         variance = sum(self.variances(hyper, size_kw).values())
         least_kw = np.tile(self._least_kw, (len(rows), 1))
         most_kw = np.maximum(

@@ -13,6 +13,7 @@ from dssrecon.core.arrays import Bools, Floats, Ints
 from dssrecon.core.measurement import Reading, Readings
 from dssrecon.methods.refined.measurement_function import metered_powers, separate
 from dssrecon.methods.refined.prior import LEVEL, SKY, Moments, Prior
+from dssrecon.methods.refined.state import compact
 
 # A mean of n snapshots tells 1/n of what a snapshot's own reading would, and this share of the rest, as loads persist.
 _PERSISTENCE = 0.5
@@ -51,7 +52,8 @@ class SmartMeters:
         self.kept: Ints = np.flatnonzero(np.diff(left.indptr))
         self.causes = sparse.vstack([left[self.kept], self._along], format="csr")
         self._of_connections = (prior.causes * prior.causes)[:, layout.p]
-        self._p_sums = sums[self._is_p][:, layout.p]
+        self._p_sums = compact(sums[self._is_p][:, layout.p])
+        self.sums, self._along, self._of_causes = map(compact, (sums, self._along, self._of_causes))
 
     def condition(self, moments: Moments, rows: Ints) -> Moments:
         """The same snapshots' prior, given their power readings, in terms of `causes`."""
@@ -81,6 +83,10 @@ class SmartMeters:
 
     def missing(self, rows: Ints) -> Bools:
         return np.isnan(self.readings.at(rows)[0])
+
+    def covers(self, rows: Ints) -> Bools:
+        """Snapshots x connections: those whose P is read."""
+        return np.asarray(~self.missing(rows)[:, self._is_p] @ self._p_sums > 0)
 
     def through(self, variance: Floats, unread: Floats) -> Floats:
         """A part of the prior's variances as it reaches `causes`, given the share that each meter leaves of it."""

@@ -1,5 +1,7 @@
 """The state: P in kW at each connection of each contract, then Q in kvar, both drawn, then the source in p.u."""
 
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 
@@ -8,6 +10,12 @@ from dssrecon.core.problem import Problem
 
 # The source's negative sequence, real and imaginary, and then its positive one.
 SOURCE = slice(-3, None)
+_MOST_DENSE = 60_000
+
+
+def compact(matrix: Any) -> Any:
+    """Dense if it is small: SciPy takes longer to set up a sparse product than NumPy takes for a small dense one."""
+    return matrix.toarray() if np.prod(matrix.shape) <= _MOST_DENSE else matrix
 
 
 class StateLayout:

@@ -21,7 +21,7 @@ from dssrecon.methods.refined.sensitivity import Jacobian
 from dssrecon.methods.refined.smart_meters import told_share
 
 _PROBES = 16
-_REFERENCE_SNAPSHOTS, _REFERENCE_PROBES = 8, 128
+_REFERENCE_SNAPSHOTS, _REFERENCE_PROBES = 8, 96
 # Sound meters may be this far off together by chance.
 _CHANCE_SIGMAS = 3.0
 _CURRENT_SIGMAS = (-BAND_SIGMAS, BAND_SIGMAS)
@@ -166,12 +166,12 @@ class Uncertainty:
     def band_volt(self, probes: Any) -> Floats:
         return BAND_SIGMAS * np.sqrt(self._of_points(probes) + self._unexplained)
 
-    def drawn_errors(self, block: Posterior, rows: Ints) -> Any:
+    def drawn_errors(self, block: Posterior, rows: Ints, states: Floats) -> Any:
         """Snapshots x draws x state: what a plausible truth has over the estimate."""
-        return self._errors.of(block, *self._draws.causes(block, rows))
+        return self._errors.of(block, *self._draws.causes(block, rows, states))
 
     def doubt(self, block: Posterior, rows: Ints, states: Floats, v_volt: Complexes, i_amp: Floats, ok: Bools) -> Doubt:
-        probes, errors, currents = self.spreads.probes(block), self.drawn_errors(block, rows), self._currents
+        probes, errors, currents = self.spreads.probes(block), self.drawn_errors(block, rows, states), self._currents
         drawn_volt = self._connections(errors)
         drawn_volt += self._watch.volt(v_volt).astype(np.float32)[:, None] + self._drawn_unexplained
         negative = (v_volt @ self._negative.T).astype(np.complex64)
