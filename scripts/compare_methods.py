@@ -2,7 +2,7 @@
 
     python scripts/compare_methods.py CASES [--af-wls-every 13]
 
-CASES holds a folder for each case, laid out as docs/accuracy.md says. It prints that page's tables.
+CASES holds a folder for each case, laid out as docs/accuracy.md says. make_case.py writes such a folder. It prints that page's tables.
 """
 
 import argparse
@@ -23,12 +23,23 @@ from dssrecon.reconstruct import run
 
 _TOTAL = {"head": "head.csv", "contracts": "contracts.csv"}
 _PER_PHASE = {"head": "head_per_phase.csv", "contracts": "contracts_energy.csv"}
-_OURS = {
-    "`paper`, total P and Q": ("paper", _TOTAL),
-    "`refined`, total P and Q": ("refined", _TOTAL),
-    "`refined`, per phase": ("refined", _PER_PHASE),
-    "`refined`, per phase and sensors": ("refined", _PER_PHASE | {"sensors": "sensors.csv"}),
+LEVELS = {
+    "total P and Q": _TOTAL,
+    "per phase": _PER_PHASE,
+    "per phase and sensors": _PER_PHASE | {"sensors": "sensors.csv"},
+    "per phase and smart meters": _PER_PHASE | {"sensors": "meters.parquet"},
 }
+_OURS = {"`paper`, total P and Q": ("paper", _TOTAL)} | {
+    f"`refined`, {name}": ("refined", own) for name, own in LEVELS.items()
+}
+
+
+def folders_in(cases: Path, tables: dict[str, str]) -> list[Path]:
+    """The cases that have these tables. `cases` may be one itself."""
+    folders = [file.parent for file in sorted([*cases.glob("truth.parquet"), *cases.glob("*/truth.parquet")])]
+    if not folders:
+        raise SystemExit(f"{cases} holds no truth.parquet, and no folder with one.")
+    return [folder for folder in folders if all((folder / name).exists() for name in tables.values())]
 
 
 def case_of(folder: Path, method: str, tables: dict[str, str]) -> Case:
@@ -39,6 +50,8 @@ def case_of(folder: Path, method: str, tables: dict[str, str]) -> Case:
 def true_voltages(folder: Path) -> pd.DataFrame:
     """At the customers that have no sensor."""
     truth = pd.read_parquet(folder / "truth.parquet").rename(columns={"vm_volt": "true_volt"})
+    if not (folder / "sensors.csv").exists():
+        return truth
     sensors = pd.read_csv(folder / "sensors.csv", dtype={"bus": str})
     marked = truth.merge(sensors[["bus", "phase"]].drop_duplicates(), how="left", indicator="watched")
     return marked[marked.watched == "left_only"]
@@ -69,6 +82,8 @@ def compare(folder: Path, af_wls_every: int) -> tuple[dict[str, str], dict[str, 
     truth = true_voltages(folder)
     errors, bands = {}, {}
     for name, (method, tables) in _OURS.items():
+        if not folders_in(folder, tables):
+            continue
         both = truth.merge(run(case_of(folder, method, tables)).voltages(), how="left")
         errors[name] = rmse(both)
         if method == "refined":
@@ -86,13 +101,11 @@ def main() -> None:
     parser.add_argument("cases", type=Path)
     parser.add_argument("--af-wls-every", type=int, default=13, help="It is slow, so it takes one snapshot in so many.")
     options = parser.parse_args()
-    folders = [file.parent for file in sorted(options.cases.glob("*/truth.parquet"))]
-    if not folders:
-        parser.error(f"{options.cases} holds no folder with a truth.parquet")
+    folders = folders_in(options.cases, _PER_PHASE)
     results = [compare(folder, options.af_wls_every) for folder in folders]
     for title, columns in zip(("RMSE in volts", "The 90 % band holds"), zip(*results, strict=True), strict=True):
         lines = [[title, *(folder.name for folder in folders)], ["---"] * (len(folders) + 1)]
-        lines += [[name, *(column[name] for column in columns)] for name in columns[0]]
+        lines += [[name, *(column.get(name, "") for column in columns)] for name in max(columns, key=len)]
         print(*(f"| {' | '.join(cells)} |" for cells in lines), "", sep="\n")
 
 

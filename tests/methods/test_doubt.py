@@ -45,7 +45,9 @@ def test_the_band_on_currents_holds_about_nine_in_ten(street, by_phase):
 def test_the_likely_peak_is_near_the_true_one_and_the_estimates_is_not(street, by_phase):
     lines, true_amp = by_phase.branch_summary().set_index("element").loc[street.true_amp.columns], street.true_amp.max()
     assert (lines.i_max_amp / true_amp).median() < 0.85
-    assert (lines.i_peak_amp / true_amp).median() == pytest.approx(1, abs=0.15)  # these loads have no memory, so peak more often
+    assert (lines.i_peak_amp / true_amp).median() == pytest.approx(
+        1, abs=0.15
+    )  # these loads have no memory, so peak more often
     assert true_amp.between(lines.i_peak_low_amp, lines.i_peak_high_amp).mean() > 0.7
 
 

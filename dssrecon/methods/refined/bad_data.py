@@ -75,7 +75,7 @@ def head_phase_order(block: Posterior) -> tuple[int, ...] | None:
 
 def usual_precision(block: Posterior) -> Floats:
     """By reading, about its own entry of S^-1 where it is not missing."""
-    probes = block.solve(block.random_innovations(np.random.default_rng(0), 8))
+    probes = block.solve(block.random_errors(np.random.default_rng(0), 8)[1])
     return np.asarray((probes**2).mean(axis=1).sum(axis=0) / np.maximum(block.known.sum(axis=0), 1))
 
 

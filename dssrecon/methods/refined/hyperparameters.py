@@ -103,7 +103,7 @@ def with_spreads(estimator: Estimator, rows: Ints) -> Estimator:
         variance = first.moments.variance - lasting + (scales[0] - 1) * appliance + (scales[1] - 1) * habit
         moments = replace(first.moments, variance=np.maximum(variance, 0), common=common)
         block = Posterior(model, moments, first.values, noise * factor)
-        probes = block.random_innovations(random, -(-_PROBES // len(rows)))
+        _, probes = block.random_errors(random, -(-_PROBES // len(rows)))
         multipliers = block.solve(np.concatenate([innovation, probes], axis=1))
         pulls = model.h.jacobian.transposed(multipliers)
         squares = model.to_causes(pulls) ** 2

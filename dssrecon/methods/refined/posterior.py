@@ -104,11 +104,11 @@ class Posterior:
         errors += common @ moments.common.astype(dtype)
         return errors, noise * np.sqrt(self.noise, dtype=dtype)[:, None]
 
-    def random_innovations(self, random: np.random.Generator, count: int) -> Floats:
-        """Snapshots x `count` x readings, with the covariance S. Their multipliers have the covariance S^-1."""
+    def random_errors(self, random: np.random.Generator, count: int) -> tuple[Floats, Floats]:
+        """Snapshots x `count` errors of the prior, and their innovations, whose covariance is S."""
         sizes = (self.moments.variance.shape[1], self.moments.common.shape[1], self.values.shape[1])
         errors, noise = self.prior_errors(*(random.choice([-1.0, 1.0], (len(self.values), count, n)) for n in sizes))
-        return np.asarray(self.model.h.jacobian(errors) + noise)
+        return errors, self.model.h.jacobian(errors) + noise
 
     def states(self) -> Floats:
         """The likeliest states within the prior's bounds, found through the multipliers of the readings."""

@@ -22,7 +22,7 @@ _HOURS_IN_A_MEAN = 4
 _FRESH_S = 2 * 3600
 # What no mean gets under, since the model is linear and a meter's noise is not white: a share of the stated accuracy.
 _LEAST_NOISE_SHARE = 0.25
-_HEAD_GAIN_SHARE = 0.5  # of its stated accuracy
+_HEAD_GAIN_SHARE = 0.3  # of its stated accuracy
 # A ratio is first taken to be off by about a tap, and is trusted again if it is not.
 _FIRST_RATIO_SD, _RATIO_SD = 0.025, 0.001
 _SOURCE_SD_PU = np.array([0.01, 0.01, 0.2])
@@ -42,7 +42,8 @@ class Offsets:
     of_meter: Floats  # by reading
     usual_sd: Floats  # by reading: how far a sound meter may be off
     of_transformer: dict[str, float]  # shared by all readings behind it
-    probes: Callable[[], Floats]  # samples x readings: what may be left of a reading's whole offset
+    # Samples of what may be left of each reading's whole offset, and of the error in the source's mean that hides it.
+    probes: Callable[[], tuple[Floats, Floats]]
 
 
 def with_systematic_errors(estimator: Estimator, tree: Tree, rows: Ints) -> tuple[Estimator, Offsets]:
@@ -100,11 +101,14 @@ def with_systematic_errors(estimator: Estimator, tree: Tree, rows: Ints) -> tupl
         if np.abs(np.log(variance / before)).max() < 0.3:
             break
 
-    def probes() -> Floats:
+    def probes() -> tuple[Floats, Floats]:
         random = np.random.default_rng(0)
         true = random.standard_normal((_PROBES, len(variance))) * variance**0.5
-        seen = means.random_innovations(random, _PROBES) + true @ design.T * level_volt
-        return np.asarray((true - solve(pull(seen)) * variance**0.5) @ design.T * readings.is_voltage)
+        errors, seen = means.random_errors(random, _PROBES)
+        seen += true @ to_volt.T
+        guessed = solve(pull(seen)) * variance**0.5
+        errors -= means.correction(seen - guessed @ to_volt.T)
+        return (true - guessed) @ design.T * readings.is_voltage, errors[:, :, SOURCE].mean(axis=0)
 
     gain_error = design @ found
     states = means.moments.mean + means.correction((innovation - gain_error * level_volt)[:, None])[:, 0]

@@ -19,6 +19,7 @@ from dssrecon.methods.refined.fit import Fit
 from dssrecon.methods.refined.posterior import Posterior
 from dssrecon.methods.refined.sensitivity import Jacobian
 from dssrecon.methods.refined.smart_meters import told_share
+from dssrecon.methods.refined.state import SOURCE
 
 _PROBES = 16
 _REFERENCE_SNAPSHOTS, _REFERENCE_PROBES = 8, 96
@@ -38,15 +39,18 @@ class Errors:
         self.sizes = (model.meters.causes.shape[0], 6, len(readings))
         self._slow = readings.is_voltage & (readings.span > 1)
         self._told = float(told_share(readings.span[self._slow]).min(initial=1.0))
-        gains = fit.offsets.probes() if fit.offsets and readings.is_voltage.any() else np.zeros((1, len(readings)))
-        self._gain_volt = (gains * readings.of("base_volt")).astype(np.float32)
+        learned = fit.offsets if readings.is_voltage.any() else None
+        gains, source_pu = learned.probes() if learned else (np.zeros((1, len(readings))), np.zeros((1, 3)))
+        lasting = np.hstack([gains * readings.of("base_volt"), source_pu])
+        self._lasting = np.vstack([lasting, -lasting]).astype(np.float32)
 
     def of(self, block: Posterior, causes: Any, common: Any, noise: Any) -> Any:
         """From samples of unit variance, for each of `sizes`."""
         errors, read = block.prior_errors(causes, common, noise)
         count = errors.shape[1]
-        turns = np.arange(count) // len(self._gain_volt)
-        read += self._gain_volt[np.arange(count) % len(self._gain_volt)] * (1 - 2 * (turns % 2))[:, None]
+        lasting = self._lasting[np.arange(count) % len(self._lasting)]
+        read += lasting[:, :-3]
+        errors[:, :, SOURCE] += lasting[:, -3:]
         seen = block.model.h.jacobian(errors)
         if self._slow.any():
             # A mean over several snapshots misses a share of each one's load, and so misses that share of the samples.
