@@ -24,6 +24,7 @@ class Doubt:
     drawn_volt: Any  # draws x snapshots x `Watch.connections`
     drawn_unbalance_percent: Any  # draws x snapshots x `Watch.buses`
     drawn_peak_amp: Any  # draws x branches, over these snapshots
+    drawn_error_kva: Callable[[], Any]  # draws x snapshots x `Circuit.ports`: what each has over the estimate
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from dssrecon.methods.refined.currents import Currents, both_parts
 from dssrecon.methods.refined.draws import DRAWS, Draws
 from dssrecon.methods.refined.fit import Fit
 from dssrecon.methods.refined.posterior import Posterior
-from dssrecon.methods.refined.sensitivity import Jacobian
+from dssrecon.methods.refined.sensitivity import Jacobian, times
 from dssrecon.methods.refined.smart_meters import told_share
 from dssrecon.methods.refined.state import SOURCE
 
@@ -201,4 +201,10 @@ class Uncertainty:
             drawn_volt=drawn_volt[ok].swapaxes(0, 1),
             drawn_unbalance_percent=np.sqrt(both_parts(drawn_unbalance**2))[ok].swapaxes(0, 1),
             drawn_peak_amp=peak_amp + i_amp[ok].max(axis=0, initial=0.0),
+            drawn_error_kva=lambda: self._port_kva(errors[ok]).swapaxes(0, 1),
         )
+
+    def _port_kva(self, errors: Any) -> Any:
+        layout = self._connections.network.layout
+        to_ports = layout.to_ports.astype(errors.dtype)
+        return times(errors[..., layout.p], to_ports) + 1j * times(errors[..., layout.q], to_ports)
