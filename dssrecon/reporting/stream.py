@@ -70,7 +70,7 @@ class VoltageStream:
             return
         from pyarrow import csv
 
-        types = dict.fromkeys(self._columns, pa.float64())
+        types = dict.fromkeys(self._columns, pa.float32())  # as Parquet has them
         with csv.open_csv(
             str(self._path),
             csv.ReadOptions(use_threads=False),

@@ -13,6 +13,18 @@ import pyarrow.parquet as pq
 from dssrecon.core.arrays import Floats, Ints
 from dssrecon.results.text import guard
 
+# A band's edge is known to a few per cent of its width. It loses this many bits, outward: 0.004 V at 230 V.
+_DROPPED_BITS = {"vm_low_volt": 8, "vm_high_volt": 8, "i_low_amp": 12, "i_high_amp": 12}
+
+
+def _single(name: str, column: Floats) -> Any:
+    values = np.array(column, np.float32, order="C").ravel()
+    if bits := _DROPPED_BITS.get(name):
+        whole, rest = values.view(np.uint32), np.uint32(2**bits - 1)
+        whole += rest * ("high" in name)
+        whole &= ~rest
+    return values
+
 
 class LongTable:
     """`labels` has the columns that name each item. Every snapshot repeats them, in their order."""
@@ -27,7 +39,7 @@ class LongTable:
         self._items = len(next(iter(labels.values())))
         self._tiled: list[Any] = []
         fields = [("time", self._time.type), *((name, array.type) for name, array in self._labels.items())]
-        self._schema = pa.schema([*fields, *((name, pa.float64()) for name in values)])
+        self._schema = pa.schema([*fields, *((name, pa.float32()) for name in values)])
         self._writer = self._csv_writer(path) if self._is_csv else self._parquet_writer(path)
 
     def write(self, rows: Ints, columns: Sequence[Floats]) -> None:
@@ -37,7 +49,10 @@ class LongTable:
             places = np.tile(np.arange(self._items, dtype=np.int32), len(rows))
             self._tiled = [array.take(places) for array in self._labels.values()]
         time = self._time.take(np.repeat(rows, self._items))
-        numbers = [pa.array(np.ravel(column), from_pandas=self._is_csv) for column in columns]
+        numbers = [
+            pa.array(_single(name, column), from_pandas=self._is_csv)
+            for name, column in zip(self._values, columns, strict=True)
+        ]
         arrays = [time, *(array[:size] for array in self._tiled), *numbers]
         self._writer.write_table(pa.Table.from_arrays(arrays, schema=self._schema))
 
@@ -58,10 +73,11 @@ class LongTable:
         writer = pq.ParquetWriter(
             path,
             self._schema,
-            # Measurements in double precision hardly compress, and trying takes most of the time.
-            compression={name: "none" if name in self._values else "snappy" for name in self._schema.names},
+            # Split by byte, neighbours share their leading ones, which the quickest level finds as well as any.
+            compression="zstd",
+            compression_level=-1,
             use_dictionary=list(self._labels),
-            column_encoding={"time": "DELTA_BINARY_PACKED"},
+            column_encoding={"time": "DELTA_BINARY_PACKED"} | dict.fromkeys(self._values, "BYTE_STREAM_SPLIT"),
             write_statistics=["time"],
             write_batch_size=65536,
             store_schema=False,

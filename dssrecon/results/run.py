@@ -88,7 +88,8 @@ class Run:
             frame = self._csv(name)
             return frame if wanted is None else frame[frame[key].isin(wanted)].reset_index(drop=True)
         filters = None if wanted is None else [(key, "in", [*wanted, ""])]  # pyarrow refuses an empty list
-        return pd.read_parquet(self._path(f"{name}.parquet"), filters=filters)
+        frame = pd.read_parquet(self._path(f"{name}.parquet"), filters=filters)
+        return frame.astype(dict.fromkeys(frame.select_dtypes("float32"), float))
 
     def _csv(self, name: str) -> pd.DataFrame:
         converters = dict.fromkeys(TEXT_COLUMNS, unguard)

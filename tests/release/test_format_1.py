@@ -86,7 +86,7 @@ def test_the_case_gives_the_same_voltages_and_replaces_its_old_run(tmp_path):
     for name in ("time", "bus", "phase"):
         assert list(new[name]) == list(old[name])
     for name, tolerance in (("vm_volt", 1e-4), ("vm_pu", 1e-6), ("va_degree", 1e-4)):
-        np.testing.assert_allclose(new[name], old[name], rtol=0, atol=tolerance)
+        np.testing.assert_allclose(new[name], old[name], rtol=1e-7, atol=tolerance)
 
 
 def test_a_fleets_run_opens_and_reports(tmp_path):
