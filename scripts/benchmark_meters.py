@@ -55,8 +55,8 @@ def _bands_alone(
 ) -> Doubt:
     """Stands in for `Uncertainty.doubt`, with the voltages' bands and nothing else."""
     band_volt, watch = self.band_volt(self.spreads.probes(block))[ok], block.model.problem.watch
-    itself = watch.volt(v_volt[ok])[None], watch.unbalance_percent(v_volt[ok])[None], i_amp[:1]
-    return Doubt(band_volt, band_volt @ abs(watch.across).T, i_amp[ok], i_amp[ok], *itself)
+    volt, unbalance = watch.volt(v_volt[ok])[None], watch.unbalance_percent(v_volt[ok])[None]
+    return Doubt(band_volt, band_volt @ abs(watch.across).T, i_amp[ok], i_amp[ok], volt, unbalance, i_amp[:1], list)
 
 
 def _ours(pipeline: Pipeline) -> Floats:

@@ -2,7 +2,7 @@
 
     python scripts/compare_methods.py CASES [--af-wls-every 13]
 
-CASES holds a folder for each case, laid out as docs/accuracy.md says. make_case.py writes such a folder. It prints that page's tables.
+CASES holds a folder for each case, laid out as docs/accuracy.md says. make_case.py writes such a folder.
 """
 
 import argparse

@@ -1,6 +1,7 @@
 """The demo, installed outside the checkout and run from an empty folder."""
 
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -25,7 +26,10 @@ def pip(*arguments):
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
-def test_demo(tmp_path, source):
+def test_demo(tmp_path, monkeypatch, source):
+    """The second has no compiler."""
+    if source == "git":
+        monkeypatch.setenv("CC", "no-such-compiler")
     site, empty = tmp_path / "site", tmp_path / "empty"
     empty.mkdir()
     if source == "wheel":
@@ -33,6 +37,7 @@ def test_demo(tmp_path, source):
     elif not (ROOT / ".git").exists():
         pytest.skip("not a git checkout")
     pip("install", next(tmp_path.glob("*.whl"), f"git+{ROOT.as_uri()}"), "--target", site)
+    assert any(site.rglob("kernel-*.so")) == (source == "wheel" and os.name == "posix" and bool(shutil.which("cc")))
 
     command = [sys.executable, next(site.glob("*/dssrecon")), "demo"]
     environment = os.environ | {"PYTHONPATH": str(site)}

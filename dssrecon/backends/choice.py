@@ -35,7 +35,7 @@ def confirm(
     difference_pu = float((np.abs(ours.v_volt[both] - theirs.v_volt[both]) / base_volt).max(initial=0.0))
     check = {"against": network.format, "snapshots": int(both.sum()), "max_difference_pu": difference_pu}
     if not settled.any():
-        found = "cannot model a load outside the head's zone" if batch.linear.model.outside else "does not settle"
+        found = "cannot model a load outside the head's zone" if batch.model.outside else "does not settle"
     elif not both.any():
         found = "could not be checked"
     elif difference_pu > AGREEMENT_PU:

@@ -49,11 +49,12 @@ def best_time_s(work: Callable[[], Floats], repeats: int) -> tuple[float, Floats
 
 def on_backend(open_it: Callable[[], Backend], problem: Problem, s_kva: Complexes) -> Floats:
     """Every voltage magnitude in p.u., from opening the backend to closing it."""
-    vm_pu = np.empty((len(problem.points), len(s_kva)), order="C")
+    vm_pu = np.empty((len(s_kva), len(problem.points)))
     size = _BLOCK_VALUES // len(problem.points)
 
     def keep(v_volt: Complexes, start: int) -> None:
-        np.divide(np.abs(v_volt.T), problem.base_volt[:, None], out=vm_pu[:, start : start + size])
+        own = np.abs(v_volt, out=vm_pu[start : start + size])
+        own *= 1 / problem.base_volt
 
     # power-grid-model takes its magnitudes in its threads, so ours do not hold up the next block either.
     with closing(open_it()) as backend, ThreadPoolExecutor(1) as pool:
@@ -64,7 +65,7 @@ def on_backend(open_it: Callable[[], Backend], problem: Problem, s_kva: Complexe
             kept.result()
             kept = pool.submit(keep, v_volt, start)
         kept.result()
-    return vm_pu.T
+    return vm_pu
 
 
 def against_peer(name: str, pipeline: Pipeline, count: int, repeats: int) -> Figure:
@@ -77,7 +78,7 @@ def against_peer(name: str, pipeline: Pipeline, count: int, repeats: int) -> Fig
     open_it = partial(BatchBackend, pipeline.network, problem.circuit, tolerance_pu=TOLERANCE_PU)
     our_s, ours = best_time_s(partial(on_backend, open_it, problem, s_kva), repeats)
     what = f"power-grid-model ({method}) over `batch`, {count:,} snapshots of {name}"
-    return Figure(what, their_s, our_s, least=5, remark=_agreement(ours, theirs[:, peer.columns]))
+    return Figure(what, their_s, our_s, least=10, remark=_agreement(ours, theirs[:, peer.columns]))
 
 
 def against_bare_loops(name: str, pipeline: Pipeline, count: int, repeats: int) -> Iterator[Figure]:

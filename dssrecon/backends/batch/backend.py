@@ -1,6 +1,6 @@
 """Solve blocks of snapshots together, and leave the hard ones to the native engine."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 from typing import Any
@@ -10,7 +10,9 @@ from scipy import sparse
 
 from dssrecon.backends.base import TOLERANCE_PU, Flows, Network, Solution
 from dssrecon.backends.batch.fixed_point import FixedPoint
+from dssrecon.backends.batch.kernel import Kernel, compiled
 from dssrecon.backends.batch.linear import LinearNetwork
+from dssrecon.backends.nodal import Matrix
 from dssrecon.backends.registry import open_native
 from dssrecon.core.arrays import Complexes, Floats
 from dssrecon.core.circuit import Circuit
@@ -26,37 +28,37 @@ class BatchBackend:
     def __init__(self, network: Network, circuit: Circuit, *, tolerance_pu: float = TOLERANCE_PU) -> None:
         self.native = open_native(network, circuit)
         try:
-            self.linear = LinearNetwork(self.native.nodal_model())
+            self.model = model = self.native.nodal_model()
+            self._readout = readout = model.readout
+            self._readings = readout.points, sparse.vstack([readout.head.volt, readout.head.amp], format="csr")
+            self._solver = (
+                Kernel(model, self._readings, tolerance_pu)
+                if compiled() and not model.outside
+                else FixedPoint(self.linear, self._readings, tolerance_pu)
+            )
         except BaseException:
             self.native.close()
             raise
         self.warnings = self.native.warnings
-        self.has_negative_sequence = self.linear.model.negative is not None
+        self.has_negative_sequence = model.negative is not None
         self.handed_over = 0  # snapshots that went to the native solver
-        self._fixed_point = FixedPoint(self.linear, tolerance_pu)
-        self._readout = readout = self.linear.model.readout
-        self.points = self.linear.reader(readout.points)
-        self._head = self.linear.reader(sparse.vstack([readout.head.volt, readout.head.amp], format="csr"))
         self._pool = ThreadPoolExecutor(thread_count())
 
-    def solve(self, s_kva: Complexes, source_pu: Floats, negative_pu: Complexes | None = None) -> Solution:
-        count, ports = s_kva.shape
-        readout, negative = self._readout, self._negative(negative_pu, count)
-        sizes = (self.linear.drive_count, readout.points.shape[0], readout.head.volt.shape[0], ports, ports)
-        drives, v_volt, head_kva, port_volt, port_kva = (np.empty((size, count), complex) for size in sizes)
+    @cached_property
+    def linear(self) -> LinearNetwork:
+        return LinearNetwork(self.model)
 
-        def solve_piece(piece: slice) -> None:
-            own, volt = self._fixed_point.settle(s_kva[piece], source_pu[piece], negative[piece])
-            state = self.linear.state(own)
-            drives[:, piece], port_volt[:, piece] = own, volt[:ports]
-            v_volt[:, piece], head_kva[:, piece] = self.points @ state, self.head_kva(state)
-            np.multiply(volt[:ports], own[:ports].conj() * (readout.phases / 1e3), out=port_kva[:, piece])
+    def solve(self, s_kva: Complexes, source_pu: Floats, negative_pu: Complexes | None = None) -> Solution:
+        readout, negative = self._readout, self._negative(negative_pu, len(s_kva))
+        drives, port_volt, v_volt, head = self._iterate(s_kva, source_pu, negative, self._readings)
+        port_kva = drives[:, : s_kva.shape[1]].conj()
+        port_kva *= port_volt
+        port_kva *= readout.phases / 1e3
 
         def flows() -> Flows:
-            return readout.branches.flows(self._nodes @ self.linear.state(drives), readout.phases)
+            return readout.branches.flows(self._nodes @ self.linear.state(drives.T), readout.phases)
 
-        self._in_pieces(count, sum(sizes), solve_piece)
-        solution = Solution(np.isfinite(drives[-1]), v_volt.T, head_kva.T, port_volt.T, port_kva.T, flows)
+        solution = Solution(np.isfinite(drives[:, -1]), v_volt, self._head_kva(head.T).T, port_volt, port_kva, flows)
         hard = np.flatnonzero(~solution.converged)
         if not hard.size:
             return solution
@@ -65,19 +67,11 @@ class BatchBackend:
 
     def settle(self, s_kva: Complexes, source_pu: Floats, negative_pu: Complexes | None = None) -> Complexes:
         """The linear network's drives x snapshots."""
-        drives = np.empty((self.linear.drive_count, len(s_kva)), complex)
-        negative = self._negative(negative_pu, len(s_kva))
-
-        def settle_piece(piece: slice) -> None:
-            drives[:, piece] = self._fixed_point.settle(s_kva[piece], source_pu[piece], negative[piece])[0]
-
-        self._in_pieces(len(s_kva), len(drives), settle_piece)
-        return drives
+        return self._iterate(s_kva, source_pu, self._negative(negative_pu, len(s_kva)), ())[0].T
 
     def head_kva(self, state: Complexes) -> Complexes:
         """Phases x snapshots, from the linear network's state."""
-        volt, amp = np.split(self._head @ state, 2)
-        return np.asarray(volt * amp.conj() * (self._readout.phases / 1e3))
+        return self._head_kva(self._head @ state)
 
     def close(self) -> None:
         self._pool.shutdown()
@@ -90,10 +84,31 @@ class BatchBackend:
     def _negative(self, negative_pu: Complexes | None, count: int) -> Complexes:
         return negative_pu if negative_pu is not None and self.has_negative_sequence else np.zeros(count, complex)
 
-    def _in_pieces(self, count: int, values_each: int, work: Callable[[slice], None]) -> None:
-        """The pieces do not depend on the number of threads, so neither do the last digits of the answer."""
-        pieces = -(-count // max(_PIECE_VALUES // self.linear.drive_count, 16))
-        if count > 1 and count * values_each >= _LEAST_SHARED_VALUES:
+    @cached_property
+    def _head(self) -> Any:
+        return self.linear.reader(self._readings[1])
+
+    def _head_kva(self, volt_and_amp: Complexes) -> Complexes:
+        volt, amp = np.split(volt_and_amp, 2)
+        return np.asarray(volt * amp.conj() * (self._readout.phases / 1e3))
+
+    def _iterate(
+        self, s_kva: Complexes, source_pu: Floats, negative_pu: Complexes, readings: Sequence[Matrix]
+    ) -> list[Complexes]:
+        """Snapshots x the drives, the ports' voltages, and each of the readings."""
+        count, ports = s_kva.shape
+        drive_count = ports + (len(self.model.outside.s_kva) if self.model.outside else 0) + 3
+        sizes = (drive_count, ports, *(rows.shape[0] for rows in readings))
+        drives, volt, *read = found = [np.empty((count, size), complex, self._solver.order) for size in sizes]
+        drives[:, -3], drives[:, -2], drives[:, -1] = negative_pu, source_pu, 1
+
+        def work(piece: slice) -> None:
+            self._solver.solve(s_kva[piece], drives[piece], volt[piece], [one[piece] for one in read])
+
+        # The pieces do not depend on the number of threads, so neither do the last digits of the answer.
+        pieces = -(-count // max(_PIECE_VALUES // drive_count, 16))
+        if count > 1 and count * sum(sizes) >= _LEAST_SHARED_VALUES:
             pieces += pieces % 2  # or one of two threads would wait
         slices = [slice(count * k // pieces, count * (k + 1) // pieces) for k in range(pieces)]
         list((self._pool.map if pieces > 1 and thread_count() > 1 else map)(work, slices))
+        return found

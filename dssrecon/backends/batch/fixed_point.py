@@ -1,13 +1,15 @@
 """The fixed-point iteration i = conj(s / u(i)), on many snapshots at once."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Literal
 
 import numpy as np
 
 from dssrecon.backends.batch.linear import SOURCE_DRIVES, LinearNetwork
+from dssrecon.backends.nodal import Matrix
 from dssrecon.core.arrays import Complexes, Floats
 
-_MOST_ITERATIONS = 100
+MOST_ITERATIONS = 100
 # Single precision is twice as fast, and serves until the steps near its round-off.
 _SINGLE_UNTIL_PU = 1e-5
 _MOST_SINGLE_ITERATIONS = 20
@@ -15,7 +17,10 @@ _UNCHECKED_ITERATIONS = 3
 
 
 class FixedPoint:
-    def __init__(self, linear: LinearNetwork, tolerance_pu: float) -> None:
+    order: Literal["F"] = "F"  # of the arrays that it fills the quickest
+
+    def __init__(self, linear: LinearNetwork, readings: Sequence[Matrix], tolerance_pu: float) -> None:
+        self._readers = [linear.reader(rows) for rows in readings]
         self._linear = linear
         self._tolerance_pu = tolerance_pu
         self._across = linear.reader(linear.across)
@@ -25,16 +30,23 @@ class FixedPoint:
         self._to_va = 1e3 / linear.model.readout.phases
         self._outside = linear.model.outside
 
-    def settle(self, s_kva: Complexes, source_pu: Floats, negative_pu: Complexes) -> tuple[Complexes, Complexes]:
-        """The drives that solve snapshots x ports, and the voltages across them. NaN where none settles."""
+    def solve(self, s_kva: Complexes, drives: Complexes, volt: Complexes, readings: Sequence[Complexes]) -> None:
+        """Fill in snapshots x the drives before the sources', the ports' voltages and any readings.
+
+        A snapshot that does not settle is NaN throughout.
+        """
         count, ports = s_kva.shape
-        drives = np.empty((self._linear.drive_count, count), complex)
-        drives[-3], drives[-2], drives[-1] = negative_pu, source_pu, 1
-        conj_va = np.empty((len(drives) - SOURCE_DRIVES, count), complex)
+        own = np.ascontiguousarray(drives.T)
+        conj_va = np.empty((len(own) - 3, count), complex)
         np.multiply(s_kva.T.conj(), self._to_va, out=conj_va[:ports])
         with np.errstate(all="ignore"):
-            volt = self._rough(drives.astype(np.complex64), conj_va.astype(np.complex64))
-            return self._finish(drives, conj_va, volt)
+            own, across = self._finish(
+                own, conj_va, self._rough(own.astype(np.complex64), conj_va.astype(np.complex64))
+            )
+        drives[:], volt[:] = own.T, across[:ports].T
+        state = self._linear.state(own) if readings else None
+        for reading, reader in zip(readings, self._readers, strict=False):
+            reading[:] = (reader @ state).T
 
     def _rough(self, drives: Any, conj_va: Any) -> Complexes:
         volt = self._open_volt.astype(np.complex64) @ drives[-SOURCE_DRIVES:]
@@ -48,7 +60,7 @@ class FixedPoint:
     def _finish(self, drives: Complexes, conj_va: Complexes, volt: Complexes) -> tuple[Complexes, Complexes]:
         found = None
         columns = np.arange(drives.shape[1])
-        for left in reversed(range(_MOST_ITERATIONS)):
+        for left in reversed(range(MOST_ITERATIONS)):
             per_square = self._currents(conj_va, volt, out=drives[:-SOURCE_DRIVES])
             volt, before = self._across @ self._linear.state(drives), volt
             step_pu = _step_pu(volt, before, per_square)

@@ -6,6 +6,7 @@ Arrays here have snapshots last, so that a drive or a node is one contiguous row
 """
 
 import math
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,7 @@ _DENSE_ADVANTAGE = 20
 
 
 class LinearNetwork:
-    def __init__(self, model: NodalModel) -> None:
+    def __init__(self, model: NodalModel, most_in_a_part: int = _MOST_DRIVES_IN_A_PART) -> None:
         self.model = model
         ports = model.readout.ports.volt
         self.across = sparse.vstack([ports, model.outside.volt], format="csr") if model.outside else ports
@@ -37,7 +38,7 @@ class LinearNetwork:
 
         # Each drive weighs on its first node.
         firsts = self.across.indices[self.across.indptr[:-1][np.diff(self.across.indptr) > 0]]
-        most = min(math.ceil(1.5 * math.sqrt(count)), _MOST_DRIVES_IN_A_PART)
+        most = min(math.ceil(1.5 * math.sqrt(count)), most_in_a_part)
         self._part = partition(model.y, np.unique(sources.nonzero()[0]), np.bincount(firsts, minlength=nodes), most)
         self.to_nodes = _node_responses(model.y, drives, self._part)
 
@@ -46,17 +47,19 @@ class LinearNetwork:
         balance = model.y.tocsr()[at_cut] @ self.to_nodes
         self.into_cuts = drives[at_cut] - balance[:, :count]
         self.cut_y = balance[:, count:]
-        self._factors = _factorise(self.cut_y)
-        self.is_dense = at_cut.sum() * count <= _DENSE_ADVANTAGE * (self._factors.nnz + self.into_cuts.nnz)
-        if self.is_dense:
-            to_cuts = np.ascontiguousarray(self._factors.solve(self.into_cuts.toarray()))
-            self._to_cuts = {np.complex128: to_cuts, np.complex64: to_cuts.astype(np.complex64)}
+        self.factors = _factorise(self.cut_y)
+        self.is_dense = at_cut.sum() * count <= _DENSE_ADVANTAGE * (self.factors.nnz + self.into_cuts.nnz)
+
+    @cached_property
+    def _to_cuts(self) -> dict[Any, Any]:
+        to_cuts = np.ascontiguousarray(self.factors.solve(self.into_cuts.toarray()))
+        return {np.complex128: to_cuts, np.complex64: to_cuts.astype(np.complex64)}
 
     def state(self, drives: Any) -> Any:
         """In the precision of the drives."""
         if self.is_dense:
             return np.concatenate([drives, self._to_cuts[drives.dtype.type] @ drives])
-        return np.concatenate([drives, self._factors.solve(self.into_cuts @ drives)], dtype=drives.dtype)
+        return np.concatenate([drives, self.factors.solve(self.into_cuts @ drives)], dtype=drives.dtype)
 
     def reader(self, rows: Matrix) -> Any:
         """The same readings as `rows` takes from node voltages, from a `state`."""

@@ -22,7 +22,7 @@ _HOURS_IN_A_MEAN = 4
 _FRESH_S = 2 * 3600
 # What no mean gets under, since the model is linear and a meter's noise is not white: a share of the stated accuracy.
 _LEAST_NOISE_SHARE = 0.25
-_HEAD_GAIN_SHARE = 0.3  # of its stated accuracy
+_HEAD_GAIN_SHARE = 0.2  # of its stated accuracy
 # A ratio is first taken to be off by about a tap, and is trusted again if it is not.
 _FIRST_RATIO_SD, _RATIO_SD = 0.025, 0.001
 _SOURCE_SD_PU = np.array([0.01, 0.01, 0.2])
