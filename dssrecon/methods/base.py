@@ -53,3 +53,11 @@ class Method(Protocol):
 
     def findings(self) -> Mapping[str, Any]:
         """What it learned about the feeder, as JSON for run.json."""
+
+    def carried_to(
+        self, changed: Problem, solver: Callable[[], BatchBackend], port_of: Callable[[int, int], int]
+    ) -> "Method":
+        """The same estimates, whose doubt is weighed on a changed feeder.
+
+        `port_of` takes a contract's place and its port, and gives the port of `changed` that has its power.
+        """

@@ -67,6 +67,11 @@ class PaperMethod:
             np.hstack([priors.load_kw, -priors.pv_kw]),
         )
 
+    def carried_to(
+        self, changed: Problem, solver: Callable[[], BatchBackend], port_of: Callable[[int, int], int]
+    ) -> "PaperMethod":
+        return self
+
     def findings(self) -> Mapping[str, Any]:
         return {}
 

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
+from copy import copy
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -19,6 +20,7 @@ from dssrecon.methods.refined.fit import fit
 from dssrecon.methods.refined.head_mismatch import HeadMismatch
 from dssrecon.methods.refined.hyperparameters import sample
 from dssrecon.methods.refined.posterior import Posterior
+from dssrecon.methods.refined.sensitivity import Sensitivities
 from dssrecon.methods.refined.sensor_placement import sensor_advice
 from dssrecon.methods.refined.uncertainty import Uncertainty
 
@@ -89,6 +91,14 @@ class RefinedMethod:
                 "habit_sd": hyper.habit**0.5,
             },
         }
+
+    def carried_to(
+        self, changed: Problem, solver: Callable[[], BatchBackend], port_of: Callable[[int, int], int]
+    ) -> "RefinedMethod":
+        was, twin = self.uncertainty.network, copy(self)
+        layout = was.layout.moved(port_of, len(changed.circuit.ports))
+        twin.uncertainty = Uncertainty(self.fit, (changed, Sensitivities(solver(), layout, was.usual)))
+        return twin
 
     @cached_property
     def _sees_unbalance(self) -> bool:

@@ -1,5 +1,7 @@
 """The state: P in kW at each connection of each contract, then Q in kvar, both drawn, then the source in p.u."""
 
+from collections.abc import Callable
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -31,6 +33,13 @@ class StateLayout:
         # Contracts x connections: each one's even share of the power.
         self.shares = sparse.csr_array((shares.data, (self.contract, places)), (len(self.contracts), count))
         self.to_ports = sparse.csr_array((np.ones(count), (places, self.port)), (count, shares.shape[1]))
+
+    def moved(self, port_of: Callable[[int, int], int], ports: int) -> "StateLayout":
+        """The same state, at the ports of another circuit."""
+        twin = copy(self)
+        twin.port = np.array(list(map(port_of, self.contract.tolist(), self.port.tolist())), int)
+        twin.to_ports = sparse.csr_array((np.ones(self.count), (np.arange(self.count), twin.port)), (self.count, ports))
+        return twin
 
     def drives(self, states: Floats) -> tuple[Complexes, Floats, Complexes]:
         """What a backend takes: the power by port, and the source's two sequences."""

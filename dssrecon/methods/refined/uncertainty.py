@@ -12,12 +12,13 @@ import numpy as np
 from scipy import sparse
 
 from dssrecon.core.arrays import Bools, Complexes, Floats, Ints
+from dssrecon.core.problem import Problem
 from dssrecon.methods.base import BAND_SIGMAS, Doubt
 from dssrecon.methods.refined.currents import Currents, both_parts
 from dssrecon.methods.refined.draws import DRAWS, Draws
 from dssrecon.methods.refined.fit import Fit
 from dssrecon.methods.refined.posterior import Posterior
-from dssrecon.methods.refined.sensitivity import Jacobian, times
+from dssrecon.methods.refined.sensitivity import Jacobian, Sensitivities, times
 from dssrecon.methods.refined.smart_meters import told_share
 from dssrecon.methods.refined.state import SOURCE
 
@@ -115,12 +116,12 @@ def _stand_ins(errors: Any, exact: Ints) -> tuple[Ints, Ints]:
     return np.array(followed), stand_in
 
 
-def unexplained_share(fit: Fit) -> Floats:
+def unexplained_share(fit: Fit, problem: Problem) -> Floats:
     """By point, the mean square of what the records leave unexplained in the meters behind the same transformer.
 
     Where there is none, it is that of all the meters behind other transformers.
     """
-    problem, zone = fit.estimator.model.problem, fit.tree.transformer
+    zone = fit.tree.transformer
     misfits: dict[str | None, list[tuple[float, float]]] = {}
     for reading, misfit in fit.blame.misfits.items():
         misfits.setdefault(zone.get(reading.bus), []).append(misfit)
@@ -136,12 +137,13 @@ def unexplained_share(fit: Fit) -> Floats:
 
 
 class Uncertainty:
-    def __init__(self, fit: Fit) -> None:
-        model = fit.estimator.model
-        network, problem, watch = model.network, model.problem, model.problem.watch
+    def __init__(self, fit: Fit, changed: tuple[Problem, Sensitivities] | None = None) -> None:
+        """The errors are those of the fit. Their effect is on its own feeder, or on a `changed` one."""
+        problem, network = changed or (fit.estimator.model.problem, fit.estimator.model.network)
+        self.network, watch = network, problem.watch
         self._errors, self._watch = Errors(fit), watch
         self.spreads, self._draws = Spreads(fit, self._errors), Draws(fit, self._errors.sizes)
-        points, unexplained = network.readout.points, unexplained_share(fit)
+        points, unexplained = network.readout.points, unexplained_share(fit, problem)
         self._of_points = self.spreads.variance_of(
             Jacobian(network, network.magnitudes(points)), np.unique(watch.across.indices)
         )
@@ -205,6 +207,6 @@ class Uncertainty:
         )
 
     def _port_kva(self, errors: Any) -> Any:
-        layout = self._connections.network.layout
+        layout = self.network.layout
         to_ports = layout.to_ports.astype(errors.dtype)
         return times(errors[..., layout.p], to_ports) + 1j * times(errors[..., layout.q], to_ports)
