@@ -1,9 +1,8 @@
 """Take a case through the pipeline, block by block, into a run folder."""
 
 import json
-import shutil
-import tempfile
-import weakref
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -14,7 +13,7 @@ from dssrecon.core.case import CaseLike, as_case
 from dssrecon.core.schedule import GAP, OK
 from dssrecon.pipeline import Pipeline, blocks, open_case
 from dssrecon.results.block import solved_block
-from dssrecon.results.folder import check_target, staged_folder
+from dssrecon.results.folder import check_target, in_temporary_folder, staged_folder
 from dssrecon.results.provenance import input_hashes
 from dssrecon.results.recorder import Recorder
 from dssrecon.results.run import MARKER, RUN_FILES, Run
@@ -28,14 +27,24 @@ def run(case: CaseLike, out: str | PathLike[str] | None = None, *, force: bool =
     With no `out`, the folder is a temporary one that lasts as long as the result does.
     Raises `InputError`, with nothing written, if the inputs cannot be used.
     """
-    if out is None:
-        return _run_in_temporary_folder(case, progress)
     case = as_case(case)
+    return write_run(lambda: open_case(case), out, force=force, progress=progress)
+
+
+def write_run(
+    opened: Callable[[], AbstractContextManager[Pipeline]],
+    out: str | PathLike[str] | None,
+    *,
+    force: bool,
+    progress: bool,
+) -> Run:
+    if out is None:
+        return in_temporary_folder(lambda folder: write_run(opened, folder, force=force, progress=progress))
     check_target(out, MARKER, force=force)
-    with open_case(case) as pipeline, staged_folder(out, MARKER, RUN_FILES, force=force) as folder:
+    with opened() as pipeline, staged_folder(out, MARKER, RUN_FILES, force=force) as folder:
         info = _reconstruct(pipeline, folder, progress)
         (folder / MARKER).write_text(json.dumps(info, indent=2, allow_nan=False), encoding="utf-8")
-        if case.report:
+        if pipeline.problem.case.report:
             from dssrecon.reporting.build import write_report
 
             write_report(Run(folder))
@@ -61,14 +70,3 @@ def _reconstruct(pipeline: Pipeline, folder: Path, progress: bool) -> dict[str, 
             advance(len(stretch))
     about = {"backend": choice.name, "backend_check": choice.check, "findings": pipeline.method.findings()}
     return recorder.write(folder, status, input_hashes(problem.case, pipeline.network.files), about, pipeline.warnings)
-
-
-def _run_in_temporary_folder(case: CaseLike, progress: bool) -> Run:
-    parent = Path(tempfile.mkdtemp(prefix="dssrecon-"))
-    try:
-        result = run(case, parent / "run", progress=progress)
-    except BaseException:
-        shutil.rmtree(parent, ignore_errors=True)
-        raise
-    weakref.finalize(result, shutil.rmtree, parent, ignore_errors=True)
-    return result

@@ -4,15 +4,20 @@ import glob
 import json
 import os
 import shutil
+import tempfile
 import time
-from collections.abc import Collection, Iterator
+import weakref
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager, suppress
 from itertools import count
 from os import PathLike
 from pathlib import Path
+from typing import TypeVar
 from uuid import uuid4
 
 from dssrecon.errors import InputError, listing
+
+Result = TypeVar("Result")
 
 PRODUCER = "dssrecon"
 # A virus scanner or indexer holds a file for a moment.
@@ -114,6 +119,18 @@ def staged_folder(out: str | PathLike[str], marker: str, own_files: Collection[s
     # What killed runs left behind. A rival that is still going fails, as one of the two must.
     for leftover in target.parent.glob(f".{glob.escape(target.name)}.{'?' * 8}.partial"):
         shutil.rmtree(leftover, ignore_errors=True)
+
+
+def in_temporary_folder(write: Callable[[Path], Result]) -> Result:
+    """Write a result into a folder that lasts as long as the result does."""
+    parent = Path(tempfile.mkdtemp(prefix="dssrecon-"))
+    try:
+        result = write(parent / "run")
+    except BaseException:
+        shutil.rmtree(parent, ignore_errors=True)
+        raise
+    weakref.finalize(result, shutil.rmtree, parent, ignore_errors=True)
+    return result
 
 
 def _swap(stage: Path, target: Path, own_files: Collection[str]) -> None:

@@ -83,19 +83,23 @@ def _in_degrees(xy: Any, system: Any) -> Any:
 def write_geojson(
     folder: Path, feeder: Feeder, places: Places, points: pd.DataFrame, branches: pd.DataFrame, customers: pd.DataFrame
 ) -> None:
-    """Writes nothing if no bus has a place."""
+    worst = {"nominal_volt": "min", "vm_min_volt": "min", "vm_max_volt": "max", "outside_percent": "max"}
+    buses = points.groupby("bus", sort=False).agg(worst).reset_index()
+    # The worst come last, so that they are drawn on top.
+    write_layers(folder, feeder, places, branches, {"bus": buses, "customer": customers[::-1].drop(columns="premises")})
+
+
+def write_layers(
+    folder: Path, feeder: Feeder, places: Places, branches: pd.DataFrame, at_buses: Mapping[str, pd.DataFrame]
+) -> None:
+    """`at_buses` are by the kind of point. Writes nothing if no bus has a place."""
     xy = places.xy
     if not xy:
         return
-    worst = {"nominal_volt": "min", "vm_min_volt": "min", "vm_max_volt": "max", "outside_percent": "max"}
-    buses = points.groupby("bus", sort=False).agg(worst).reset_index()
     lines = [[xy[bus] for bus in dict.fromkeys(one.buses) if bus in xy] for one in feeder.branches]
-    features = [
-        *_features("branch", branches, "LineString", [line if len(line) > 1 else None for line in lines]),
-        *_features("bus", buses, "Point", map(xy.get, buses.bus)),
-        # The worst come last, so that they are drawn on top.
-        *_features("customer", customers[::-1].drop(columns="premises"), "Point", map(xy.get, customers.bus[::-1])),
-    ]
+    features = [*_features("branch", branches, "LineString", [line if len(line) > 1 else None for line in lines])]
+    for kind, frame in at_buses.items():
+        features += _features(kind, frame, "Point", map(xy.get, frame.bus))
     _write(folder / GEOJSON, places.on_earth, features)
 
 

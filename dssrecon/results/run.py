@@ -10,7 +10,7 @@ import pandas as pd
 
 from dssrecon.errors import InputError
 from dssrecon.results.folder import is_ours
-from dssrecon.results.text import unguard
+from dssrecon.results.text import read_csv
 
 FORMAT_VERSION = 1
 MARKER = "run.json"
@@ -92,17 +92,7 @@ class Run:
         return frame.astype(dict.fromkeys(frame.select_dtypes("float32"), float))
 
     def _csv(self, name: str) -> pd.DataFrame:
-        converters = dict.fromkeys(TEXT_COLUMNS, unguard)
-        frame = pd.read_csv(self._path(f"{name}.csv"), converters=converters, float_precision="round_trip")
-        for column in frame.columns:
-            if column.endswith(("time", "_start")):
-                frame[column] = self._times(frame[column])
-        return frame
-
-    def _times(self, texts: "pd.Series[Any]") -> "pd.Series[Any]":
-        zone = self.info["time_zone"]
-        times = pd.to_datetime(texts, utc=zone is not None, format="ISO8601").dt.as_unit("ns")
-        return times.dt.tz_convert(zone) if zone else times
+        return read_csv(self._path(f"{name}.csv"), TEXT_COLUMNS, self.info["time_zone"])
 
     def _path(self, name: str) -> Path:
         if not (self.folder / name).is_file():

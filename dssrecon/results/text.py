@@ -2,6 +2,7 @@
 
 import csv
 import re
+from collections.abc import Iterable
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -27,6 +28,16 @@ def write_csv(frame: pd.DataFrame, path: str | PathLike[str]) -> None:
         writer = csv.writer(file, lineterminator="\n")  # three times as fast as pandas
         writer.writerow(frame.columns)
         writer.writerows(zip(*(_cells(column) for _, column in frame.items()), strict=True))
+
+
+def read_csv(path: Path, text_columns: Iterable[str], zone: str | None) -> pd.DataFrame:
+    """What `write_csv` wrote, with its times in this zone."""
+    frame = pd.read_csv(path, converters=dict.fromkeys(text_columns, unguard), float_precision="round_trip")
+    for column in frame.columns:
+        if column.endswith(("time", "_start")):
+            times = pd.to_datetime(frame[column], utc=zone is not None, format="ISO8601").dt.as_unit("ns")
+            frame[column] = times.dt.tz_convert(zone) if zone else times
+    return frame
 
 
 def _cells(column: "pd.Series[Any]") -> list[Any]:
