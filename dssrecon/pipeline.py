@@ -13,17 +13,20 @@ from threadpoolctl import threadpool_limits
 from dssrecon.backends.base import Network, Solution
 from dssrecon.backends.batch.backend import BatchBackend
 from dssrecon.backends.choice import Choice, confirm
-from dssrecon.backends.networks import open_network
+from dssrecon.backends.networks import corrected, fingerprint, open_network
 from dssrecon.backends.registry import open_backend, takes_negative_sequence
 from dssrecon.backends.solution import statuses
 from dssrecon.core.arrays import Complexes, Floats, Ints
-from dssrecon.core.case import CaseLike, as_case
+from dssrecon.core.calibration import Calibration
+from dssrecon.core.case import Case, CaseLike, as_case
 from dssrecon.core.circuit import Circuit
+from dssrecon.core.feeder import Feeder
 from dssrecon.core.idle import idle_settings
 from dssrecon.core.problem import Problem
 from dssrecon.core.schedule import GAP, OK, Schedule
 from dssrecon.errors import InputError, UnsupportedError
-from dssrecon.inputs.problem import read_problem, table_faults
+from dssrecon.inputs.calibration import read_calibration
+from dssrecon.inputs.problem import Recorded, pose_problem, read_recorded, table_faults
 from dssrecon.methods.base import Estimate, Method
 from dssrecon.methods.registry import METHODS
 from dssrecon.runtime import paused_collector, progress_bar
@@ -151,23 +154,51 @@ class Pipeline:
 def open_case(case: CaseLike) -> Iterator[Pipeline]:
     """Raises one `InputError` for all the faults that can be found."""
     case = as_case(case)
-    traits = METHODS[case.method].traits
     # Our own threads take the cores, and BLAS's would only fight them.
     with threadpool_limits(1), ExitStack() as stack:
+        on_record = open_own_network(case)
+        calibration = read_calibration(case.calibration, fingerprint(on_record)) if case.calibration else Calibration()
+        network = corrected(on_record, calibration.network, case.head_at)
         try:
-            network = open_network(case.network, case.head_at, case.network_encoding)
-        except InputError as error:
-            raise InputError(dict.fromkeys([*error.faults, *table_faults(case)])) from error
-        feeder = network.feeder
-        if case.contracts is None and feeder.dead_loads and not feeder.load_buses:
-            raise InputError(["None of the model's loads has a path to a source.", *feeder.causes, *table_faults(case)])
-        try:
-            with paused_collector():
-                problem = read_problem(case, feeder, traits, partial(_can_solve, network))
-        except InputError as error:
-            earlier = (f"This may be the cause: {cause}" for cause in feeder.causes)
-            raise type(error)([*error.faults, *earlier]) from error
-        yield Pipeline(network, problem, stack)
+            recorded = read_tables(case, on_record.feeder)
+        except InputError:
+            if not calibration.network.buses:
+                raise
+            recorded = read_tables(case, network.feeder)  # they may be the corrected ones
+        yield Pipeline(network, pose(case, network, recorded, calibration), stack)
+
+
+def open_own_network(case: Case) -> Network:
+    try:
+        network = open_network(case.network, case.head_at, case.network_encoding)
+    except InputError as error:
+        raise InputError(dict.fromkeys([*error.faults, *table_faults(case)])) from error
+    feeder = network.feeder
+    if case.contracts is None and feeder.dead_loads and not feeder.load_buses:
+        raise InputError(["None of the model's loads has a path to a source.", *feeder.causes, *table_faults(case)])
+    return network
+
+
+def read_tables(case: Case, feeder: Feeder) -> Recorded:
+    with _naming_causes(feeder):
+        return read_recorded(case, feeder)
+
+
+def pose(case: Case, network: Network, recorded: Recorded, calibration: Calibration) -> Problem:
+    """`network` has the calibration's corrections already."""
+    traits = METHODS[case.method].traits
+    with _naming_causes(network.feeder):
+        return pose_problem(case, network.feeder, recorded, calibration, traits, partial(_can_solve, network))
+
+
+@contextmanager
+def _naming_causes(feeder: Feeder) -> Iterator[None]:
+    try:
+        with paused_collector():
+            yield
+    except InputError as error:
+        earlier = (f"This may be the cause: {cause}" for cause in feeder.causes)
+        raise type(error)([*error.faults, *earlier]) from error
 
 
 def _can_solve(network: Network, circuit: Circuit, name: str | None = None) -> bool:

@@ -1,14 +1,18 @@
 """Open a network of either format, and cross between the two. Only this module knows both solvers."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from os import PathLike
 from pathlib import Path
+from typing import Any, cast
 
 from dssrecon.backends.base import Network
+from dssrecon.backends.opendss import corrections as in_opendss
 from dssrecon.backends.opendss.engine.script import Script
-from dssrecon.backends.opendss.network import open_opendss
+from dssrecon.backends.opendss.network import OpenDssNetwork, open_opendss
 from dssrecon.backends.opendss.text.flatten import flatten
-from dssrecon.backends.pandapower.network import open_pandapower
+from dssrecon.backends.pandapower import corrections as in_pandapower
+from dssrecon.backends.pandapower.network import PandapowerNetwork, open_pandapower
+from dssrecon.core.calibration import Corrections, Record
 from dssrecon.core.model import Model, Net
 from dssrecon.errors import InputError
 
@@ -35,6 +39,41 @@ def open_network(source: str | PathLike[str] | Net, head_at: str | None = None, 
 def network_files(path: Path, encoding: str | None = None) -> list[Path]:
     """Every file that the network would be read from now."""
     return list(flatten(path, encoding).files.digests) if is_opendss(path) else [path]
+
+
+def records(network: Network) -> dict[str, Record]:
+    """By branch, for those that can be corrected."""
+    if isinstance(network, OpenDssNetwork):
+        return in_opendss.records(network)
+    return in_pandapower.records(cast(PandapowerNetwork, network))
+
+
+def fingerprint(network: Network) -> dict[str, list[Any]]:
+    """What a calibration depends on: by branch, its connections as text, and then its values."""
+    feeder, taps = network.feeder, {name: one.tap.value for name, one in records(network).items() if one.tap}
+
+    def ends(buses: Iterable[str]) -> str:
+        phases = ((bus, feeder.bus[bus].phases if bus in feeder.bus else ()) for bus in buses)
+        return " ".join(".".join([bus.casefold(), *map(str, own)]) for bus, own in phases)
+
+    found: dict[str, list[Any]] = {"the head": [" ".join([ends([feeder.head.bus]), *feeder.head.branches]).casefold()]}
+    return found | {b.name: [ends(b.buses), b.r_ohm, b.x_ohm, taps.get(b.name, 0.0)] for b in feeder.branches}
+
+
+def corrected(network: Network, corrections: Corrections, head_at: str | None) -> Network:
+    """`network` is left as it is."""
+    if not corrections:
+        return network
+    if isinstance(network, OpenDssNetwork):
+        return in_opendss.corrected(network, corrections, head_at)
+    return in_pandapower.corrected(cast(PandapowerNetwork, network), corrections, head_at)
+
+
+def write_corrected(network: Network, corrections: Corrections, folder: Path) -> str:
+    """The corrected model, in the network's own format. Returns the name of the file to open."""
+    if isinstance(network, OpenDssNetwork):
+        return in_opendss.write(network, corrections, next(iter(network.files)), folder)
+    return in_pandapower.write(cast(PandapowerNetwork, network), corrections, folder)
 
 
 def to_opendss(net: Net, *, balanced: bool, without: Collection[str] = ()) -> Model[Script]:

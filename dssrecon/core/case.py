@@ -6,7 +6,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 from dssrecon.core.option import declared_options, option
-from dssrecon.core.parameters import CouplerParameters, LimitOptions, MeterAccuracy, PriorParameters, TableOptions
+from dssrecon.core.parameters import (
+    CouplerParameters,
+    LimitOptions,
+    MeterAccuracy,
+    PriorParameters,
+    RecordOptions,
+    TableOptions,
+)
 from dssrecon.core.sources import read_toml
 from dssrecon.errors import Faults, InputError, did_you_mean
 
@@ -43,12 +50,20 @@ class RunOptions:
     report: bool = option(True, "Write report.html.")
 
 
-OPTION_GROUPS = (RunOptions, TableOptions, LimitOptions, PriorParameters, CouplerParameters, MeterAccuracy)
+OPTION_GROUPS = (
+    RunOptions,
+    TableOptions,
+    LimitOptions,
+    PriorParameters,
+    CouplerParameters,
+    MeterAccuracy,
+    RecordOptions,
+)
 OPTIONS = {name: declared for group in OPTION_GROUPS for name, declared in declared_options(group).items()}
 
 
 @dataclass(frozen=True, eq=False)
-class Case(RunOptions, TableOptions, LimitOptions, PriorParameters, CouplerParameters, MeterAccuracy):
+class Case(RunOptions, TableOptions, LimitOptions, PriorParameters, CouplerParameters, MeterAccuracy, RecordOptions):
     """A feeder's inputs, and any option of the command line under its own name.
 
     The network is a path or a pandapower net. Each table is a path or a DataFrame.
@@ -77,6 +92,8 @@ class Case(RunOptions, TableOptions, LimitOptions, PriorParameters, CouplerParam
 
     def __post_init__(self) -> None:
         faults = Faults()
+        if isinstance(self.calibration, str | PathLike):
+            object.__setattr__(self, "calibration", str(Path(self.calibration).absolute()))
         for name, declared in OPTIONS.items():
             with faults.gather():
                 object.__setattr__(self, name, declared.accept(getattr(self, name)))
@@ -112,6 +129,8 @@ class Case(RunOptions, TableOptions, LimitOptions, PriorParameters, CouplerParam
                 faults.append(f"{path}: {key} must be a path in quotes, not {value!r}.")
         if "layouts" in settings and "layouts" not in overrides:
             settings["layouts"] = tuple(path.parent / part.replace("\\", "/") for part in settings["layouts"])
+        if "calibration" in settings:
+            settings["calibration"] = path.parent / str(settings["calibration"]).replace("\\", "/")
         settings |= overrides
         if "network" not in settings and not faults:
             faults.append(f'{path}: the network is missing. Add a line such as: network = "Master.dss"')

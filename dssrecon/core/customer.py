@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -15,6 +15,12 @@ from dssrecon.core.feeder import Bus, Connection
 from dssrecon.core.readings import Kind
 
 CLASSES: dict[Kind, tuple[str, str]] = {"load": ("residential", "commercial"), "pv": ("pv_small", "pv_large")}
+
+
+class PhaseDoubt(NamedTuple):
+    spur: int  # the same for contracts that are on one phase together
+    root: str  # the nearest bus that has the other phases
+    chances: tuple[float, ...]  # that its connection is turned by 0, 1 or 2
 
 
 @dataclass(frozen=True)
@@ -30,6 +36,10 @@ class Customer:
     registered: bool = True  # False for generation that the head shows and no contract names
     meter: str | None = None  # rows with the same one are one customer, whose meter reads their net power
     phases_known: bool = True  # False where neither the contract nor one model of it names them
+    # From a calibration: a load's mean in each hour of the day, and what PV gives beside others of its size.
+    hourly_kw: tuple[float, ...] = ()
+    output_share: float = 1.0
+    doubt: PhaseDoubt | None = None
 
     @property
     def phases(self) -> tuple[int, ...]:

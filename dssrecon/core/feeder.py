@@ -11,6 +11,10 @@ class Connection(NamedTuple):
     phase: int  # 1 to 3; 0 in a balanced run, where it stands for all three
     other: int = 0  # a second phase, or 0 for the bus's neutral (earth where it has none)
 
+    def turned(self, turn: int) -> "Connection":
+        """With each phase this many further on."""
+        return Connection(*(phase and (phase + turn - 1) % 3 + 1 for phase in self))
+
 
 @dataclass(frozen=True)
 class Bus:

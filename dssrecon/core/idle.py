@@ -29,6 +29,7 @@ def _without_table(table: str) -> Rule:
     return Rule(options, lambda problem: getattr(problem.case, table) is None, f"without --{table}")
 
 
+_TRUST = ("wrong_phase_percent", "impedance_percent", "ratio_percent")
 # An option is named under the first rule that applies to it.
 RULES = (
     Rule(
@@ -37,6 +38,10 @@ RULES = (
         "except with --method paper",
     ),
     Rule(declared_options(MeterAccuracy), lambda problem: not problem.traits.uses_all_readings, "with --method paper"),
+    Rule(_TRUST, lambda problem: not problem.traits.gives_bands, "with --method paper"),
+    Rule(
+        _TRUST, lambda problem: bool(problem.case.calibration), "with --calibration, which has the doubt that is left"
+    ),
     Rule(["source_pu"], _reads_head_voltage, "where the head's voltage is read, since the source follows from that"),
     Rule(["head_voltage_percent"], lambda problem: not _reads_head_voltage(problem), "without a voltage at the head"),
     Rule(["sensor_voltage_percent"], _lacks_sensors("vm_volt"), "on the voltages without a sensor that reads voltage"),

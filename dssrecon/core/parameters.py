@@ -55,6 +55,22 @@ class MeterAccuracy:
 
 
 @dataclass(frozen=True, kw_only=True)
+class RecordOptions:
+    """How far the records are trusted."""
+
+    calibration: str | None = option(None, "A folder that `calibrate` wrote for this network, to correct it by.")
+    wrong_phase_percent: float | None = option(
+        None, "The share of one-phase customers that may be on another phase than recorded.", at_least=0, at_most=66.7
+    )
+    impedance_percent: float | None = option(
+        None, "How far a line's impedance may be off, as a standard deviation.", at_least=0, at_most=100
+    )
+    ratio_percent: float | None = option(
+        None, "The same for the ratio of a transformer behind the head.", at_least=0, at_most=10
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
 class LimitOptions:
     """Voltage limits."""
 

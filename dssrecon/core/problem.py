@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from dssrecon.core.arrays import Floats, Ints
+from dssrecon.core.calibration import Calibration
 from dssrecon.core.case import Case
 from dssrecon.core.circuit import Circuit
 from dssrecon.core.customer import Customer, Group, premises_of
@@ -36,6 +37,7 @@ class Problem:
     circuit: Circuit
     warnings: tuple[str, ...]
     layouts: dict[str, str] = field(default_factory=dict)  # by table, where one was recognised
+    calibration: Calibration = field(default_factory=Calibration)  # which the rest has been corrected by
 
     @property
     def customers(self) -> tuple[Customer, ...]:
@@ -49,7 +51,7 @@ class Problem:
 
     @property
     def source_pu(self) -> float:
-        return self.case.source_pu or self.feeder.source_pu
+        return self.case.source_pu or self.calibration.source_pu or self.feeder.source_pu
 
     @cached_property
     def points(self) -> list[tuple[str, int]]:

@@ -1,6 +1,7 @@
 """What the voltage limits are applied to, as linear maps of the complex point voltages."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -8,12 +9,42 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from dssrecon.core.arrays import Complexes, Floats, Ints
-from dssrecon.core.customer import Customer
+from dssrecon.core.customer import Customer, PhaseDoubt
 from dssrecon.core.feeder import Connection, Feeder
 from dssrecon.core.nominal import Nominals, line_factor
 from dssrecon.core.parameters import LimitOptions
 
 _TURN = np.exp(2j * np.pi / 3 * np.arange(3))
+
+
+class Doubted:
+    """The connections whose phase is in doubt. On another phase, each differs as that phase does at its root."""
+
+    def __init__(
+        self, each: Sequence[tuple[int, Connection, PhaseDoubt]], place: Mapping[tuple[str, int], int]
+    ) -> None:
+        self.rows: Ints = np.array([row for row, _, _ in each], int)  # among `Watch.connections`
+        self.spurs: Ints = np.array([doubt.spur for _, _, doubt in each], int)
+        self.chances: Floats = np.array([doubt.chances for _, _, doubt in each]).reshape(-1, 3)  # by turn
+        self._across = root_rows([(doubt.root, one) for _, one, doubt in each], place)
+
+    def shift_volt(self, v_volt: Complexes) -> Floats:
+        """From snapshots x points to snapshots x these connections x turns."""
+        volt = np.abs(v_volt @ self._across.T).reshape(len(v_volt), len(self.rows), 3)
+        return np.asarray(volt - volt[..., :1])
+
+    def mean_shift_volt(self, v_volt: Complexes) -> Floats:
+        return np.asarray((self.shift_volt(v_volt) * self.chances).sum(axis=2))
+
+
+def root_rows(roots: Sequence[tuple[str, Connection]], place: Mapping[tuple[str, int], int]) -> Any:
+    """From the points to the phasor across each connection in each of its three turns, or unturned where none is."""
+    terms = []
+    for row, ((bus, one), turn) in enumerate(product(roots, range(3))):
+        turned = one.turned(turn) if all((bus, phase) in place for phase in one.turned(turn) if phase) else one
+        terms += [(sign, row, place[bus, phase]) for sign, phase in zip((1, -1), turned, strict=True) if phase]
+    signs, rows, columns = np.array(terms, int).reshape(-1, 3).T
+    return sparse.csr_array((signs.astype(float), (rows, columns)), (3 * len(roots), len(place)))
 
 
 class Watch:
@@ -24,16 +55,17 @@ class Watch:
 
     def __init__(self, feeder: Feeder, contracts: Sequence[Customer], options: LimitOptions, *, balanced: bool) -> None:
         place = {point: index for index, point in enumerate(feeder.points(balanced=balanced))}
-        own = [[(c.bus, one) for one in _judged(c, balanced)] for c in contracts]
+        own = [[(c.bus, one, None if balanced else c.doubt) for one in _judged(c, balanced)] for c in contracts]
         row = {key: index for index, key in enumerate(dict.fromkeys(key for keys in own for key in keys))}
-        self.connections: list[tuple[str, Connection]] = list(row)
+        self.connections: list[tuple[str, Connection]] = [key[:2] for key in row]
+        self.doubted = Doubted([(index, one, doubt) for (_, one, doubt), index in row.items() if doubt], place)
         # By contract, its rows of `across`.
         self.of_contract = [[row[key] for key in keys] for keys in own]
         most = max(map(len, own))
         self._padded = np.array([(rows * most)[:most] for rows in self.of_contract]).T
 
         terms: list[tuple[float, int, int]] = []
-        for (bus, (phase, other)), index in row.items():
+        for index, (bus, (phase, other)) in enumerate(self.connections):
             if balanced:
                 terms.append((line_factor(feeder.bus[bus]) if other else 1.0, index, place[bus, 0]))
             else:
@@ -41,8 +73,8 @@ class Watch:
         values, rows, columns = zip(*terms, strict=True)
         self.across: Any = sparse.csr_array((values, (rows, columns)), (len(row), len(place)))
 
-        self.nominals = Nominals(feeder, row, options)
-        self.nominal_volt: Floats = np.array([self.nominals.volt(feeder.bus[bus], one) for bus, one in row])
+        self.nominals = Nominals(feeder, self.connections, options)
+        self.nominal_volt: Floats = np.array([self.nominals.volt(feeder.bus[bus], one) for bus, one, _ in row])
 
         whole = dict.fromkeys(c.bus for c in contracts if not balanced and len(feeder.bus[c.bus].phases) == 3)
         self.buses = {bus: index for index, bus in enumerate(whole)}
@@ -53,8 +85,10 @@ class Watch:
         self.negative: Any = _sequence(_TURN.conj(), points, len(place))
 
     def volt(self, v_volt: Complexes) -> Floats:
-        """From snapshots x points to snapshots x connections."""
-        return np.asarray(np.abs(v_volt @ self.across.T))
+        """From snapshots x points to snapshots x connections. A phase in doubt gives the mean by its chances."""
+        volt = np.abs(v_volt @ self.across.T)
+        volt[:, self.doubted.rows] += self.doubted.mean_shift_volt(v_volt)
+        return np.asarray(volt)
 
     def unbalance_percent(self, v_volt: Complexes) -> Floats:
         """From snapshots x points to snapshots x buses."""

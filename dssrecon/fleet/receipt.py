@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from dssrecon.backends.networks import network_files
+from dssrecon.core.calibration import MARKER as CALIBRATION
 from dssrecon.core.case import INPUTS, Case, options_of
 from dssrecon.core.sources import tables_of
 from dssrecon.errors import InputError
@@ -25,9 +26,12 @@ def fingerprint(case: Case) -> str | None:
     try:
         inputs = {name: _digests(name, getattr(case, name), case.network_encoding) for name in INPUTS}
         inputs["layouts"] = [file_sha256(file) for file in layout_files(case.layouts)]
+        inputs["calibration"] = [file_sha256(Path(case.calibration) / CALIBRATION)] if case.calibration else []
     except (InputError, OSError):
         return None
-    text = json.dumps([version("dssrecon"), options_of(case) | {"layouts": None}, inputs], sort_keys=True)
+    text = json.dumps(
+        [version("dssrecon"), options_of(case) | {"layouts": None, "calibration": None}, inputs], sort_keys=True
+    )
     return hashlib.sha256(text.encode()).hexdigest()
 
 

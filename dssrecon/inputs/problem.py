@@ -4,9 +4,11 @@ import re
 from collections.abc import Callable, Sequence
 from os import PathLike
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
+from dssrecon.core.calibration import Calibration
 from dssrecon.core.case import Case
 from dssrecon.core.circuit import Circuit, Port, augment
 from dssrecon.core.customer import (
@@ -23,7 +25,9 @@ from dssrecon.core.customer import (
 from dssrecon.core.feeder import Feeder
 from dssrecon.core.problem import Problem, Traits
 from dssrecon.core.readings import Channel, Head, Kind, PhaseB, Profiles
+from dssrecon.core.spurs import with_stated_doubt
 from dssrecon.errors import Faults, InputError, listing
+from dssrecon.inputs.calibration import corrected_channels, corrected_customers, corrected_head, with_learned_days
 from dssrecon.inputs.contracts import read_contracts
 from dssrecon.inputs.head import read_head
 from dssrecon.inputs.matching.contracts import class_faults, match_contracts
@@ -97,11 +101,38 @@ def _causes(faults: Sequence[str], warnings: Sequence[str], feeder: Feeder | Non
     return [f"A likely cause: {warning}" for warning in found]
 
 
-def read_problem(case: Case, feeder: Feeder, traits: Traits, can_solve: Callable[[Circuit], bool]) -> Problem:
+class Recorded(NamedTuple):
+    """The tables as the user gave them, each row in its place in the network."""
+
+    head: Head
+    profiles: Profiles
+    customers: list[Customer]
+    channels: list[Channel]
+    layouts: dict[str, str]
+    warnings: list[str]
+
+
+def read_recorded(case: Case, feeder: Feeder) -> Recorded:
     """Raises one `InputError` for all the faults that can be found."""
     warnings: list[str] = []
-    head, profiles, customers, channels, layouts = _read_tables(case, feeder, warnings)
-    head = across_split_phases(case, feeder, head)
+    return Recorded(*_read_tables(case, feeder, warnings), warnings)
+
+
+def pose_problem(
+    case: Case,
+    feeder: Feeder,
+    recorded: Recorded,
+    calibration: Calibration,
+    traits: Traits,
+    can_solve: Callable[[Circuit], bool],
+) -> Problem:
+    """`feeder` has the calibration's corrections already. Raises `InputError` for readings that cannot be right."""
+    profiles, layouts, warnings = recorded.profiles, recorded.layouts, list(recorded.warnings)
+    head = corrected_head(across_split_phases(case, feeder, recorded.head), calibration)
+    customers = corrected_customers(recorded.customers, calibration, warnings)
+    channels = corrected_channels(recorded.channels, recorded.customers, customers, calibration)
+    if case.wrong_phase_percent and traits.gives_bands and not case.calibration:
+        customers = with_stated_doubt(feeder, customers, case.wrong_phase_percent / 100)
     warnings += check_readings(head, _name(case.head, "head"), channels, feeder, customers)
     if case.contracts is None:
         customers, scaled = cover_peak(customers, float(np.nanmax(head.p_kw)))
@@ -123,7 +154,8 @@ def read_problem(case: Case, feeder: Feeder, traits: Traits, can_solve: Callable
         why = "" if case.balanced else ", since the net lacks what pandapower needs to solve it phase by phase"
         warnings.append(f"The run is balanced{why}. The head's phases count only in total, so unbalance is not seen.")
     every = (*feeder.warnings, *head.warnings, *head_warnings(head, case), *profiles.warnings, *warnings)
-    return Problem(case, traits, feeder, head, loads, pv, tuple(channels), profiles, circuit, every, layouts)
+    loads, sensors = with_learned_days(loads), tuple(channels)
+    return Problem(case, traits, feeder, head, loads, pv, sensors, profiles, circuit, every, layouts, calibration)
 
 
 def find_customers(

@@ -10,6 +10,7 @@ from typing import Any
 
 import pandas as pd
 
+from dssrecon.core.calibration import MARKER as CALIBRATION
 from dssrecon.core.case import INPUTS, Case
 from dssrecon.core.sources import listed, tables_of
 
@@ -49,4 +50,6 @@ def input_hashes(case: Case, network_files: Mapping[Path, str]) -> dict[str, Any
     """By input, its path and SHA-256. The network also lists every file that it was read from."""
     inputs = {name: source_hashes(source) for name in INPUTS if listed(source := getattr(case, name))}
     inputs["network"]["files"] = {str(path): digest for path, digest in network_files.items()}
+    if case.calibration:
+        inputs["calibration"] = source_hashes(Path(case.calibration) / CALIBRATION)
     return inputs

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
+from dssrecon.core.calibration import Calibration
 from dssrecon.core.case import Case
 from dssrecon.core.feeder import Bus, Connection, Feeder, HeadPoint, Injection
 from dssrecon.core.parameters import TableOptions
@@ -14,7 +15,7 @@ from dssrecon.core.problem import Traits
 from dssrecon.errors import InputError
 from dssrecon.fleet.receipt import fingerprint
 from dssrecon.inputs.contracts import read_contracts
-from dssrecon.inputs.problem import read_problem
+from dssrecon.inputs.problem import pose_problem, read_recorded
 from dssrecon.results.provenance import source_hashes
 from tests.support import cli, write_case
 
@@ -46,7 +47,9 @@ def read(*meters, sensors=None, **options):
     sensors = sensors or pd.concat([pd.DataFrame({"time": TIME} | meter) for meter in meters], ignore_index=True)
     head = pd.DataFrame({"time": TIME, "p_kw": 9, "q_kvar": 1})
     case = Case("", head=head, contracts=CONTRACTS, sensors=sensors, **options)
-    return read_problem(case, FEEDER, Traits(False, True, False), lambda _: True)
+    return pose_problem(
+        case, FEEDER, read_recorded(case, FEEDER), Calibration(), Traits(False, True, False), lambda _: True
+    )
 
 
 def places(problem):
@@ -143,7 +146,7 @@ def test_a_refusal_shows_its_earlier_cause(saved):
     with pytest.raises(
         InputError, match=r"(?s)likely cause: .*--encoding contracts=.*likely cause: Fuse.f1 has blown.$"
     ):
-        read_problem(case, feeder, Traits(False, True, False), lambda _: True)
+        read_recorded(case, feeder)
 
 
 def test_a_meters_type_is_not_its_name():

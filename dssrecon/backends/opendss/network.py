@@ -72,11 +72,15 @@ class OpenDssNetwork:
         return {fold(bus.name) for bus in self.feeder.buses if bus.fed}
 
 
-@paused_collector()
 def open_opendss(
     master: Path, head_at: str | None, to_pandapower: Callable[..., Model[Net]], encoding: str | None = None
 ) -> OpenDssNetwork:
-    script = read_script(master, encoding)
+    with paused_collector():
+        return open_script(read_script(master, encoding), head_at, to_pandapower)
+
+
+@paused_collector()
+def open_script(script: Script, head_at: str | None, to_pandapower: Callable[..., Model[Net]]) -> OpenDssNetwork:
     with open_engine(script, keep=True) as engine:
         script = replace(script, elements=tuple(read_elements(engine)))
         try:

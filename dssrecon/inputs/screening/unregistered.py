@@ -49,10 +49,10 @@ def _at_sensor(sensor: Channel, customers: Sequence[Customer], dark: Bools) -> l
         return []
     missing_kw = np.quantile(export_kw, 1 - _LEAST_SHARE_OF_DAYLIGHT) / _PEAK_YIELD - registered_kw
     connections = tuple(one for one in there[0].connections if sensor.phase in (0, *one))
-    return [replace(_as_pv(there[0], float(missing_kw)), connections=connections)]
+    return [replace(unregistered_pv(there[0], float(missing_kw)), connections=connections)]
 
 
-def _as_pv(customer: Customer, capacity_kw: float) -> Customer:
+def unregistered_pv(customer: Customer, capacity_kw: float) -> Customer:
     return replace(customer, kind="pv", capacity_kw=capacity_kw, profile=CLASSES["pv"][0], registered=False)
 
 
@@ -72,7 +72,7 @@ def _at_head(
     peak_kw = max(np.quantile(likely_kw[day], 1 - _LEAST_SHARE_OF_DAYLIGHT), np.median(least_kw[day][beyond]))
     missing_kw = float(peak_kw / _PEAK_YIELD - registered_kw)
     loads = [customer for customer in customers if customer.kind == "load" and customer.capacity_kw > 0]
-    added = [_as_pv(load, missing_kw / len(loads)) for load in loads]
+    added = [unregistered_pv(load, missing_kw / len(loads)) for load in loads]
     return added, [
         f"Likely unregistered generation of about {missing_kw:.0f} kW: in {beyond.sum()} snapshots the head shows "
         f"more generation than the registered {registered_kw:g} kW of PV can give. Its place is unknown, so it is "

@@ -46,7 +46,7 @@ def initial(problem: Problem, layout: StateLayout, plants: MeteredPlants) -> tup
     hyper = Hyperparameters(
         line=_fit_line(problem, plants, plants.rest_kw[night], plants.rest_kvar[night]),
         hourly=problem.loads.hourly * load_shares(problem),
-        roofs=np.ones(len(problem.pv.customers)),
+        roofs=np.array([one.output_share for one in problem.pv.customers], float),
         source_pu=np.array([0.0, 0.0, problem.source_pu]),
         source_sd_pu=problem.case.source_voltage_percent / 100,
         negative_sd_pu=0.0 if problem.circuit.balanced else _NEGATIVE_SD_PU,

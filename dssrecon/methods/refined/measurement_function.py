@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from dssrecon.core.arrays import Bools, Floats
+from dssrecon.core.arrays import Bools, Complexes, Floats
 from dssrecon.core.measurement import Reading, covered_connections
 from dssrecon.core.problem import Problem
 from dssrecon.methods.refined.sensitivity import Jacobian, Sensitivities
@@ -37,7 +37,7 @@ def metered_powers(problem: Problem, layout: StateLayout, readings: Sequence[Rea
     return _matrix(rows, layout.size)
 
 
-def _voltages(problem: Problem, readings: Sequence[Reading]) -> tuple[Any, Any]:
+def voltage_rows(problem: Problem, readings: Sequence[Reading]) -> tuple[Any, Any]:
     """The distinct voltages that are read, from the points' phasors; and the readings, as means of their sizes."""
     place: dict[tuple[tuple[int, float], ...], int] = {}
     means = []
@@ -54,17 +54,22 @@ def _voltages(problem: Problem, readings: Sequence[Reading]) -> tuple[Any, Any]:
     return _matrix([dict(key) for key in place], len(problem.points)), _matrix(means, len(place))
 
 
+def head_parts(readings: Sequence[Reading], phases: int) -> Complexes:
+    """Readings x phases: a reading of the head's power is the real part of its row times the complex powers."""
+    parts = np.zeros((len(readings), phases), complex)
+    for row, reading in enumerate(readings):
+        if reading.at_head and reading.quantity != "vm_volt":
+            parts[row, reading.phase - 1 if reading.phase else slice(None)] = 1 if reading.quantity == "p_kw" else -1j
+    return parts
+
+
 class MeasurementFunction:
     """A reading is part of the head's power, or a mean of voltages, or a sum of the state."""
 
     def __init__(self, problem: Problem, network: Sensitivities, readings: Sequence[Reading]) -> None:
         self.readings = tuple(readings)
-        self._of_head = np.zeros((len(readings), network.readout.head.volt.shape[0]), complex)
-        for row, reading in enumerate(readings):
-            if reading.at_head and reading.quantity != "vm_volt":
-                part = 1 if reading.quantity == "p_kw" else -1j
-                self._of_head[row, reading.phase - 1 if reading.phase else slice(None)] = part
-        across, self._of_volts = _voltages(problem, readings)
+        self._of_head = head_parts(readings, network.readout.head.volt.shape[0])
+        across, self._of_volts = voltage_rows(problem, readings)
         self._of_state = metered_powers(problem, network.layout, readings)
         self._usual = network.usual
         self._solve = network.solver(across)

@@ -91,7 +91,7 @@ class Jacobian:
     """
 
     def __init__(self, network: Sensitivities, rows: Matrix, direct: Any = None) -> None:
-        self.network, self._rows, self._direct = network, rows, direct if direct is not None and direct.nnz else None
+        self.network, self.rows, self._direct = network, rows, direct if direct is not None and direct.nnz else None
         self.count: int = rows.shape[0]
         of_state, drives = sparse.csc_array(rows @ network.linear.to_nodes), network.linear.drive_count
         self.local = sparse.csr_array((of_state[:, :drives] @ network.drives).real)
@@ -104,7 +104,7 @@ class Jacobian:
 
     def only(self, outputs: Ints) -> "Jacobian":
         """For one with no `direct` part."""
-        return Jacobian(self.network, sparse.csr_array(self._rows)[outputs])
+        return Jacobian(self.network, sparse.csr_array(self.rows)[outputs])
 
     def dense(self, dtype: Any = np.float64) -> Any:
         """Outputs x state."""
@@ -117,7 +117,7 @@ class Jacobian:
 
     @cached_property
     def _tiled(self) -> dict[Any, tuple[Any, Any]]:
-        both = self.network.drives, self.network.linear.reader(self._rows)
+        both = self.network.drives, self.network.linear.reader(self.rows)
         return {np.float64: both, np.float32: (both[0].astype(np.complex64), both[1].astype(np.complex64))}
 
     def __call__(self, changes: Any) -> Any:

@@ -24,6 +24,7 @@ class Script:
     has_legacy_names: bool = False  # from a file that is not Unicode
     code_page: str | None = None  # of such files, unless it is Windows-1252 by default
     needs_frequency: bool = False  # it has lines given by their geometry, and states no frequency
+    edits: tuple[str, ...] = ()  # a calibration's lines, which end `commands` and are in none of `files`
 
     @property
     def is_converted(self) -> bool:

@@ -10,7 +10,7 @@ from dssrecon.backends.opendss.plugin.check import voltage_difference_pu
 from dssrecon.backends.opendss.plugin.original import with_own_frequency
 from dssrecon.backends.opendss.plugin.script import overlay_text
 from dssrecon.backends.opendss.solve.overlay import SETTINGS, Overlay, build_overlay, quoted
-from dssrecon.backends.opendss.text.syntax import Command
+from dssrecon.backends.opendss.text.syntax import Command, fold
 from dssrecon.core.model import Model
 from dssrecon.core.problem import Problem
 from dssrecon.core.schedule import Schedule
@@ -44,6 +44,8 @@ def write_overlay(problem: Problem, model: Model[Script], schedule: Schedule, fo
         text = overlay_text(
             engine, problem, elements, overlay, schedule, folder, _KEY if model.native.is_converted else None
         )
+    if edits := [fold(line) for line in model.native.edits if line and not line.startswith("!")]:
+        text = "\n".join(["! The calibration's corrections to the master.", *edits, "", text])
     (folder / OVERLAY).write_text(text, encoding="utf-8")
     return overlay, text
 

@@ -1,0 +1,124 @@
+"""Corrections to an OpenDSS model, as commands that follow the user's own."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+
+from dssrecon.backends.opendss.engine.elements import Element
+from dssrecon.backends.opendss.engine.pool import Engine, open_engine
+from dssrecon.backends.opendss.engine.script import Script
+from dssrecon.backends.opendss.network import OpenDssNetwork, open_script
+from dssrecon.backends.opendss.solve.overlay import quoted
+from dssrecon.backends.opendss.text.files import encode
+from dssrecon.backends.opendss.text.syntax import Command, fold, quote
+from dssrecon.core.calibration import Corrections, Record, Tap
+from dssrecon.core.feeder import Connection
+
+MASTER, EDITS = "Master.dss", "edits.dss"
+# What OpenDSS assumes of a winding whose taps are not given: least, most, and how many.
+_DEFAULT_TAPS = (0.9, 1.1, 32)
+
+
+def records(network: OpenDssNetwork) -> dict[str, Record]:
+    elements, found = {one.name: one for one in network.script.elements}, {}
+    with open_engine(network.script, keep=True) as engine:
+        for branch in network.feeder.branches:
+            element = elements[fold(branch.name)]
+            if branch.kind == "line":
+                engine.dss_lib.Lines_Set_idx(element.class_index)
+                found[branch.name] = Record(engine.Lines.LineCode() or engine.Lines.Geometry())
+            elif element.kind == "transformer":
+                found[branch.name] = Record("" if len(element.buses) == 2 else None, _tap(engine, element)[1])
+    return found
+
+
+def corrected(network: OpenDssNetwork, corrections: Corrections, head_at: str | None) -> OpenDssNetwork:
+    lines = edits(network, corrections)
+    commands = (Command(line, EDITS) for line in lines if line and not line.startswith("!"))
+    script = replace(network.script, commands=(*network.script.commands, *commands), edits=tuple(lines))
+    opened = open_script(script, head_at, network.to_pandapower)
+    return replace(opened, feeder=replace(opened.feeder, warnings=network.feeder.warnings))
+
+
+def write(network: OpenDssNetwork, corrections: Corrections, master: Path, folder: Path) -> str:
+    """The name of the corrected master."""
+    script = network.script
+    lines = [
+        "! Corrections by dssrecon calibrate. Redirect to this file after the master.",
+        *edits(network, corrections),
+    ]
+    text = "\n".join(lines) + "\n"
+    (folder / EDITS).write_bytes(encode(text, script.code_page) if script.has_legacy_names else text.encode())
+    lines = ["! The model on record, and then its corrections.", f"Redirect {quote(str(master.absolute()))}"]
+    (folder / MASTER).write_text("\n".join([*lines, f"Redirect {EDITS}", ""]), encoding="utf-8")
+    return MASTER
+
+
+def edits(network: OpenDssNetwork, corrections: Corrections) -> list[str]:
+    """Each sets a value, so to run them twice does no harm."""
+    script, lines = network.script, []
+    elements = {one.name: one for one in script.elements}
+    with open_engine(script, keep=True) as engine:
+        sections = {
+            "Service lines, loads and generators that are on another phase.": list(_moves(script, corrections)),
+            "Taps.": [
+                f"Edit {quoted(name)} {_ratio(engine, elements[fold(name)], factor)}"
+                for name, factor in corrections.ratios.items()
+            ],
+            "Impedances: the value on record, times a factor. A line's length stands for its whole impedance.": [
+                f"Edit {quoted(name)} {_impedance(engine, elements[fold(name)], factor)}"
+                for name, factor in corrections.impedances.items()
+            ],
+        }
+    for comment, commands in sections.items():
+        lines += ["", f"! {comment}", *commands] if commands else []
+    return lines
+
+
+def _moves(script: Script, corrections: Corrections) -> Iterator[str]:
+    turns = {fold(name): turn for name, turn in corrections.buses.items()}
+    own = {fold(name): turn for name, turn in corrections.injections.items()}
+    for element in script.elements:
+        turn = own.get(element.name) or max(turns.get(bus, 0) for bus in element.buses)
+        ends = []
+        for index, bus in enumerate(element.buses if turn else ()):
+            nodes = [number for _, number in element.terminal(index)]
+            if (moved := [Connection(n).turned(turn).phase if n <= 3 else n for n in nodes]) != nodes:
+                ends.append(f"Bus{index + 1}={quoted('.'.join([script.spellings.get(bus, bus), *map(str, moved)]))}")
+        if ends:
+            name = f"{element.kind.capitalize()}.{script.spellings.get(element.name, element.short_name)}"
+            yield f"Edit {quoted(name)} {' '.join(ends)}"
+
+
+def _tap(engine: Engine, element: Element) -> tuple[int, Tap]:
+    """The winding that the model gives a tap, or else the first."""
+    transformers, found = engine.Transformers, []
+    transformers.Idx(element.class_index)
+    for winding in (1, 2) if len(element.buses) == 2 else (1,):
+        transformers.Wdg(winding)
+        least, most, count = given = transformers.MinTap(), transformers.MaxTap(), transformers.NumTaps()
+        step = (most - least) / count if count and count != _DEFAULT_TAPS[2] else 0.0
+        tap = Tap(transformers.Tap(), step, least, most, 1 if winding == 2 else -1)
+        found.append(((tap.value != 1, given != _DEFAULT_TAPS, -winding), winding, tap))
+    return max(found)[1:]
+
+
+def _ratio(engine: Engine, element: Element, factor: float) -> str:
+    winding, tap = _tap(engine, element)
+    return f"Wdg={winding} Tap={tap.value * factor**tap.sign:.5g}"
+
+
+def _impedance(engine: Engine, element: Element, factor: float) -> str:
+    def scaled(value: float) -> str:
+        return f"({value:.8g} {factor:.4g} *)"
+
+    if element.kind == "line":
+        engine.dss_lib.Lines_Set_idx(element.class_index)
+        return f"Length={scaled(engine.Lines.Length())}"
+    transformers = engine.Transformers
+    transformers.Idx(element.class_index)
+    parts = [f"XHL={scaled(transformers.Xhl())}"]
+    for winding in (1, 2):
+        transformers.Wdg(winding)
+        parts.append(f"Wdg={winding} %R={scaled(transformers.R())}")
+    return " ".join(parts)

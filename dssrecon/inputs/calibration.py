@@ -1,0 +1,155 @@
+"""Read a calibration's folder, and correct a case's tables by it."""
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dssrecon.core.calibration import (
+    FORMAT_VERSION,
+    HEAD,
+    MARKER,
+    Calibration,
+    Corrections,
+    Learned,
+    ModelDoubt,
+    contract_keys,
+    gain_key,
+)
+from dssrecon.core.customer import Customer, Group, PhaseDoubt, normalise_load_profile
+from dssrecon.core.feeder import Connection
+from dssrecon.core.readings import Channel, Head
+from dssrecon.errors import InputError, listing
+from dssrecon.inputs.screening.unregistered import unregistered_pv
+
+_HOURS_IN_A_YEAR = 8760
+
+
+def read_calibration(folder: str | Path, network: Mapping[str, Sequence[Any]]) -> Calibration:
+    """`network` is the `fingerprint` of the one that it is to be applied to."""
+    path = Path(folder) / MARKER
+    if not path.is_file():
+        raise InputError(f"--calibration: {folder} has no {MARKER}. Name a folder that `dssrecon calibrate` wrote.")
+    try:
+        stored = json.loads(path.read_text(encoding="utf-8"))
+        if (version := stored["format_version"]) > FORMAT_VERSION:
+            raise InputError(
+                f"{path} has format {version}, and this dssrecon reads up to {FORMAT_VERSION}. Upgrade it."
+            )
+        _check_network(folder, stored["network"], network)
+        own = stored["calibration"]
+        parts = {
+            "network": Corrections(**own["network"]),
+            "contracts": {key: Learned(**one) for key, one in own["contracts"].items()},
+            "doubt": ModelDoubt(**own["doubt"]),
+        }
+        return Calibration(**own | parts)
+    except InputError:
+        raise
+    except (ValueError, TypeError, KeyError, AttributeError) as error:
+        raise InputError(f"{path} is damaged ({type(error).__name__}: {error}). Calibrate again.") from error
+
+
+def _check_network(folder: str | Path, was: Mapping[str, Sequence[Any]], now: Mapping[str, Sequence[Any]]) -> None:
+    def alike(name: str) -> bool:
+        return bool(was[name][0] == now[name][0] and np.allclose(was[name][1:], now[name][1:], 1e-5, 1e-9))
+
+    differences = {
+        "lacks": [name for name in was if name not in now],
+        "also has": [name for name in now if name not in was],
+        "has other connections or values for": [name for name in was if name in now and not alike(name)],
+    }
+    if found := [f"{what} {listing(names, 3)}" for what, names in differences.items() if names]:
+        raise InputError(
+            f"The calibration in {folder} was made for another network. This one {', and '.join(found)}. "
+            "Give the network as it was before the calibration, with the same --head-at, or calibrate this one."
+        )
+
+
+def corrected_head(head: Head, calibration: Calibration) -> Head:
+    factors = np.array(calibration.head_factors)
+    order = np.argsort(calibration.orders.get(HEAD, (1, 2, 3)))
+    gains = 1 + np.array([calibration.gains.get(gain_key(HEAD, phase), 0.0) for phase in range(4)])
+    fields: dict[str, Any] = {}
+    for name in ("p_kw", "q_kvar"):
+        total, phases = getattr(head, name), getattr(head, f"phase_{name}")
+        if phases is not None:
+            fields[f"phase_{name}"] = (phases * factors)[:, order]
+        if total is not None:
+            beyond = 0.0 if phases is None else np.nan_to_num(phases @ (factors - factors.mean()))
+            fields[name] = total * factors.mean() + beyond
+    if head.vm_volt is not None:
+        fields["vm_volt"] = head.vm_volt / gains[0]
+    if head.phase_vm_volt is not None:
+        fields["phase_vm_volt"] = head.phase_vm_volt[:, order] / gains[1:]
+    return replace(head, **fields)
+
+
+def corrected_customers(customers: Sequence[Customer], calibration: Calibration, warnings: list[str]) -> list[Customer]:
+    """In the same order, and then any PV that was found."""
+    learned = [calibration.contracts.get(key) for key in contract_keys(customers)]
+    new = [customer for customer, one in zip(customers, learned, strict=True) if not one]
+    if calibration.contracts and new:
+        names = listing(customer.id for customer in new)
+        warnings.append(f"The calibration does not know these contracts, which stay as on record: {names}.")
+    pairs = [(c, one) for c, one in zip(customers, learned, strict=True) if one and one.hourly_kw and c.annual_kwh]
+    # A period's mean is no year's, so the learned loads share out the energy that is on record.
+    mean_kw = sum(np.mean(one.hourly_kw) for _, one in pairs)
+    hours = sum(c.annual_kwh or 0.0 for c, _ in pairs) / mean_kw if mean_kw > 0 else _HOURS_IN_A_YEAR
+
+    corrected, found = [], []
+    for customer, one in zip(customers, learned, strict=True):
+        corrected.append(_corrected(customer, one, calibration.network, float(hours)))
+        if one and one.hidden_pv_kw and not any(c.kind == "pv" and c.bus == customer.bus for c in new):
+            found.append(unregistered_pv(corrected[-1], one.hidden_pv_kw))
+    return corrected + found
+
+
+def _corrected(customer: Customer, learned: Learned | None, network: Corrections, hours: float) -> Customer:
+    if not learned:
+        return _turned(customer, network.buses.get(customer.bus, 0))
+    # Phases that the user has changed since are theirs to know.
+    if customer.phases == tuple(learned.phases):
+        customer = _turned(customer, learned.turn)
+    as_found = {Connection(phase).turned(learned.turn).phase for phase in learned.phases} == {*customer.phases}
+    doubt = PhaseDoubt(learned.spur, learned.root, tuple(learned.chances)) if learned.chances and as_found else None
+    annual_kwh = hours * float(np.mean(learned.hourly_kw)) if learned.hourly_kw else customer.annual_kwh
+    hourly_kw = tuple(learned.hourly_kw)
+    return replace(customer, doubt=doubt, annual_kwh=annual_kwh, hourly_kw=hourly_kw, output_share=learned.output_share)
+
+
+def _turned(customer: Customer, turn: int) -> Customer:
+    return replace(customer, connections=tuple(one.turned(turn) for one in customer.connections))
+
+
+def corrected_channels(
+    channels: Sequence[Channel], before: Sequence[Customer], after: Sequence[Customer], calibration: Calibration
+) -> list[Channel]:
+    """A meter with one connection follows its contract."""
+    moves = {
+        old.meter: new.connections[0]
+        for old, new in zip(before, after, strict=False)
+        if old.meter and old.connections != new.connections
+    }
+    corrected = []
+    for one in channels:
+        if one.place in calibration.strangers:
+            continue
+        order = (0, *calibration.orders.get(one.place, (1, 2, 3)))
+        phase, other = moves[one.meter] if one.meter in moves and one.phase else (order[one.phase], order[one.other])
+        gain = calibration.gains.get(gain_key(one.place, phase), 0.0) * (one.quantity == "vm_volt")
+        corrected.append(replace(one, phase=phase, other=other, values=one.values / (1 + gain) if gain else one.values))
+    return corrected
+
+
+def with_learned_days(loads: Group) -> Group:
+    """Each load's own daily shape, in place of its class's."""
+    hourly, customers = loads.hourly.copy(), list(loads.customers)
+    for k, one in enumerate(customers):
+        if any(one.hourly_kw):
+            hourly[:, k] = normalise_load_profile(np.array(one.hourly_kw))
+            customers[k] = replace(one, profile=loads.classes[k])  # so that its class is no guess to be revised
+    return replace(loads, customers=tuple(customers), hourly=hourly)
