@@ -67,7 +67,8 @@ class Recorder:
             write_csv(frame, folder / f"{name}.csv")
         layout, step_s = feeder_layout(problem), problem.head.timeline.step_s
         (folder / "feeder.json").write_text(json.dumps(layout), encoding="utf-8")
-        write_geojson(folder, problem.feeder, self._places, buses, branches, by_premises(weeks, self._limits))
+        if self._places.xy:
+            write_geojson(folder, problem.feeder, self._places, buses, branches, by_premises(weeks, self._limits))
         evidence = Evidence(problem.measured, layout["sensors"], problem.circuit.balanced, problem.traits.gives_bands)
         summary = {
             **outcome(weeks, snapshots, step_s, self._limits, evidence, self._weeks.any_fail_probability),

@@ -7,6 +7,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 # A quote that is already in front of such a start gets another, so that the guard can be taken off again.
@@ -45,5 +46,6 @@ def _cells(column: "pd.Series[Any]") -> list[Any]:
         codes, times = pd.factorize(column)
         texts = [*times.astype(str), None]
         return [texts[code] for code in codes.tolist()]
-    cells = column.astype(object).where(column.notna(), None).tolist()
+    values = column.to_numpy(object)
+    cells = np.where(pd.isna(values), None, values).tolist()  # type: ignore[call-overload]
     return [guard(cell) if isinstance(cell, str) else cell for cell in cells] if column.dtype.kind == "O" else cells

@@ -11,6 +11,7 @@ from dssrecon.methods.refined.sensitivity import Jacobian, Sensitivities
 
 _SAME_SHARE = 0.003
 _NO_CURRENT_AMP = 1e-3
+_CHUNK_VALUES = 250_000
 
 
 class Currents:
@@ -52,6 +53,16 @@ class Currents:
     def parts(self, states: Floats) -> Any:
         return (self._usual_amp + self.jacobian(states - self._usual)).astype(np.float32)
 
+    def drawn_peaks(self, parts: Any, errors: Any, more_amp: Floats) -> Any:
+        """Draws x groups: the largest over these snapshots, with `more_amp` added in each."""
+        peak_amp = np.zeros((errors.shape[1], len(self.firsts)), np.float32)
+        size = max(_CHUNK_VALUES // (errors.shape[1] * max(self.jacobian.count, 1)), 1)
+        for own in (slice(start, start + size) for start in range(0, len(errors), size)):
+            drawn_amp = self.largest(sizes(self.jacobian(errors[own]), parts[own]))
+            drawn_amp += more_amp[own, None].astype(np.float32)
+            np.maximum(peak_amp, drawn_amp.max(axis=0), out=peak_amp)
+        return peak_amp
+
     def largest(self, by_conductor: Any) -> Any:
         """By group, over the last axis. None is under zero."""
         found = np.zeros((len(self.firsts), *by_conductor.shape[:-1]), by_conductor.dtype)
@@ -65,3 +76,11 @@ def both_parts(values: Any) -> Any:
     """The sum over the real and the imaginary half of the last axis."""
     half = values.shape[-1] // 2
     return values[..., :half] + values[..., half:]
+
+
+def sizes(changes: Any, parts: Any) -> Any:
+    """Of phasors in their two parts, from snapshots x draws of changes, which it uses up."""
+    changes += parts[:, None]
+    changes *= changes
+    squares = both_parts(changes)
+    return np.sqrt(squares, out=squares)

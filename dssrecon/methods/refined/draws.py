@@ -80,7 +80,8 @@ class Draws:
         busy = np.ones_like(share)
         load_kw, size_kw = self._layout.contract_kw(states)[:, self._contracts], moments.size_kw[:, self._is_load]
         busy[:, self._is_load] = (load_kw / np.maximum(size_kw, 1e-9)).clip(*_BUSY)
-        causes = causes * np.sqrt((1 - share) * busy)[:, None] + np.sqrt(share)[:, None] * self._lasting
+        causes = causes * np.sqrt((1 - share) * busy)[:, None]
+        causes += np.sqrt(share)[:, None] * self._lasting
         common[:, :, 3:] *= (1 - self._source_share) ** 0.5
         common[:, :, 3:] += self._source_share**0.5 * self._lasting_source
         return [causes, common, noise]

@@ -19,6 +19,7 @@ Solve: TypeAlias = Callable[[Any], Any]
 
 MOST_DENSE_READINGS = 130
 _BLOCK_VALUES = 1_500_000
+_SAMPLES = 32  # of the error, which a block holds for each snapshot and cause
 _MOST_PRODUCTS = 4_000_000
 _MOST_UNSPLIT = 10
 
@@ -30,7 +31,9 @@ class DenseSystem:
         fits = of_causes.size * jacobian.count <= _MOST_PRODUCTS
         self._products = (of_causes[:, :, None] * of_causes[:, None]).reshape(len(of_causes), -1) if fits else None
         self.block_size = max(
-            _BLOCK_VALUES // (jacobian.count**2 + (8 if fits else jacobian.count) * len(of_causes)), 8
+            _BLOCK_VALUES
+            // (jacobian.count**2 + (_SAMPLES if fits else max(jacobian.count, _SAMPLES)) * len(of_causes)),
+            8,
         )
 
     def factorise(self, variance: Floats, of_common: Floats, noise: Floats) -> Solve:

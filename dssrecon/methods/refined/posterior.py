@@ -95,7 +95,15 @@ class Posterior:
 
     def correction(self, innovations: Any) -> Any:
         """The gain D H' S^-1, times snapshots x vectors x readings."""
+        if innovations.shape[1] > innovations.shape[2]:
+            return innovations @ self._gain.astype(innovations.dtype)
         return self.covariance_times(self.model.h.jacobian.transposed(self.solve(innovations)))
+
+    @cached_property
+    def _gain(self) -> Floats:
+        """Snapshots x readings x state. With fewer readings than vectors, it is quicker to have it whole."""
+        count = self.values.shape[1]
+        return np.asarray(self.correction(np.broadcast_to(np.eye(count), (len(self.values), count, count))))
 
     def prior_errors(self, causes: Any, common: Any, noise: Any) -> tuple[Any, Any]:
         """The errors of the state and of the readings, from snapshots x vectors x causes of unit variance."""

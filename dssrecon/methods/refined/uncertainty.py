@@ -14,7 +14,7 @@ from scipy import sparse
 from dssrecon.core.arrays import Bools, Complexes, Floats, Ints
 from dssrecon.core.problem import Problem
 from dssrecon.methods.base import BAND_SIGMAS, Doubt
-from dssrecon.methods.refined.currents import Currents, both_parts
+from dssrecon.methods.refined.currents import Currents, both_parts, sizes
 from dssrecon.methods.refined.draws import DRAWS, Draws
 from dssrecon.methods.refined.fit import Fit
 from dssrecon.methods.refined.posterior import Posterior
@@ -58,7 +58,8 @@ class Errors:
             blind = np.arange(count) % _PROBES >= self._told * _PROBES
             source = errors[:, blind] * (np.arange(errors.shape[2]) >= errors.shape[2] - 3)
             seen[np.ix_(np.arange(len(seen)), blind, self._slow)] = block.model.h.jacobian(source)[:, :, self._slow]
-        return errors - block.correction(seen + read)
+        errors -= block.correction(seen + read)
+        return errors
 
 
 class Spreads:
@@ -178,30 +179,27 @@ class Uncertainty:
 
     def doubt(self, block: Posterior, rows: Ints, states: Floats, v_volt: Complexes, i_amp: Floats, ok: Bools) -> Doubt:
         probes, errors, currents = self.spreads.probes(block), self.drawn_errors(block, rows, states), self._currents
+        kept = slice(None) if ok.all() else ok
         drawn_volt = self._connections(errors)
         drawn_volt += self._watch.volt(v_volt).astype(np.float32)[:, None] + self._drawn_unexplained
         negative = (v_volt @ self._negative.T).astype(np.complex64)
-        drawn_unbalance = self._unbalance(errors) + np.hstack([negative.real, negative.imag])[:, None]
+        drawn_unbalance = sizes(self._unbalance(errors), np.hstack([negative.real, negative.imag]))
 
         parts = currents.parts(states)
         each_amp, sd_amp = np.sqrt(both_parts(parts**2)), np.sqrt(both_parts(self._of_currents(probes)))
         # The linear currents only say how far the solved ones may move.
         linear_amp = currents.largest(each_amp)
         low_amp, high_amp = (currents.largest(each_amp + z * sd_amp) - linear_amp for z in _CURRENT_SIGMAS)
-        drawn = currents.jacobian(errors[ok]) + parts[ok, None]
-        drawn_amp = np.sqrt(currents.largest(both_parts(drawn * drawn))) + (i_amp[:, currents.firsts] - linear_amp)[
-            ok, None
-        ].astype(np.float32)
-        peak_amp = (drawn_amp.max(axis=0, initial=0.0) - i_amp[ok][:, currents.firsts].max(axis=0, initial=0.0))[
-            :, currents.group
-        ]
+        solved_amp = i_amp[ok][:, currents.firsts]
+        peak_amp = currents.drawn_peaks(parts[ok], errors[kept], solved_amp - linear_amp[ok])
+        peak_amp = (peak_amp - solved_amp.max(axis=0, initial=0.0))[:, currents.group]
         return Doubt(
             band_volt=self.band_volt(probes)[ok],
             connection_band_volt=BAND_SIGMAS * np.sqrt(self._of_connections(probes) + self._unexplained_across)[ok],
             i_low_amp=np.maximum(i_amp + low_amp[:, currents.group], 0)[ok],
             i_high_amp=(i_amp + high_amp[:, currents.group])[ok],
-            drawn_volt=drawn_volt[ok].swapaxes(0, 1),
-            drawn_unbalance_percent=np.sqrt(both_parts(drawn_unbalance**2))[ok].swapaxes(0, 1),
+            drawn_volt=drawn_volt[kept].swapaxes(0, 1),
+            drawn_unbalance_percent=drawn_unbalance[kept].swapaxes(0, 1),
             drawn_peak_amp=peak_amp + i_amp[ok].max(axis=0, initial=0.0),
             drawn_error_kva=lambda: self._port_kva(errors[ok]).swapaxes(0, 1),
         )
