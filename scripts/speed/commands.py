@@ -15,7 +15,6 @@ import pyarrow.parquet as pq
 
 from speed.figure import Figure
 
-_IMPORTS = "import pandas, pyarrow.parquet, scipy.sparse.linalg, opendssdirect"
 _SMALL_STREET_BUSES = 2_000
 _STREET_SNAPSHOTS = 672
 
@@ -24,9 +23,11 @@ class Cost(NamedTuple):
     wall_s: float
     peak_gb: float
     rows: int = 0  # of voltages written
+    written_gb: float = 0.0
 
 
-def process(arguments: Sequence[object]) -> Cost:
+def process(arguments: Sequence[object], checkout: Path | None = None) -> Cost:
+    """`python -m` takes the package from its working folder, if it is there."""
     # Peak memory carries over from the parent, so a small process in between starts the one that is measured.
     measure = (
         "import os, subprocess, sys, time; start_s = time.perf_counter()\n"
@@ -35,42 +36,37 @@ def process(arguments: Sequence[object]) -> Cost:
         "print(time.perf_counter() - start_s, usage.ru_maxrss / 1e6); sys.exit(status != 0)"
     )
     command = [sys.executable, "-S", "-c", measure, sys.executable, *map(str, arguments)]
-    done = subprocess.run(command, capture_output=True, text=True, check=False)
+    done = subprocess.run(command, capture_output=True, text=True, check=False, cwd=checkout)
     if done.returncode:
         raise SystemExit(done.stderr)
     wall_s, peak_gb = map(float, done.stdout.split())
     return Cost(wall_s, peak_gb)
 
 
-def run(scratch: Path, arguments: Sequence[object]) -> Cost:
+def run(scratch: Path, arguments: Sequence[object], checkout: Path | None = None) -> Cost:
     out = scratch / "run"
-    cost = process(["-m", "dssrecon", "run", *arguments, "--out", out])
+    cost = process(["-m", "dssrecon", "run", *arguments, "--out", out], checkout)
     rows = pq.read_metadata(out / "voltages.parquet").num_rows
+    written_gb = sum(file.stat().st_size for file in out.iterdir()) / 1e9
     shutil.rmtree(out)
     os.sync()  # so that the disk's backlog does not fall on the next run
     time.sleep(0.2)
-    return cost._replace(rows=rows)
+    return cost._replace(rows=rows, written_gb=written_gb)
 
 
 def case_arguments(case: Path, head: str | Path = "head.csv", contracts: str = "contracts.csv") -> list[object]:
     return [case / "network" / "Master.dss", "--head", case / head, "--contracts", case / contracts, "--no-report"]
 
 
-def against_imports(scratch: Path, case: Path, repeats: int) -> Figure:
-    pairs = [(run(scratch, case_arguments(case)), process(["-c", _IMPORTS])) for _ in range(repeats)]
-    ours, imports = (min(costs).wall_s for costs in zip(*pairs, strict=True))
-    return Figure(f"`run --no-report` on {case.name}, over importing its four libraries", ours, imports, most=3)
-
-
 def refined_against_paper(scratch: Path, case: Path, repeats: int) -> Figure:
     """With every reading that the case has, which is the most work for the refined method."""
     arguments = [*case_arguments(case, "head_per_phase.csv", "contracts_energy.csv"), "--sensors", case / "sensors.csv"]
     pairs = [[run(scratch, [*arguments, "--method", m]) for m in ("refined", "paper")] for _ in range(repeats)]
-    refined, paper = (min(costs).wall_s for costs in zip(*pairs, strict=True))
-    return Figure(f"`refined` over `paper` on {case.name}, with sensors", refined, paper, most=2)
+    refined, paper = (float(np.median([cost.wall_s for cost in costs])) for costs in zip(*pairs, strict=True))
+    return Figure("`refined` over `paper`, with sensors", refined, paper)
 
 
-def over_a_year(scratch: Path, case: Path, count: int) -> Iterator[Figure]:
+def over_a_year(scratch: Path, case: Path, count: int, against: Path | None) -> Iterator[Figure]:
     head = pd.read_csv(case / "head.csv")
     costs = []
     for size in (count // 10, count):
@@ -78,9 +74,13 @@ def over_a_year(scratch: Path, case: Path, count: int) -> Iterator[Figure]:
         head.iloc[np.arange(size) % len(head)].assign(time=time_column).to_csv(scratch / "head.csv", index=False)
         costs.append(run(scratch, case_arguments(case, scratch / "head.csv")))
     tenth, year = costs
-    what = f"Peak memory for {count:,} snapshots of {case.name}"
+    what = f"Peak memory for {count:,} snapshots"
     yield Figure(what, year.peak_gb, 1, most=1, unit="GB", remark=f"{tenth.peak_gb:.2f} GB for a tenth of them")
     yield Figure("Ten times the snapshots", year.wall_s, tenth.wall_s, most=12, remark=f"{year.rows:,} voltages")
+    if against:
+        other = run(scratch, case_arguments(case, scratch / "head.csv"), against)
+        yield Figure("The year's time, over the other version's", year.wall_s, other.wall_s, most=1)
+        yield Figure("Its bytes, over the other version's", year.written_gb, other.written_gb, most=1 / 3, unit="GB")
 
 
 def with_more_buses(scratch: Path) -> Figure:

@@ -1,8 +1,8 @@
-"""One measured ratio, and its target."""
+"""One measured ratio, and the bound that it should keep."""
 
 from dataclasses import dataclass
 
-HEADER = "| What | Measured | Ratio | Target | |\n| --- | --- | --- | --- | --- |"
+HEADER = "| What | Measured | Ratio | Bound | |\n| --- | --- | --- | --- | --- |"
 
 
 @dataclass(frozen=True)

@@ -36,7 +36,7 @@ def injections(pipeline: Pipeline, count: int) -> Complexes:
     return np.resize(s_kva, shape) * np.random.default_rng(0).uniform(0.7, 1.3, shape)
 
 
-def best_time_s(work: Callable[[], Floats], repeats: int) -> tuple[float, Floats]:
+def median_time_s(work: Callable[[], Floats], repeats: int) -> tuple[float, Floats]:
     """And a sample of its snapshots."""
     times_s = []
     for _ in range(repeats):
@@ -44,7 +44,7 @@ def best_time_s(work: Callable[[], Floats], repeats: int) -> tuple[float, Floats
         result = work()
         times_s.append(time.perf_counter() - start_s)
         result = result[:: max(len(result) // 500, 1)].copy()
-    return min(times_s), result
+    return float(np.median(times_s)), result
 
 
 def on_backend(open_it: Callable[[], Backend], problem: Problem, s_kva: Complexes) -> Floats:
@@ -72,11 +72,11 @@ def against_peer(name: str, pipeline: Pipeline, count: int, repeats: int) -> Fig
     problem = pipeline.problem
     s_kva = injections(pipeline, count)
     trial = build_peer(pipeline, s_kva[:200])
-    method = min(_PEER_METHODS, key=lambda m: best_time_s(partial(trial.solve, m, TOLERANCE_PU, core_count()), 1)[0])
+    method = min(_PEER_METHODS, key=lambda m: median_time_s(partial(trial.solve, m, TOLERANCE_PU, core_count()), 1)[0])
     peer = build_peer(pipeline, s_kva)
-    their_s, theirs = best_time_s(partial(peer.solve, method, TOLERANCE_PU, core_count()), repeats)
+    their_s, theirs = median_time_s(partial(peer.solve, method, TOLERANCE_PU, core_count()), repeats)
     open_it = partial(BatchBackend, pipeline.network, problem.circuit, tolerance_pu=TOLERANCE_PU)
-    our_s, ours = best_time_s(partial(on_backend, open_it, problem, s_kva), repeats)
+    our_s, ours = median_time_s(partial(on_backend, open_it, problem, s_kva), repeats)
     what = f"power-grid-model ({method}) over `batch`, {count:,} snapshots of {name}"
     return Figure(what, their_s, our_s, least=10, remark=_agreement(ours, theirs[:, peer.columns]))
 
@@ -86,9 +86,9 @@ def against_bare_loops(name: str, pipeline: Pipeline, count: int, repeats: int) 
     problem = pipeline.problem
     s_kva = injections(pipeline, count)
     for backend, bare, most in (("opendss", _bare_opendss, 1.3), ("pandapower", _bare_pandapower, 1.1)):
-        their_s, theirs = best_time_s(partial(bare, pipeline, s_kva), repeats)
+        their_s, theirs = median_time_s(partial(bare, pipeline, s_kva), repeats)
         open_it = partial(open_backend, backend, pipeline.network, problem.circuit)
-        our_s, ours = best_time_s(partial(on_backend, open_it, problem, s_kva), repeats)
+        our_s, ours = median_time_s(partial(on_backend, open_it, problem, s_kva), repeats)
         what = f"`{backend}` over a bare loop, {count:,} snapshots of {name}"
         yield Figure(what, our_s, their_s, most=most, remark=_agreement(ours, theirs))
 
