@@ -86,13 +86,13 @@ class Watch:
 
     def volt(self, v_volt: Complexes) -> Floats:
         """From snapshots x points to snapshots x connections. A phase in doubt gives the mean by its chances."""
-        volt = np.abs(v_volt @ self.across.T)
+        volt = np.abs(of_points(self.across, v_volt))
         volt[:, self.doubted.rows] += self.doubted.mean_shift_volt(v_volt)
         return np.asarray(volt)
 
     def unbalance_percent(self, v_volt: Complexes) -> Floats:
         """From snapshots x points to snapshots x buses."""
-        one, other = np.abs(v_volt @ self.positive.T), np.abs(v_volt @ self.negative.T)
+        one, other = np.abs(of_points(self.positive, v_volt)), np.abs(of_points(self.negative, v_volt))
         # Either rotation may be the positive one: phases are sometimes crossed on the way.
         return np.asarray(100 * np.minimum(one, other) / np.maximum(one, other))
 
@@ -104,6 +104,14 @@ class Watch:
         """For each contract, the value of its bus, or NaN. The buses are the last axis."""
         none = np.full((*by_bus.shape[:-1], 1), np.nan, by_bus.dtype)
         return np.concatenate([by_bus, none], axis=-1)[..., self.bus_of_contract]
+
+
+def of_points(rows: Any, v_volt: Complexes) -> Complexes:
+    """Sparse rows times each snapshot. Only the points that they use are gathered, where SciPy would copy them all."""
+    used, columns = np.unique(rows.indices, return_inverse=True)
+    return np.asarray(
+        sparse.csr_array((rows.data, columns, rows.indptr), (rows.shape[0], len(used))) @ v_volt.T[used]
+    ).T
 
 
 def _judged(contract: Customer, balanced: bool) -> list[Connection]:

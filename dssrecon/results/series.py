@@ -63,8 +63,9 @@ def _tables(problem: Problem, folder: Path) -> Iterator[tuple[LongTable, Columns
     per_volt = 1 / problem.base_volt[kept]
 
     def voltages(block: Block) -> list[Floats]:
-        vm_volt = block.vm_volt[:, kept]
-        va_degree = np.angle(block.v_volt[:, kept], deg=True)
+        vm_volt, v_volt = block.vm_volt[:, kept], block.v_volt[:, kept]
+        # In the precision in which it is stored, which is four times as quick.
+        va_degree = np.degrees(np.arctan2(v_volt.imag.astype(np.float32), v_volt.real.astype(np.float32)))
         band = [vm_volt + sign * block.doubt.band_volt[:, kept] for sign in (-1, 1)] if block.doubt else []
         return [vm_volt, vm_volt * per_volt, va_degree, *band]
 

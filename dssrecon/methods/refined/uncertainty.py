@@ -13,6 +13,7 @@ from scipy import sparse
 
 from dssrecon.core.arrays import Bools, Complexes, Floats, Ints
 from dssrecon.core.problem import Problem
+from dssrecon.core.watch import of_points
 from dssrecon.methods.base import BAND_SIGMAS, Doubt
 from dssrecon.methods.refined.currents import Currents, both_parts, sizes
 from dssrecon.methods.refined.draws import DRAWS, Draws
@@ -182,7 +183,7 @@ class Uncertainty:
         kept = slice(None) if ok.all() else ok
         drawn_volt = self._connections(errors)
         drawn_volt += self._watch.volt(v_volt).astype(np.float32)[:, None] + self._drawn_unexplained
-        negative = (v_volt @ self._negative.T).astype(np.complex64)
+        negative = of_points(self._negative, v_volt).astype(np.complex64)
         drawn_unbalance = sizes(self._unbalance(errors), np.hstack([negative.real, negative.imag]))
 
         parts = currents.parts(states)
