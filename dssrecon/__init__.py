@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from dssrecon.reconstruct import demo as demo
     from dssrecon.reconstruct import run as run
     from dssrecon.reporting.build import report as report
+    from dssrecon.results.calibrated import Calibrated as Calibrated
+    from dssrecon.studies.calibrate.run import calibrate as calibrate
     from dssrecon.results.run import Run as Run
     from dssrecon.studies.attach import attach as attach
     from dssrecon.studies.benchmark.run import Benchmark as Benchmark
@@ -35,6 +37,7 @@ if TYPE_CHECKING:
 _MODULES = {
     "Attachment": "backends.opendss.plugin.attachment",
     "Benchmark": "studies.benchmark.run",
+    "Calibrated": "results.calibrated",
     "Case": "core.case",
     "Check": "studies.check",
     "Conversion": "studies.convert",
@@ -48,6 +51,7 @@ _MODULES = {
     "attach": "studies.attach",
     "batch": "fleet.batch",
     "benchmark": "studies.benchmark.run",
+    "calibrate": "studies.calibrate.run",
     "check": "studies.check",
     "convert": "studies.convert",
     "demo": "reconstruct",

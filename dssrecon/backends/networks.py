@@ -16,6 +16,7 @@ from dssrecon.core.calibration import Corrections, Record
 from dssrecon.core.model import Model, Net
 from dssrecon.errors import InputError
 
+CORRECTED_FILES = (in_opendss.MASTER, in_opendss.EDITS, in_pandapower.NET)
 # Pickles go to the pandapower reader, which refuses them with the reason.
 _PANDAPOWER_ENDINGS = (".json", ".p", ".pkl", ".pickle")
 

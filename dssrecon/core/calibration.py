@@ -61,6 +61,7 @@ class ModelDoubt:
     # Branches that are off together, and plausible shares by which their impedance is. All have as many.
     impedances: Sequence[tuple[Sequence[str], Sequence[float]]] = ()
     ratio_sd: Mapping[str, float] = field(default_factory=dict)  # by transformer
+    gains: Mapping[str, Sequence[float]] = field(default_factory=dict)  # by `gain_key`: what may be left of each
 
 
 @dataclass(frozen=True)

@@ -99,6 +99,15 @@ def read_contracts(table: Table, options: TableOptions) -> Contracts:
     return Contracts((*(rows[at] for at in kept), *roofs), tuple(sheet.faults), tuple(sheet.warnings), phase_b)
 
 
+def other_columns(table: Table, options: TableOptions) -> dict[str, dict[str, str]]:
+    """By a contract's `where`, the cells of the columns that are none of ours."""
+    sheet = read_sheet(table, _SCHEMA, settings_for("contracts", options))
+    return {
+        sheet.where(row): {column.header: column.cells.at(row) for column in sheet.spare if column.header}
+        for row in range(len(sheet.rows))
+    }
+
+
 def _by_row(values: list[T], codes: Ints) -> list[T]:
     return [values[code] for code in codes.tolist()]
 

@@ -7,7 +7,7 @@ import shutil
 import tempfile
 import time
 import weakref
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from itertools import count
 from os import PathLike
@@ -15,6 +15,8 @@ from pathlib import Path
 from typing import TypeVar
 from uuid import uuid4
 
+from dssrecon.core.case import INPUTS, Case
+from dssrecon.core.sources import tables_of
 from dssrecon.errors import InputError, listing
 
 Result = TypeVar("Result")
@@ -45,6 +47,18 @@ def check_target(out: str | PathLike[str], marker: str, *, force: bool) -> Path:
         finally:
             _recover(target)
     return target
+
+
+def spare_inputs(case: Case, network_files: Iterable[Path], written: Iterable[Path], what: str) -> None:
+    """Raises `InputError` if replacing an earlier result would destroy a file that the case reads."""
+    replaced = [path for path in written if path.exists()]
+    files: list[tuple[object, str]] = [(path, "part of the network") for path in network_files]
+    files += [(part, f"the case's {name}") for name in INPUTS for part in tables_of(getattr(case, name))]
+    for source, role in files:
+        if isinstance(source, str | PathLike) and (path := Path(source).resolve()).exists():
+            places = (path, *path.parents)
+            if any(own.samefile(place) for own in replaced for place in places):
+                raise InputError(f"{source} is {role}, and the {what} would replace it. Name another folder with --out.")
 
 
 def is_locked(file: Path) -> bool:

@@ -21,7 +21,7 @@ from dssrecon.core.schedule import OK, Schedule
 from dssrecon.core.sources import tables_of
 from dssrecon.errors import InputError
 from dssrecon.pipeline import Pipeline, open_case
-from dssrecon.results.folder import PRODUCER, check_target, staged_folder
+from dssrecon.results.folder import PRODUCER, check_target, spare_inputs, staged_folder
 from dssrecon.results.provenance import input_hashes, versions
 from dssrecon.results.text import write_csv
 
@@ -55,7 +55,7 @@ def export(case: CaseLike, out: str | PathLike[str], *, force: bool = False, pro
     target = check_target(out, MARKER, force=force)
     with open_case(case) as pipeline, staged_folder(out, MARKER, _FILES, force=force) as folder:
         problem, network = pipeline.problem, pipeline.network
-        _spare_inputs(pipeline, target)
+        spare_inputs(case, network.files, [target / name for name in (MARKER, *_FILES)], "export")
         schedule = pipeline.schedule(progress=progress)
         model = network.for_opendss(balanced=problem.circuit.balanced)
         converted = model.native.is_converted
@@ -80,22 +80,6 @@ def export(case: CaseLike, out: str | PathLike[str], *, force: bool = False, pro
         (folder / MARKER).write_text(json.dumps(info, indent=2, allow_nan=False), encoding="utf-8")
     master = target / CONVERTED if converted else Path(case.network).absolute()
     return Export(target, master, target / OVERLAY, summary, warnings)
-
-
-def _spare_inputs(pipeline: Pipeline, target: Path) -> None:
-    """Raises `InputError` if replacing an earlier export would destroy a file that the case reads."""
-    replaced = [target / name for name in (MARKER, *_FILES) if (target / name).exists()]
-    files: list[tuple[object, str]] = [(path, "part of the network") for path in pipeline.network.files]
-    files += [
-        (part, f"the case's {name}") for name in INPUTS for part in tables_of(getattr(pipeline.problem.case, name))
-    ]
-    for source, role in files:
-        if isinstance(source, str | PathLike):
-            path = Path(source).resolve()
-            if any(own.samefile(place) for own in replaced for place in (path, *path.parents)):
-                raise InputError(
-                    f"{source} is {role}, and the export would replace it. Name another folder with --out."
-                )
 
 
 def _write_times(problem: Problem, schedule: Schedule, folder: Path) -> None:

@@ -26,7 +26,9 @@ def records(network: OpenDssNetwork) -> dict[str, Record]:
             element = elements[fold(branch.name)]
             if branch.kind == "line":
                 engine.dss_lib.Lines_Set_idx(element.class_index)
-                found[branch.name] = Record(engine.Lines.LineCode() or engine.Lines.Geometry())
+                # OpenDSS keeps the impedance that it worked out from a spacing, whatever the length is set to.
+                fixed = element.opened or engine.Lines.Spacing()
+                found[branch.name] = Record(None if fixed else engine.Lines.LineCode() or engine.Lines.Geometry())
             elif element.kind == "transformer":
                 found[branch.name] = Record("" if len(element.buses) == 2 else None, _tap(engine, element)[1])
     return found
@@ -114,7 +116,12 @@ def _impedance(engine: Engine, element: Element, factor: float) -> str:
 
     if element.kind == "line":
         engine.dss_lib.Lines_Set_idx(element.class_index)
-        return f"Length={scaled(engine.Lines.Length())}"
+        lines = engine.Lines
+        if not (geometry := lines.Geometry()):
+            return f"Length={scaled(lines.Length())}"
+        # A new length counts only if the geometry is named again, and that resets the ratings.
+        ratings = f"NormAmps={lines.NormAmps():g} EmergAmps={lines.EmergAmps():g}"
+        return f"Geometry={quoted(geometry)} Length={scaled(lines.Length())} {ratings}"
     transformers = engine.Transformers
     transformers.Idx(element.class_index)
     parts = [f"XHL={scaled(transformers.Xhl())}"]

@@ -39,6 +39,7 @@ class Blame:
     equipment: list[tuple[str, str, float]]
     # By reading: its mean square distance from the model, and that of a sound meter, as shares of the voltage.
     misfits: dict[Reading, tuple[float, float]]
+    wrong_phase_share: float = 0.0  # of the customers' meters that follow another phase than their contract's
 
     @property
     def warnings(self) -> Iterator[str]:
@@ -53,6 +54,11 @@ class Blame:
                     f"No plausible load explains the voltages that are read behind {listing(named, len(named))}. "
                     f"The results there follow the model, with a wider band. {cause}"
                 )
+        if self.equipment or self.wrong_phase_share:
+            yield (
+                "The meters contradict the records. To find what is wrong, run `dssrecon calibrate` on this case, "
+                "and give its folder as --calibration."
+            )
 
 
 def head_phase_order(block: Posterior) -> tuple[int, ...] | None:

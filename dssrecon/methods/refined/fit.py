@@ -80,7 +80,10 @@ def fit(problem: Problem, batch: BatchBackend, *, relabel: bool = True) -> Fit:
         gone = {one.reading for one in found.set_aside}
         readings = [one for one in readings if one not in gone]
         estimator, rows = _start(prior, hyper, network, readings)
-    return Fit(estimator, balancer, tree, rows, offsets, Blame(set_aside, found.equipment, misfits), warnings)
+    # Of the meters that were set aside, only those on a wrong phase keep their misfit.
+    wrong = sum(one.reading in misfits for one in set_aside) / max(len(misfits), 1)
+    blamed = Blame(set_aside, found.equipment, misfits, wrong)
+    return Fit(estimator, balancer, tree, rows, offsets, blamed, warnings)
 
 
 def _start(

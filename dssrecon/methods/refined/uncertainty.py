@@ -19,6 +19,7 @@ from dssrecon.methods.refined.currents import Currents, both_parts, sizes
 from dssrecon.methods.refined.draws import DRAWS, Draws
 from dssrecon.methods.refined.fit import Fit
 from dssrecon.methods.refined.posterior import Posterior
+from dssrecon.methods.refined.record_errors import RecordErrors, drawn_turns, mixed_band_volt
 from dssrecon.methods.refined.sensitivity import Jacobian, Sensitivities, times
 from dssrecon.methods.refined.smart_meters import told_share
 from dssrecon.methods.refined.state import SOURCE
@@ -145,18 +146,20 @@ class Uncertainty:
         self.network, watch = network, problem.watch
         self._errors, self._watch = Errors(fit), watch
         self.spreads, self._draws = Spreads(fit, self._errors), Draws(fit, self._errors.sizes)
+        self._records = records = RecordErrors(fit, problem, network)
         points, unexplained = network.readout.points, unexplained_share(fit, problem)
-        self._of_points = self.spreads.variance_of(
-            Jacobian(network, network.magnitudes(points)), np.unique(watch.across.indices)
-        )
-        self._unexplained = unexplained * problem.base_volt**2
+        of_points = Jacobian(network, network.magnitudes(points))
+        self._of_points = self.spreads.variance_of(of_points, np.unique(watch.across.indices))
+        shares = np.array([unexplained, records.ratio_variance])
+        self._wrong_points = records.variance_of(of_points, *shares * problem.base_volt**2)
 
         self._connections = Jacobian(network, network.magnitudes(watch.across @ points))
         self._of_connections = self.spreads.variance_of(self._connections)
         ends = abs(watch.across)
-        self._unexplained_across = ends @ unexplained / ends.sum(axis=1) * watch.nominal_volt**2
-        lasting = np.random.default_rng(2).standard_normal((DRAWS, len(watch.connections)))
-        self._drawn_unexplained = (lasting * self._unexplained_across**0.5).astype(np.float32)
+        shares = shares @ ends.T / ends.sum(axis=1)
+        self._wrong_connections = records.variance_of(self._connections, *shares * watch.nominal_volt**2)
+        self._lasting = np.random.default_rng(2).standard_normal((DRAWS, len(watch.connections))).astype(np.float32)
+        self._turns = drawn_turns(watch.doubted.spurs, watch.doubted.chances, DRAWS)
 
         # Either rotation may be the positive one: phases are sometimes crossed on the way.
         one, other = (np.abs(rows @ points @ network.node_volt) for rows in (watch.positive, watch.negative))
@@ -170,9 +173,24 @@ class Uncertainty:
 
         self._currents = Currents(problem.feeder, network)
         self._of_currents = self.spreads.variance_of(self._currents.jacobian)
+        self._wrong_currents = records.variance_of(self._currents.jacobian, currents=True)
 
-    def band_volt(self, probes: Any) -> Floats:
-        return BAND_SIGMAS * np.sqrt(self._of_points(probes) + self._unexplained)
+    def band_volt(self, probes: Any, flow: Any = 1.0) -> Floats:
+        """`flow` is by snapshot, as `RecordErrors` measures it."""
+        return BAND_SIGMAS * np.sqrt(self._of_points(probes) + self._wrong_points(flow))
+
+    def _at_connections(self, probes: Any, errors: Any, v_volt: Complexes, flow: Floats) -> tuple[Floats, Any]:
+        """Half their band, and their draws."""
+        wrong, doubted = self._wrong_connections(flow), self._watch.doubted
+        sd_volt, drawn_volt = np.sqrt(self._of_connections(probes) + wrong), self._connections(errors)
+        drawn_volt += self._watch.volt(v_volt).astype(np.float32)[:, None]
+        if wrong.any():
+            drawn_volt += np.sqrt(wrong, dtype=np.float32)[..., None, :] * self._lasting
+        shift_volt = doubted.shift_volt(v_volt) - doubted.mean_shift_volt(v_volt)[..., None]
+        drawn_volt[..., doubted.rows] += shift_volt[:, np.arange(len(doubted.rows)), self._turns]
+        band_volt = BAND_SIGMAS * sd_volt
+        band_volt[:, doubted.rows] = mixed_band_volt(sd_volt[:, doubted.rows], shift_volt, doubted.chances)
+        return band_volt, drawn_volt
 
     def drawn_errors(self, block: Posterior, rows: Ints, states: Floats) -> Any:
         """Snapshots x draws x state: what a plausible truth has over the estimate."""
@@ -181,22 +199,25 @@ class Uncertainty:
     def doubt(self, block: Posterior, rows: Ints, states: Floats, v_volt: Complexes, i_amp: Floats, ok: Bools) -> Doubt:
         probes, errors, currents = self.spreads.probes(block), self.drawn_errors(block, rows, states), self._currents
         kept = slice(None) if ok.all() else ok
-        drawn_volt = self._connections(errors)
-        drawn_volt += self._watch.volt(v_volt).astype(np.float32)[:, None] + self._drawn_unexplained
+        flow = self._records.flow(states)
+        connection_band_volt, drawn_volt = self._at_connections(probes, errors, v_volt, flow)
         negative = of_points(self._negative, v_volt).astype(np.complex64)
         drawn_unbalance = sizes(self._unbalance(errors), np.hstack([negative.real, negative.imag]))
 
-        parts = currents.parts(states)
-        each_amp, sd_amp = np.sqrt(both_parts(parts**2)), np.sqrt(both_parts(self._of_currents(probes)))
+        parts, wrong = currents.parts(states), self._wrong_currents(flow)
+        each_amp, sd_amp = np.sqrt(both_parts(parts**2)), np.sqrt(both_parts(self._of_currents(probes) + wrong))
         # The linear currents only say how far the solved ones may move.
         linear_amp = currents.largest(each_amp)
         low_amp, high_amp = (currents.largest(each_amp + z * sd_amp) - linear_amp for z in _CURRENT_SIGMAS)
         solved_amp = i_amp[ok][:, currents.firsts]
         peak_amp = currents.drawn_peaks(parts[ok], errors[kept], solved_amp - linear_amp[ok])
+        if wrong.any():
+            wrong_amp = currents.largest(np.sqrt(both_parts(self._wrong_currents(flow[ok].max(initial=0.0)))))
+            peak_amp = np.maximum(peak_amp + self._lasting[:, :1] * wrong_amp, 0)
         peak_amp = (peak_amp - solved_amp.max(axis=0, initial=0.0))[:, currents.group]
         return Doubt(
-            band_volt=self.band_volt(probes)[ok],
-            connection_band_volt=BAND_SIGMAS * np.sqrt(self._of_connections(probes) + self._unexplained_across)[ok],
+            band_volt=self.band_volt(probes, flow)[ok],
+            connection_band_volt=connection_band_volt[ok],
             i_low_amp=np.maximum(i_amp + low_amp[:, currents.group], 0)[ok],
             i_high_amp=(i_amp + high_amp[:, currents.group])[ok],
             drawn_volt=drawn_volt[kept].swapaxes(0, 1),

@@ -1,0 +1,148 @@
+"""The steps of a calibration, in their order."""
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import partial
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from dssrecon.backends.base import Network
+from dssrecon.backends.networks import corrected, records
+from dssrecon.core.arrays import Floats, Ints
+from dssrecon.core.calibration import HEAD, Calibration, Record
+from dssrecon.core.case import Case
+from dssrecon.inputs.problem import Recorded
+from dssrecon.pipeline import Pipeline, pose
+from dssrecon.studies.calibrate.evidence import Evidence
+from dssrecon.studies.calibrate.guess import Guess
+from dssrecon.studies.calibrate.head import Slope, head_order, head_slopes
+from dssrecon.studies.calibrate.held_out import Errors, held_out_errors
+from dssrecon.studies.calibrate.history import History
+from dssrecon.studies.calibrate.metered import CLEAR, Metered, clear_options, find_phases
+from dssrecon.studies.calibrate.movers import ORDERS, Movers, find_movers
+from dssrecon.studies.calibrate.offsets import GAIN, HEAD_GAIN, RATIO, SECTION, TYPE, Belief, Unknowns
+from dssrecon.studies.calibrate.response import Response
+from dssrecon.studies.calibrate.sections import find_ratios, find_sections
+from dssrecon.studies.calibrate.sensors import Sensors
+from dssrecon.studies.calibrate.unmetered import Unmetered, weigh_unmetered
+
+_WRONG_PHASE_PERCENT = 10.0
+_MOST_STARTS = 5
+_ROUNDS = 2
+METERED, UNMETERED = "Phases of meters", "Phases of other customers"
+_OFFSET_STEPS = {"Ratios": (RATIO,), "Impedances": (TYPE, SECTION), "Gains": (GAIN, HEAD_GAIN)}
+
+
+@dataclass(frozen=True)
+class Step:
+    name: str
+    errors: Errors
+    kept: bool = True
+
+
+@dataclass(frozen=True)
+class Findings:
+    records: dict[str, Record]
+    sensors: Sensors
+    movers: Movers
+    metered: Metered
+    unmetered: Unmetered
+    unknowns: Unknowns
+    belief: Belief  # with no regard to what is clear
+    clear: Belief
+    guess: Guess
+    steps: list[Step]
+
+    @property
+    def errors(self) -> Errors:
+        """With all that was kept."""
+        return [step for step in self.steps if step.kept][-1].errors
+
+
+def learn(case: Case, network: Network, recorded: Recorded, advance: Callable[[int], object]) -> Findings:
+    share = float(np.clip((_WRONG_PHASE_PERCENT if case.wrong_phase_percent is None else case.wrong_phase_percent) / 100, 1e-6, 2 / 3))
+    sensors, first = Sensors(), None
+    for left in reversed(range(_MOST_STARTS)):
+        with ExitStack() as stack:
+            pipeline = Pipeline(network, pose(case, network, recorded, sensors.calibration), stack)
+            movers = find_movers(History(pipeline.problem, pipeline.batch))
+        metered = find_phases(network, movers, share)
+        learner = _Learner(network, movers, metered)
+        first = first or metered.response
+        if not (left and sensors.mend(movers, metered, partial(learner.response, learner.options), share)):
+            break
+    steps = [Step("As on record", held_out_errors(first or metered.response))]
+    if first is not metered.response:
+        steps.append(Step("The head, and meters from elsewhere", held_out_errors(metered.response)))
+    advance(1)
+
+    frozen: set[str] = set()
+    while True:
+        unmetered, belief = learner.fit(frozen)
+        advance(1)
+        clear = learner.unknowns.clear(belief, learner.records, [k for n in frozen for k in _OFFSET_STEPS.get(n, ())])
+        guess, checked = learner.check(unmetered, learner.unknowns.offsets(clear.mean), frozen)
+        steps += [step for step in checked if not step.kept]
+        if all(step.kept for step in checked):
+            found = (movers, metered, unmetered, learner.unknowns, belief, clear, guess, steps + checked)
+            return Findings(learner.records, sensors, *found)
+        frozen |= {step.name for step in checked if not step.kept}
+
+
+class _Learner:
+    def __init__(self, network: Network, movers: Movers, metered: Metered) -> None:
+        self._network, self.movers, self.metered, history = network, movers, metered, movers.history
+        self.records = records(network)
+        self.unknowns = Unknowns(history, find_sections(history, self.records), find_ratios(history, self.records))
+        self._has_meter = np.array([bool(mover.places) for mover in movers], bool)
+        self.options = clear_options(metered.chances) * self._has_meter
+        self._responses: dict[bytes, Response] = {}
+        self._is_gain = self.unknowns.of_kinds(GAIN, HEAD_GAIN)
+
+    def response(self, options: Ints, offsets: Floats | None = None) -> Response:
+        guess = Guess(options, np.zeros(len(self._is_gain)) if offsets is None else offsets * ~self._is_gain + 0.0)
+        if (key := options.tobytes() + guess.offsets.tobytes()) not in self._responses:
+            corrections = guess.corrections(self.movers, self.unknowns)
+            network = corrected(self._network, corrections, self.movers.history.problem.case.head_at)
+            # Only the first is asked for again after another.
+            self._responses = dict(list(self._responses.items())[:1]) | {key: Response(network, self.movers, options)}
+        return self._responses[key]
+
+    def fit(self, frozen: set[str]) -> tuple[Unmetered, Belief]:
+        """The offsets and the unmetered customers' phases each bear on the other, so the two take turns."""
+        unknowns, movers = self.unknowns, self.movers
+        options = self.options * (METERED not in frozen)
+        known = zip(movers, self.metered.chances, options, strict=True)
+        chances = [np.eye(len(own))[option] if mover.places else own for mover, own, option in known]
+        offsets = np.zeros(len(self._is_gain))
+        for _ in range(_ROUNDS):
+            by_site = movers.site_chances(chances)
+            evidence = Evidence(self.response(options, offsets), by_site, unknowns.sections, unknowns.ratios, offsets)
+            variance = unknowns.variances(evidence.whole(by_site))
+            alone = unknowns.belief(evidence.movement, variance)
+            alone = Belief(unknowns.to_offsets @ alone.mean, unknowns.to_offsets @ alone.covariance @ unknowns.to_offsets.T)
+            unmetered = weigh_unmetered(evidence, movers, chances, self.metered.wrong_share, alone)
+            chances = unmetered.chances
+            belief = unknowns.belief(evidence.whole(movers.site_chances(chances)), variance)
+            offsets = unknowns.offsets(belief.mean) * ~self._is_gain
+        pairs = zip(self._has_meter, self.metered.chances, chances, strict=True)
+        return replace(unmetered, chances=[own if has_meter else other for has_meter, own, other in pairs]), belief
+
+    def check(self, unmetered: Unmetered, offsets: Floats, frozen: set[str]) -> tuple[Guess, list[Step]]:
+        """Add one kind of change after another."""
+        options = clear_options(unmetered.chances)
+        nothing = Guess(0 * options, np.zeros(len(offsets)))
+        changes = {
+            METERED: replace(nothing, options=options * self._has_meter),
+            UNMETERED: replace(nothing, options=options * ~self._has_meter),
+            **{n: replace(nothing, offsets=offsets * self.unknowns.of_kinds(*k)) for n, k in _OFFSET_STEPS.items()},
+        }
+        guess, best, steps = nothing, held_out_errors(self.metered.response), []
+        for name, change in changes.items():
+            if name not in frozen and (change.options.any() or change.offsets.any()):
+                trial = Guess(guess.options + change.options, guess.offsets + change.offsets)
+                errors = held_out_errors(self.response(trial.options, trial.offsets), trial.offsets[self._is_gain])
+                steps.append(Step(name, errors, errors.no_worse_than(best) and (name != "Gains" or not errors.volt > best.volt)))
+                guess, best = (trial, errors) if steps[-1].kept else (guess, best)
+        return guess, steps
