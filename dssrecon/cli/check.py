@@ -43,8 +43,10 @@ def _lines(found: Mapping[str, Any]) -> Iterator[str]:
     yield f"          --head-at may be, with the model's loads behind each: {listing(heads, 12)}{rest}"
     yield f"Voltage   base {found['head_base_volt']:.1f} V phase to neutral at the head"
     yield f"Source    {found['source_pu']:g} p.u."
-    for label, key in (("Loads", "loads"), ("PV", "pv")):
+    for label, key in (("Loads", "loads"), ("PV", "pv"), ("Generator", "generators"), ("Storage", "storage")):
         group = found[key]
+        if not group["count"] and key not in ("loads", "pv"):
+            continue
         yield (
             f"{label:10}{group['count']:,} matched from the {found['customers_from']}, on {group['buses']:,} buses, "
             f"{group['capacity_kw']:,.2f} kW"
@@ -52,6 +54,8 @@ def _lines(found: Mapping[str, Any]) -> Iterator[str]:
         if group["count"]:
             yield "          phases: " + ", ".join(f"{n} on {phases}" for phases, n in group["phases"].items())
             yield "          classes: " + ", ".join(f"{n} {name}" for name, n in group["classes"].items())
+        if group["inverters"]:
+            yield "          inverters: " + listing(f"{n} {name}" for name, n in group["inverters"].items())
     measured = ", ".join(_QUANTITIES[name] for name in found["measured"])
     yield f"Meter     {measured}; P from {found['p_min_kw']:,.1f} to {found['p_max_kw']:,.1f} kW"
     yield f"Sensors   {found['sensors']:,} series" + f", of {found['meters']:,} meters" * bool(found["meters"])

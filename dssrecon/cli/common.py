@@ -17,9 +17,10 @@ PATH = click.Path(path_type=Path)
 OUTPUT_OPTIONS = ("format", "keep", "crs", "report")
 _TABLES = {
     "head": "The head meter's readings.",
-    "contracts": "Loads and PV by bus. By default the model's own.",
+    "contracts": "Loads, PV, generators and storage by bus. By default the model's own.",
     "sensors": "Customers' meter readings: a file, several, or a folder.",
     "profiles": "Daily shapes by class. By default our own.",
+    "irradiance": "Measured irradiance, or a reference plant's power, for the PV to follow.",
 }
 
 _COMMON = ("timezone", "head_at", "method", "resample", "skip_unmatched", "layouts", "keep")

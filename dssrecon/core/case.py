@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 from dssrecon.core.option import declared_options, option
 from dssrecon.core.parameters import (
     CouplerParameters,
+    DeviceOptions,
     LimitOptions,
     MeterAccuracy,
     PriorParameters,
@@ -21,7 +22,7 @@ if TYPE_CHECKING:
     from dssrecon.core.model import Net
     from dssrecon.core.readings import Table, Tables
 
-INPUTS = ("network", "head", "contracts", "sensors", "profiles")
+INPUTS = ("network", "head", "contracts", "sensors", "profiles", "irradiance")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,6 +55,7 @@ OPTION_GROUPS = (
     RunOptions,
     TableOptions,
     LimitOptions,
+    DeviceOptions,
     PriorParameters,
     CouplerParameters,
     MeterAccuracy,
@@ -63,7 +65,16 @@ OPTIONS = {name: declared for group in OPTION_GROUPS for name, declared in decla
 
 
 @dataclass(frozen=True, eq=False)
-class Case(RunOptions, TableOptions, LimitOptions, PriorParameters, CouplerParameters, MeterAccuracy, RecordOptions):
+class Case(
+    RunOptions,
+    TableOptions,
+    LimitOptions,
+    PriorParameters,
+    CouplerParameters,
+    MeterAccuracy,
+    RecordOptions,
+    DeviceOptions,
+):
     """A feeder's inputs, and any option of the command line under its own name.
 
     The network is a path or a pandapower net. Each table is a path or a DataFrame.
@@ -76,6 +87,7 @@ class Case(RunOptions, TableOptions, LimitOptions, PriorParameters, CouplerParam
     contracts: "Table | None" = None
     sensors: "Tables | None" = None
     profiles: "Table | None" = None
+    irradiance: "Table | None" = None
 
     @property
     def network_encoding(self) -> str | None:
@@ -101,6 +113,8 @@ class Case(RunOptions, TableOptions, LimitOptions, PriorParameters, CouplerParam
             object.__setattr__(self, "layouts", tuple(str(Path(path).absolute()) for path in self.layouts))
         if not faults and self.q_scale_min > self.q_scale_max:
             faults.append(f"--q-scale-min ({self.q_scale_min:g}) is above --q-scale-max ({self.q_scale_max:g}).")
+        if (self.latitude is None) != (self.longitude is None):
+            faults.append("Give both --latitude and --longitude, or neither.")
         faults.raise_if_any()
 
     @classmethod

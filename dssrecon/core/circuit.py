@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from dssrecon.core.arrays import Bools
-from dssrecon.core.feeder import Connection, Feeder
+from dssrecon.core.feeder import Connection, Control, Feeder
 from dssrecon.core.parameters import CouplerParameters
 
 LOW_VOLTAGE_LIMIT_VOLT = 1000 / 3**0.5
@@ -38,6 +38,7 @@ class Circuit:
     coupler_ohm: tuple[complex, ...]  # by port, round the whole loop; per phase in a balanced run
     boundary_ohm: complex  # in each phase
     balanced: bool
+    controls: tuple[Control, ...] = ()  # whose positions may change from one snapshot to the next
 
     @property
     def is_load(self) -> Bools:

@@ -9,12 +9,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from dssrecon.core.arrays import Floats, Ints
+from dssrecon.core.arrays import Bools, Floats, Ints
 from dssrecon.core.circuit import Port
 from dssrecon.core.feeder import Bus, Connection
+from dssrecon.core.inverters import Inverter
 from dssrecon.core.readings import Kind
 
 CLASSES: dict[Kind, tuple[str, str]] = {"load": ("residential", "commercial"), "pv": ("pv_small", "pv_large")}
+EV = "ev"  # a class of load
+# The kinds that may run at any hour. Each is its own class by default, and takes the ports of PV.
+PLANTS: tuple[Kind, Kind] = ("generator", "storage")
 
 
 class PhaseDoubt(NamedTuple):
@@ -33,13 +37,14 @@ class Customer:
     profile: str | None = None
     power_factor: float | None = None
     annual_kwh: float | None = None
-    registered: bool = True  # False for generation that the head shows and no contract names
+    registered: bool = True  # False for generation that only the head shows, and for a plant's own use
     meter: str | None = None  # rows with the same one are one customer, whose meter reads their net power
     phases_known: bool = True  # False where neither the contract nor one model of it names them
     # From a calibration: a load's mean in each hour of the day, and what PV gives beside others of its size.
     hourly_kw: tuple[float, ...] = ()
     output_share: float = 1.0
     doubt: PhaseDoubt | None = None
+    inverter: Inverter | None = None  # None where nothing declares one
 
     @property
     def phases(self) -> tuple[int, ...]:
@@ -48,7 +53,7 @@ class Customer:
 
 @dataclass(frozen=True)
 class Group:
-    """The customers of one kind, as arrays."""
+    """The loads, or all generation and storage, as arrays."""
 
     customers: tuple[Customer, ...]
     classes: tuple[str, ...]
@@ -59,6 +64,9 @@ class Group:
     @cached_property
     def capacity_kw(self) -> Floats:
         return np.array([customer.capacity_kw for customer in self.customers], dtype=float)
+
+    def of_kind(self, *kinds: Kind) -> Bools:
+        return np.array([customer.kind in kinds for customer in self.customers], bool)
 
 
 def as_supplied(customer: Customer, bus: Bus) -> Customer:
@@ -103,11 +111,13 @@ def class_threshold_kw(customers: Sequence[Customer], percentile: float) -> floa
 
 def classify(customers: Sequence[Customer], percentile: float) -> tuple[str, ...]:
     """The contract's own class, or else the large one where its bus is at or above the percentile."""
-    if not customers:
-        return ()
-    by_bus_kw = _bus_capacity_kw(customers)
-    threshold_kw = round(class_threshold_kw(customers, percentile), 9)
-    return tuple(c.profile or CLASSES[c.kind][by_bus_kw[c.bus] >= threshold_kw] for c in customers)
+    sized = [customer for customer in customers if customer.kind in CLASSES]
+    by_bus_kw = _bus_capacity_kw(sized)
+    threshold_kw = round(class_threshold_kw(sized, percentile), 9) if sized else 0.0
+    return tuple(
+        c.profile or (CLASSES[c.kind][by_bus_kw[c.bus] >= threshold_kw] if c.kind in CLASSES else c.kind)
+        for c in customers
+    )
 
 
 def _bus_capacity_kw(customers: Sequence[Customer]) -> dict[str, float]:
@@ -120,7 +130,7 @@ def _bus_capacity_kw(customers: Sequence[Customer]) -> dict[str, float]:
 
 def ports_of(customer: Customer, *, balanced: bool) -> list[Port]:
     connections = (Connection(0),) if balanced else customer.connections
-    return [Port(customer.bus, customer.kind, connection) for connection in connections]
+    return [Port(customer.bus, "load" if customer.kind == "load" else "pv", connection) for connection in connections]
 
 
 def port_shares(customers: Sequence[Customer], ports: Sequence[Port], *, balanced: bool) -> Any:

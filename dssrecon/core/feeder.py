@@ -4,6 +4,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal, NamedTuple
 
+from dssrecon.core.inverters import Inverter
+
 
 class Connection(NamedTuple):
     """The two conductors that a single-phase share of a customer sits across."""
@@ -56,6 +58,31 @@ class Injection:
     capacity_kw: float  # as the model has it, so a load's may be zero or negative
     connections: tuple[Connection, ...]
     unequal_kw: tuple[float, ...] = ()  # by connection, if they do not share it equally
+    inverter: Inverter | None = None  # if the model gives it a curve or a power factor
+
+    @property
+    def names(self) -> tuple[str, str]:
+        """Those that a contract may know it by: with its class and without, in lower case."""
+        name = self.name.casefold()
+        return name, name.partition(".")[2]
+
+
+@dataclass(frozen=True)
+class Control:
+    """Its position is a tap's number, counted from the middle of its range, or a capacitor's steps in service."""
+
+    name: str  # as in "RegControl.<name>"
+    element: str  # the transformer or capacitor that it moves
+    kind: Literal["tap", "capacitor"]
+    positions: range
+    start: int  # where the model leaves it
+    settings: tuple[float, ...]  # by position: the tap's ratio, or the rated kvar in service
+    bus: str  # the capacitor's, or that of the winding whose voltage is held
+    connection: Connection  # the first coil of that winding
+    winding: int = 0  # that has the taps, from 1
+
+    def setting(self, position: int) -> float:
+        return self.settings[position - self.positions.start]
 
 
 @dataclass(frozen=True)
@@ -85,6 +112,7 @@ class Feeder:
     sources: tuple[tuple[str, str], ...] = ()  # each live one's name and bus
     load_buses: tuple[str, ...] = ()  # for each of the model's live loads, behind the head or not
     dead_loads: int = 0
+    controls: tuple[Control, ...] = ()  # those that a run can follow
 
     @cached_property
     def bus(self) -> dict[str, Bus]:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from dssrecon.core.case import OPTIONS
 from dssrecon.core.option import declared_options
-from dssrecon.core.parameters import MeterAccuracy
+from dssrecon.core.parameters import DeviceOptions, MeterAccuracy
 from dssrecon.core.problem import Problem
 from dssrecon.errors import listing
 
@@ -37,7 +37,11 @@ RULES = (
         lambda problem: problem.traits.uses_all_readings,
         "except with --method paper",
     ),
-    Rule(declared_options(MeterAccuracy), lambda problem: not problem.traits.uses_all_readings, "with --method paper"),
+    Rule(
+        [*declared_options(MeterAccuracy), *declared_options(DeviceOptions)],
+        lambda problem: not problem.traits.uses_all_readings,
+        "with --method paper",
+    ),
     Rule(_TRUST, lambda problem: not problem.traits.gives_bands, "with --method paper"),
     Rule(
         _TRUST, lambda problem: bool(problem.case.calibration), "with --calibration, which has the doubt that is left"
@@ -47,7 +51,8 @@ RULES = (
     Rule(["sensor_voltage_percent"], _lacks_sensors("vm_volt"), "on the voltages without a sensor that reads voltage"),
     Rule(["sensor_power_percent"], _lacks_sensors("p_kw", "q_kvar"), "without a sensor that reads power"),
     Rule(("pv_envelope", "pv_floor", "pv_coupler_r"), lambda problem: not problem.pv.customers, "without PV"),
-    *map(_without_table, ("contracts", "sensors", "profiles")),
+    Rule(["inverters"], lambda problem: not problem.pv.of_kind("pv").any(), "without PV"),
+    *map(_without_table, ("contracts", "sensors", "profiles", "irradiance")),
     Rule(["format"], lambda problem: problem.case.keep == "summaries", "with --keep summaries"),
     Rule(["crs"], lambda problem: all(bus.x is None for bus in problem.feeder.buses), "on a model with no coordinates"),
 )

@@ -50,6 +50,7 @@ class Declared:
     kind: type  # bool, int, float, str or tuple
     optional: bool
     choices: tuple[str, ...]
+    or_number: bool = False  # a text that may be given as a number
 
     @property
     def flag(self) -> str:
@@ -61,6 +62,8 @@ class Declared:
             return None
         if self.kind is tuple:
             return self._texts(value)
+        if self.or_number and isinstance(value, Real) and not isinstance(value, bool):
+            return str(value)
         expected = {float: Real, int: Integral}.get(self.kind, self.kind)
         if not isinstance(value, expected) or (isinstance(value, bool) and self.kind is not bool):
             self._refuse(value, _KIND_NAMES[self.kind])
@@ -106,5 +109,7 @@ def declared_options(group: Any) -> dict[str, Declared]:
         hint: Any = get_args(entry.type)[0] if is_union else entry.type
         choices = get_args(hint) if get_origin(hint) is Literal else ()
         kind = str if choices else get_origin(hint) or hint
-        found[entry.name] = Declared(entry.name, entry.default, entry.metadata["about"], kind, is_union, choices)
+        or_number = kind is str and float in get_args(entry.type)
+        about = entry.metadata["about"]
+        found[entry.name] = Declared(entry.name, entry.default, about, kind, is_union, choices, or_number)
     return found

@@ -71,6 +71,21 @@ class RecordOptions:
 
 
 @dataclass(frozen=True, kw_only=True)
+class DeviceOptions:
+    """Inverters, the sun and controls, for the refined method."""
+
+    inverters: str | float | None = option(
+        None,
+        "What PV follows where its contract does not say: unity, as4777-a, as4777-b, as4777-c, ieee1547-b, a power "
+        "factor, or corners as in 'volt-var 240=0 258=-60'. By default the model's.",
+    )
+    latitude: float | None = option(
+        None, "Of the feeder, in degrees north, for the real sun.", at_least=-90, at_most=90
+    )
+    longitude: float | None = option(None, "Of the feeder, in degrees east.", at_least=-180, at_most=180)
+
+
+@dataclass(frozen=True, kw_only=True)
 class LimitOptions:
     """Voltage limits."""
 
@@ -106,12 +121,13 @@ class TableOptions:
     contracts_columns: tuple[str, ...] = option((), "NAME=HEADER: a contracts column, as in bus=Node.")
     sensors_columns: tuple[str, ...] = option((), "NAME=HEADER: a sensors column, as in vm_volt=Urms.")
     profiles_columns: tuple[str, ...] = option((), "NAME=HEADER: a profiles column, as in hour=Hora.")
+    irradiance_columns: tuple[str, ...] = option((), "NAME=HEADER: an irradiance column, as in ghi=SWdown.")
     head_units: tuple[str, ...] = option((), "UNIT or NAME=UNIT, as in W, p_kw=kWh or time=UTC.")
     contracts_units: tuple[str, ...] = option((), "UNIT or NAME=UNIT, as in W or annual_kwh=MWh.")
     sensors_units: tuple[str, ...] = option((), "UNIT or NAME=UNIT, as in Wh or time=UTC.")
     head_missing: tuple[str, ...] = option((), _MISSING)
     sensors_missing: tuple[str, ...] = option((), _MISSING)
-    contracts_kinds: tuple[str, ...] = option((), "WORD=load or WORD=pv: your word for a kind of contract.")
+    contracts_kinds: tuple[str, ...] = option((), "WORD=load, pv, generator or storage: your word for that kind.")
     reverse_sign: tuple[str, ...] = option(
         (), "head or sensors: its P and Q have the opposite sign. head=p or head=q reverses one."
     )

@@ -10,6 +10,7 @@ from dssrecon.core.calibration import Calibration
 from dssrecon.core.case import Case
 from dssrecon.core.circuit import Circuit
 from dssrecon.core.customer import Customer, Group, premises_of
+from dssrecon.core.daylight import Daylight, Sun
 from dssrecon.core.feeder import Connection, Feeder
 from dssrecon.core.readings import Channel, Head, Profiles
 from dssrecon.core.watch import Watch
@@ -31,13 +32,15 @@ class Problem:
     feeder: Feeder
     head: Head
     loads: Group
-    pv: Group
+    pv: Group  # with the generators and storage
     sensors: tuple[Channel, ...]
     profiles: Profiles
     circuit: Circuit
     warnings: tuple[str, ...]
     layouts: dict[str, str] = field(default_factory=dict)  # by table, where one was recognised
     calibration: Calibration = field(default_factory=Calibration)  # which the rest has been corrected by
+    sun: Sun | None = None
+    undeclared_vars: bool = False  # the head shows volt-var, and no inverter is said to follow it
 
     @property
     def customers(self) -> tuple[Customer, ...]:
@@ -85,6 +88,10 @@ class Problem:
     def hour(self) -> Ints:
         """The local hour in which each snapshot starts."""
         return np.asarray(self.head.timeline.local.hour, dtype=np.int64)
+
+    @cached_property
+    def daylight(self) -> Daylight:
+        return Daylight(self.profiles, self.head.timeline, self.sun)
 
     @cached_property
     def q_kvar(self) -> Floats:

@@ -8,10 +8,11 @@ from typing import Literal, TypeAlias
 import pandas as pd
 
 from dssrecon.core.arrays import Floats
+from dssrecon.core.inverters import Inverter
 
 Table: TypeAlias = str | PathLike[str] | pd.DataFrame
 Tables: TypeAlias = Table | Sequence[Table]  # a path may be that of a folder
-Kind: TypeAlias = Literal["load", "pv"]
+Kind: TypeAlias = Literal["load", "pv", "generator", "storage"]
 PhaseB: TypeAlias = Literal["second", "blue", "unknown"]  # what B means in a table
 
 
@@ -55,6 +56,7 @@ class Contract:
     power_factor: float | None = None
     annual_kwh: float | None = None
     meter: str | None = None
+    inverter: Inverter | None = None
 
 
 @dataclass(frozen=True)

@@ -21,6 +21,8 @@ from dssrecon.fleet.worker import Runner, local_runner
 from dssrecon.results.geojson import coordinate_system, join_geojson
 from dssrecon.runtime import core_count, progress_bar
 
+_SHARED_TABLES = ("profiles", "irradiance")
+
 
 @dataclass(frozen=True, eq=False)
 class Fleet:
@@ -153,10 +155,10 @@ def _shared_options(options: Mapping[str, Any]) -> dict[str, Any]:
     known = options_of(Case(""))
     accepted = {}
     for name, value in options.items():
-        if name == "profiles" and isinstance(value, str | PathLike) and Path(value).is_file():
+        if name in _SHARED_TABLES and isinstance(value, str | PathLike) and Path(value).is_file():
             accepted[name] = Path(value).absolute()
-        elif name == "profiles":
-            faults.append(f"--profiles must be a file that exists, not {str(value)[:200]}.")
+        elif name in _SHARED_TABLES:
+            faults.append(f"--{name} must be a file that exists, not {str(value)[:200]}.")
         elif name in INPUTS:
             faults.append(f"Each feeder has its own {name}. Name it in that feeder's case.toml.")
         elif name not in known:

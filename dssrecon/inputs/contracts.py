@@ -4,11 +4,12 @@ from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
 from itertools import product
-from typing import TypeVar
+from typing import TypeVar, get_args
 
 import numpy as np
 
 from dssrecon.core.arrays import Bools, Floats, Ints
+from dssrecon.core.inverters import Inverter, inverter_named
 from dssrecon.core.parameters import TableOptions
 from dssrecon.core.readings import Contract, Contracts, Kind, Table
 from dssrecon.errors import InputError, did_you_mean, listing
@@ -36,6 +37,7 @@ _SCHEMA = Schema(
         "class": ("class", "profile"),
         "power_factor": ("powerfactor", "pf", "cosphi"),
         "annual_kwh": ("annual", "annualenergy", "annualconsumption"),
+        "inverter": ("inverter", "inverters", "invertermode", "invertersetting"),
     },
     witnesses=("kind", "bus"),
     last_resort={"meter": SUPPLY_POINT_WORDS},
@@ -43,6 +45,8 @@ _SCHEMA = Schema(
 _KINDS: Mapping[str, Kind] = {
     **dict.fromkeys(("load", "consumption", "consumer", "demand"), "load"),
     **dict.fromkeys(("pv", "solar", "photovoltaic"), "pv"),
+    **dict.fromkeys(("generator", "wind", "chp", "hydro"), "generator"),
+    **dict.fromkeys(("storage", "battery", "bess"), "storage"),
 }
 
 
@@ -57,6 +61,7 @@ def read_contracts(table: Table, options: TableOptions) -> Contracts:
     meters = _meters(sheet, buses)
     classes = _by_row(*read_names(sheet, "class", missing_is_empty=True))
     capacity_kw, pv_kw, power_factor, annual_kwh = _numbers(sheet)
+    inverters = _inverters(sheet, (np.array(kinds) != "load") | (pv_kw > 0))
     rows = [
         Contract(
             where=sheet.where(row),
@@ -69,6 +74,7 @@ def read_contracts(table: Table, options: TableOptions) -> Contracts:
             power_factor=None if np.isnan(power_factor[row]) else float(power_factor[row]),
             annual_kwh=None if np.isnan(annual_kwh[row]) else float(annual_kwh[row]),
             meter=meters[row] or None,
+            inverter=inverters[row],
         )
         for row in np.flatnonzero(~sheet.faulty).tolist()
     ]
@@ -96,7 +102,8 @@ def read_contracts(table: Table, options: TableOptions) -> Contracts:
         for at in kept
         if pv_kw[at] > 0
     ]
-    return Contracts((*(rows[at] for at in kept), *roofs), tuple(sheet.faults), tuple(sheet.warnings), phase_b)
+    own = [replace(rows[at], inverter=None) if rows[at].kind == "load" else rows[at] for at in kept]
+    return Contracts((*own, *roofs), tuple(sheet.faults), tuple(sheet.warnings), phase_b)
 
 
 def other_columns(table: Table, options: TableOptions) -> dict[str, dict[str, str]]:
@@ -124,10 +131,26 @@ def _meters(sheet: Sheet, buses: list[str]) -> list[str]:
     return ["" if spread[meter] > _MOST_BUSES else meter for meter in meters]
 
 
+def _inverters(sheet: Sheet, generates: Bools) -> list[Inverter | None]:
+    texts, codes = read_names(sheet, "inverter", missing_is_empty=True)
+    found: list[Inverter | None] = [None] * len(texts)
+    for code in np.unique(codes[generates]).tolist():
+        with sheet.faults.gather():
+            where = sheet.where_all(generates & (codes == code))
+            found[code] = inverter_named(texts[code], where) if texts[code] else None
+    if any(texts) and not any(found) and not sheet.faults:
+        sheet.warnings.append(
+            f"{sheet.name}: only loads name an inverter, so it has no effect. Put it on the PV's rows."
+        )
+    return _by_row(found, codes)
+
+
 def _words_for_kinds(options: TableOptions) -> dict[str, Kind]:
     own = pairs(options.contracts_kinds)
     if bad := [f"{word}={kind}".lstrip("=") for word, kind in own if not word or kind.lower() not in _KINDS]:
-        raise InputError(f'--contracts-kinds: "{given}" should be WORD=load or WORD=pv.' for given in bad)
+        raise InputError(
+            f'--contracts-kinds: "{given}" should be WORD=load, pv, generator or storage.' for given in bad
+        )
     return {**_KINDS, **{plain(word).rstrip("."): _KINDS[kind.lower()] for word, kind in own}}
 
 
@@ -140,9 +163,9 @@ def _kinds(sheet: Sheet, known: Mapping[str, Kind]) -> list[Kind]:
 
     def cause(row: int) -> str:
         hint = (
-            did_you_mean(kinds[row], ("load", "pv")) or " --contracts-kinds WORD=load or WORD=pv names a word of yours."
+            did_you_mean(kinds[row], get_args(Kind)) or " --contracts-kinds WORD=load or WORD=pv names a word of yours."
         )
-        return f"{sheet.cell('kind', row)} should be load or pv.{hint if kinds[row] else ''}"
+        return f"{sheet.cell('kind', row)} should be load, pv, generator or storage.{hint if kinds[row] else ''}"
 
     sheet.refuse(np.array([kind not in known for kind in kinds]), cause)
     return [known.get(kind, "load") for kind in kinds]

@@ -190,7 +190,7 @@ def _on_timeline(
             f"{sheet.name}: {count:,} meters over {len(timeline):,} snapshots are over the limit of "
             f"{MAX_VALUES:,} values. Split the head by period."
         )
-    times = _elapsed(sheet, stamps, meters, timeline)
+    times = elapsed_times(sheet, stamps, meters, timeline)
     rows = _by_meter_and_time(meters, times)
     meters, times = meters[rows], times[rows]
     starts = np.flatnonzero(np.r_[True, (np.diff(meters) != 0) | (np.diff(times) != 0)])
@@ -276,7 +276,7 @@ def _by_meter_and_time(meters: Ints, times: Ints) -> Ints:
     return rows if in_order else np.lexsort((times, meters))
 
 
-def _elapsed(sheet: Sheet, stamps: Stamps, meters: Ints, timeline: Timeline) -> Ints:
+def elapsed_times(sheet: Sheet, stamps: Stamps, meters: Ints, timeline: Timeline) -> Ints:
     """Each stamp as real time since the timeline's start."""
     elapsed, local = np.round(timeline.elapsed_s * SECOND).astype(np.int64), as_times(timeline.local)
     if stamps.offset is not None:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import NamedTuple
@@ -13,6 +14,7 @@ from dssrecon.core.case import Case
 from dssrecon.core.circuit import Circuit, Port, augment
 from dssrecon.core.customer import (
     CLASSES,
+    EV,
     Customer,
     Group,
     as_supplied,
@@ -22,9 +24,11 @@ from dssrecon.core.customer import (
     port_shares,
     ports_of,
 )
+from dssrecon.core.daylight import Daylight
 from dssrecon.core.feeder import Feeder
+from dssrecon.core.inverters import inverter_named
 from dssrecon.core.problem import Problem, Traits
-from dssrecon.core.readings import Channel, Head, Kind, PhaseB, Profiles
+from dssrecon.core.readings import Channel, Head, PhaseB, Profiles
 from dssrecon.core.spurs import with_stated_doubt
 from dssrecon.errors import Faults, InputError, listing
 from dssrecon.inputs.calibration import corrected_channels, corrected_customers, corrected_head, with_learned_days
@@ -33,16 +37,20 @@ from dssrecon.inputs.head import read_head
 from dssrecon.inputs.matching.contracts import class_faults, match_contracts
 from dssrecon.inputs.matching.from_model import cover_peak, customers_from_model
 from dssrecon.inputs.matching.meters import across_split_phases, match_sensors
+from dssrecon.inputs.matching.plants import idle_stores, with_inverters, with_own_use
 from dssrecon.inputs.meters import read_sensors
 from dssrecon.inputs.profiles import read_profiles
 from dssrecon.inputs.screening.clocks import on_the_heads_clock
 from dssrecon.inputs.screening.head import head_warnings
 from dssrecon.inputs.screening.units import check_readings
 from dssrecon.inputs.screening.unregistered import unregistered_generation
+from dssrecon.inputs.screening.volt_var import volt_var_sign
+from dssrecon.inputs.sun import read_sun
 from dssrecon.inputs.tables.settings import settings_for
 from dssrecon.inputs.tables.sheet import causes
 
 _MOST_UNMATCHED = 20
+_EV_POWER_FACTOR = 0.995
 
 
 def table_faults(case: Case) -> tuple[str, ...]:
@@ -65,6 +73,9 @@ def _read_tables(
         head = _read_head(case)
     with faults.gather():
         profiles = read_profiles(case.profiles, case)
+    if case.inverters is not None:
+        with faults.gather():
+            inverter_named(str(case.inverters))
     with faults.gather():
         customers, phase_b = find_customers(case, feeder, profiles, warnings)
     with faults.gather():
@@ -137,14 +148,17 @@ def pose_problem(
     if case.contracts is None:
         customers, scaled = cover_peak(customers, float(np.nanmax(head.p_kw)))
         warnings += scaled
-    if stores := [injection.name for injection in feeder.injections if injection.kind == "storage"]:
-        warnings.append(
-            f"Storage behind the head is switched off, and its power counts as load or PV: {listing(stores)}."
-        )
+    given = None if case.inverters is None else inverter_named(str(case.inverters))
+    customers = with_own_use(with_inverters(customers, given, feeder))
+    sun = read_sun(case, head.timeline, warnings) if traits.uses_all_readings else None
+    daylight = Daylight(profiles, head.timeline, sun)
+    undeclared, noticed = _undeclared_vars(case, head, customers, daylight, traits)
+    warnings += idle_stores(customers, feeder) + noticed
     if traits.uses_all_readings:
         channels, lagging = on_the_heads_clock(head, channels)
-        unregistered, found = unregistered_generation(head, channels, customers, profiles, case.power_factor)
-        customers += unregistered
+        seen = replace(head, q_kvar=None) if noticed else head
+        unregistered, found = unregistered_generation(seen, channels, customers, daylight, case.power_factor)
+        customers += [replace(one, inverter=given) for one in unregistered]
         warnings += lagging + found
     by_phase = traits.uses_all_readings and head.phase_p_kw is not None
     loads, pv, circuit = hang_customers(case, feeder, customers, profiles, traits, by_phase=by_phase)
@@ -155,7 +169,27 @@ def pose_problem(
         warnings.append(f"The run is balanced{why}. The head's phases count only in total, so unbalance is not seen.")
     every = (*feeder.warnings, *head.warnings, *head_warnings(head, case), *profiles.warnings, *warnings)
     loads, sensors = with_learned_days(loads), tuple(channels)
-    return Problem(case, traits, feeder, head, loads, pv, sensors, profiles, circuit, every, layouts, calibration)
+    return Problem(
+        case, traits, feeder, head, loads, pv, sensors, profiles, circuit, every, layouts, calibration, sun, undeclared
+    )
+
+
+def _undeclared_vars(
+    case: Case, head: Head, customers: Sequence[Customer], daylight: Daylight, traits: Traits
+) -> tuple[bool, list[str]]:
+    """Whether the method is to allow for them, and a warning."""
+    inverters = [one.inverter for one in customers if one.kind == "pv"]
+    if any(one and (one.volt_var or one.q_over_p) for one in inverters):
+        return False, []
+    if not (sign := volt_var_sign(head, customers, daylight, case.power_factor)):
+        return False, []
+    if not traits.uses_all_readings:
+        outcome = "The paper's method takes that Q for load, and so overstates the PV. Use --method refined."
+    elif all(inverters):
+        outcome = "The inverters are declared to give no vars, so that Q is taken for load, and the PV is overstated."
+    else:
+        outcome = "That Q is put at the PV, and not taken for load. If you know their curve, give --inverters."
+    return not all(inverters), [f"{sign} {outcome}"]
 
 
 def find_customers(
@@ -179,17 +213,17 @@ def find_customers(
         customers, notes = customers_from_model(feeder)
     faults.raise_if_any()
     warnings += notes
-    used = {*CLASSES["load"], *CLASSES["pv"], *(customer.profile for customer in customers)}
+    used = {*CLASSES["load"], *CLASSES["pv"], EV, *(customer.profile for customer in customers)}
     if customers and profiles and (idle := [f'"{name}"' for name in profiles.shapes if name not in used]):
         warnings.append(
             f"{_name(case.profiles, 'profiles')}: no contract has the class {listing(idle)}, so it has no effect. "
-            f"The built-in classes are {listing(CLASSES['load'] + CLASSES['pv'])}."
+            f"The built-in classes are {listing((*CLASSES['load'], EV, *CLASSES['pv']))}."
         )
-    if feeder and not any(customer.kind == "load" and customer.capacity_kw > 0 for customer in customers):
+    if feeder and not any(customer.capacity_kw > 0 for customer in customers):
         where = f"behind the head meter, at {feeder.head.label}"
         if case.contracts is None:
             raise InputError(f"The model has no load {where}. Give --contracts, or move the head with --head-at.")
-        raise InputError(f"{_name(case.contracts, 'contracts')}: no load with any capacity is {where}.")
+        raise InputError(f"{_name(case.contracts, 'contracts')}: no contract with any capacity is {where}.")
     return customers, phase_b
 
 
@@ -207,33 +241,24 @@ def hang_customers(
     even = feeder.symmetric and not by_phase and all(len(c.connections) == 3 for c in customers)
     balanced = even if case.balanced is None else case.balanced
     ports = list(dict.fromkeys(port for c in customers for port in ports_of(c, balanced=balanced)))
-    loads, pv = (_group(kind, customers, ports, profiles, case, balanced) for kind in _KINDS)
+    sides = ([one for one in customers if (one.kind == "load") is is_load] for is_load in (True, False))
+    loads, pv = (_group(tuple(side), ports, profiles, case, balanced) for side in sides)
     return loads, pv, augment(feeder, ports, case, balanced=balanced, slight=traits.slight_couplers)
 
 
-_KINDS: tuple[Kind, Kind] = ("load", "pv")
-
-
-def _group(
-    kind: Kind,
-    everyone: Sequence[Customer],
-    ports: list[Port],
-    profiles: Profiles,
-    case: Case,
-    balanced: bool,
-) -> Group:
-    customers = tuple(customer for customer in everyone if customer.kind == kind)
+def _group(customers: tuple[Customer, ...], ports: list[Port], profiles: Profiles, case: Case, balanced: bool) -> Group:
     classes = classify(customers, case.class_percentile)
-    shapes = {}
+    is_load, shapes = all(customer.kind == "load" for customer in customers), {}
     for name in dict.fromkeys(classes):
-        shape = profiles.shapes[name]
-        if kind == "load" and not shape.any():
+        shape = profiles.shapes.get(name, np.ones(24))
+        if is_load and not shape.any():
             raise InputError(
                 f'{_name(case.profiles, "profiles")}: "{name}" is zero all day, but loads have that class.'
             )
-        shapes[name] = normalise_load_profile(shape) if kind == "load" else normalise_pv_profile(shape, case.pv_floor)
+        shapes[name] = normalise_load_profile(shape) if is_load else normalise_pv_profile(shape, case.pv_floor)
     hourly = np.array([shapes[name] for name in classes]).reshape(-1, 24).T
-    power_factor = np.array([customer.power_factor or case.power_factor for customer in customers])
+    usual = [_EV_POWER_FACTOR if name == EV else case.power_factor for name in classes]
+    power_factor = np.array([one.power_factor or own for one, own in zip(customers, usual, strict=True)])
     return Group(customers, classes, hourly, power_factor, port_shares(customers, ports, balanced=balanced))
 
 

@@ -5,6 +5,7 @@ import re
 import numpy as np
 
 from dssrecon.core.arrays import Floats, Ints
+from dssrecon.core.customer import EV
 from dssrecon.core.parameters import TableOptions
 from dssrecon.core.readings import Profiles, Table
 from dssrecon.errors import InputError, did_you_mean, listing
@@ -25,6 +26,11 @@ _COMMERCIAL = (
     *(0.33, 0.32, 0.31, 0.31, 0.32, 0.35, 0.43, 0.58, 0.79, 0.93, 0.99, 1.00),
     *(0.96, 0.93, 0.96, 0.95, 0.91, 0.83, 0.69, 0.56, 0.47, 0.41, 0.37, 0.35),
 )
+# Charging at home: cars plug in from the late afternoon, and a cheap night tariff holds the rest.
+_EV = (
+    *(0.72, 0.58, 0.42, 0.28, 0.18, 0.12, 0.10, 0.11, 0.13, 0.15, 0.17, 0.19),
+    *(0.21, 0.22, 0.24, 0.29, 0.42, 0.63, 0.86, 1.00, 0.99, 0.92, 0.85, 0.80),
+)
 
 
 def _sun(sharpness: float) -> Floats:
@@ -38,12 +44,13 @@ def _sun(sharpness: float) -> Floats:
 
 
 def built_in_shapes() -> dict[str, Floats]:
-    """The four standard classes, each with a peak of 1. The paper prints none: these are ours, fitted to no data."""
+    """The standard classes, each with a peak of 1. The paper prints none: these are ours, fitted to no data."""
     return {
         "residential": np.array(_RESIDENTIAL),
         "commercial": np.array(_COMMERCIAL),
         "pv_small": _sun(2.0),
         "pv_large": _sun(1.6),  # broader: less shading, and inverters that clip the peak
+        EV: np.array(_EV),
     }
 
 

@@ -1,13 +1,14 @@
 """What a method gives to Stage 2."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar, Protocol
 
 from dssrecon.backends.base import Flows, Solution
 from dssrecon.backends.batch.backend import BatchBackend
 from dssrecon.core.arrays import Bools, Complexes, Floats, Ints
 from dssrecon.core.problem import Problem, Traits
+from dssrecon.core.readings import Kind
 
 # Half a 90 % band, in standard deviations.
 BAND_SIGMAS = 1.6448536269514722
@@ -37,6 +38,9 @@ class Estimate:
     met: Bools | None = None  # if the method promises to meet the head's power: whether it did
     # The source EMF's negative sequence on phase 1, relative to the angle of its positive sequence. None is balanced.
     negative_pu: Complexes | None = None
+    # The parts of `s_kva` that are not PV, though they take its ports.
+    plant_kva: Mapping[Kind, Complexes] = field(default_factory=dict)
+    curtailed_kw: Floats | None = None  # snapshots x `Problem.pv`
 
 
 class Method(Protocol):

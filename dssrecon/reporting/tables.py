@@ -12,7 +12,7 @@ from dssrecon.results.outcome import outcomes, worst_first
 
 MOST_ROWS = 20_000
 _FIRST_PAGE = 10  # as in table.js
-_KINDS = {"load": "Load", "pv": "PV"}
+_KINDS = {"load": "Load", "pv": "PV", "generator": "Generator", "storage": "Storage"}
 _BUS = Column("bus", "Bus", role="bus")
 _VERDICT = (Column("outcome", "Verdict", role="badge"), Column("chance", "Probability of failing (%)", 0))
 _REASON = Column("reason", "Reason", role="note")

@@ -1,11 +1,13 @@
 """A block of snapshots, from Stage 2 to whatever records it."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from dssrecon.backends.base import Flows, Solution
 from dssrecon.core.arrays import Bools, Complexes, Floats, Ints
+from dssrecon.core.readings import Kind
 from dssrecon.core.watch import Watch
 from dssrecon.methods.base import Doubt, Estimate
 
@@ -25,6 +27,8 @@ class Block:
     head_kva: Complexes  # all phases together
     flows: Flows
     doubt: Doubt | None
+    plant_kva: Mapping[Kind, Complexes]
+    curtailed_kw: Floats | None
 
 
 def solved_block(rows: Ints, ok: Bools, estimate: Estimate, solution: Solution, watch: Watch) -> Block:
@@ -43,4 +47,6 @@ def solved_block(rows: Ints, ok: Bools, estimate: Estimate, solution: Solution, 
         head_kva=solution.head_kva[keep].sum(axis=1),
         flows=Flows(**{name: values[keep] for name, values in vars(flows).items()}),
         doubt=estimate.doubt(solution, flows, ok) if estimate.doubt else None,
+        plant_kva={kind: s_kva[keep] for kind, s_kva in estimate.plant_kva.items()},
+        curtailed_kw=None if estimate.curtailed_kw is None else estimate.curtailed_kw[keep],
     )

@@ -5,6 +5,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy import sparse
 
+from dssrecon.core.customer import PLANTS
 from dssrecon.core.problem import Problem
 from dssrecon.core.standards import Limits
 from dssrecon.results.block import Block
@@ -19,6 +20,7 @@ _COLUMNS = (
         "q_measured_kvar",
     ),
     *("p_head_kw", "q_head_kvar", "load_kw", "pv_kw", "loss_kw", "source_pu"),
+    *("generator_kw", "storage_kw", "curtailed_kw"),
 )
 
 
@@ -40,6 +42,7 @@ class SnapshotTable:
         vm_pu = block.vm_volt / problem.base_volt
         share = block.connection_volt / problem.watch.nominal_volt
         outside = (share < self._limits.low) | (share > self._limits.high)
+        plants_kw = {kind: 0.0 - block.plant_kva.get(kind, np.zeros((1, 1))).real.sum(axis=1) for kind in PLANTS}
         values = {
             "p_residual_kw": block.head_kva.real - problem.head.p_kw[rows],
             "q_residual_kvar": block.head_kva.imag - problem.q_kvar[rows],
@@ -55,7 +58,9 @@ class SnapshotTable:
             "p_head_kw": block.head_kva.real,
             "q_head_kvar": block.head_kva.imag,
             "load_kw": block.s_kva.real[:, self._is_load].sum(axis=1),
-            "pv_kw": 0.0 - block.s_kva.real[:, ~self._is_load].sum(axis=1),
+            "pv_kw": 0.0 - block.s_kva.real[:, ~self._is_load].sum(axis=1) - sum(plants_kw.values()),
+            **{f"{kind}_kw": p_kw for kind, p_kw in plants_kw.items()},
+            "curtailed_kw": 0.0 if block.curtailed_kw is None else block.curtailed_kw.sum(axis=1),
             "loss_kw": flows.loss_kw @ self._behind_head.astype(float),
             "source_pu": block.source_pu,
         }

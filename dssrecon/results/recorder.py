@@ -13,8 +13,9 @@ from dssrecon.core.case import options_of
 from dssrecon.core.problem import Problem
 from dssrecon.core.standards import limits_of
 from dssrecon.results.block import Block
-from dssrecon.results.by_customer import WeeklyLimits
+from dssrecon.results.by_customer import WeeklyLimits, contracts_frame
 from dssrecon.results.by_item import BranchSummary, BusSummary, CustomerExtremes
+from dssrecon.results.by_plant import GenerationSummary
 from dssrecon.results.by_snapshot import SnapshotTable
 from dssrecon.results.folder import PRODUCER
 from dssrecon.results.geojson import Places, write_geojson
@@ -36,6 +37,7 @@ class Recorder:
         self._buses = BusSummary(problem, limits)
         self._branches = BranchSummary(problem)
         self._extremes = CustomerExtremes(problem)
+        self._generation = GenerationSummary(problem)
         self._places = Places(problem.feeder, problem.case.crs)
 
     def add(self, block: Block) -> None:
@@ -45,6 +47,7 @@ class Recorder:
             self._buses.add(block)
             self._branches.add(block)
             self._extremes.add(block)
+            self._generation.add(block)
 
     def write(
         self,
@@ -63,6 +66,7 @@ class Recorder:
             ("limits", weeks),
             ("bus_summary", buses),
             ("branch_summary", branches),
+            ("generation", self._generation.frame(contracts_frame(problem).premises)),
         ):
             write_csv(frame, folder / f"{name}.csv")
         layout, step_s = feeder_layout(problem), problem.head.timeline.step_s
@@ -140,7 +144,8 @@ def feeder_layout(problem: Problem) -> dict[str, Any]:
                 "capacity_kw": c.capacity_kw,
                 "class": name,
             }
-            for c, name in zip(problem.customers, classes, strict=False)  # the unregistered come last
+            for c, name in zip(problem.loads.customers + problem.pv.customers, classes, strict=True)
+            if c.registered
         ],
         "sensors": [{"bus": one.bus, "phase": one.phase, "quantity": one.quantity} for one in problem.sensors],
     }

@@ -21,11 +21,11 @@ RUN_FILES = (
         for ending in ("parquet", "csv")
     ),
     *("snapshots.csv", "limits.csv", "bus_summary.csv", "branch_summary.csv", "feeder.json", "feeder.geojson"),
-    "report.html",
+    *("generation.csv", "controls.csv", "report.html"),
 )
 TEXT_COLUMNS = (
     *("bus", "element", "id", "customer", "premises", "meter"),
-    *("phases", "kind", "status", "verdict", "reason", "likely_reason"),
+    *("phases", "kind", "status", "verdict", "reason", "inverter", "control", "set_by", "likely_reason"),
 )
 
 
@@ -81,6 +81,10 @@ class Run:
     def limits(self) -> pd.DataFrame:
         """Voltage-limit statistics for each customer and week."""
         return self._csv("limits")
+
+    def generation(self) -> pd.DataFrame:
+        """The energy that each contract of PV, a generator or storage gave, and what was curtailed."""
+        return self._csv("generation")
 
     def _long(self, name: str, key: str, wanted: Sequence[str] | None) -> pd.DataFrame:
         wanted = [wanted] if isinstance(wanted, str) else wanted

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from dssrecon.core.arrays import Floats, Ints
+from dssrecon.core.customer import PLANTS
 from dssrecon.core.problem import Problem
 from dssrecon.results.block import Block
 from dssrecon.results.long_table import LongTable
@@ -80,16 +81,31 @@ def _tables(problem: Problem, folder: Path) -> Iterator[tuple[LongTable, Columns
         names += ["i_low_amp", "i_high_amp"] if problem.traits.gives_bands else []
         yield LongTable(folder / f"branches.{case.format}", time, labels, names), _branches
 
-    ports = problem.circuit.ports
-    signs = np.where(problem.circuit.is_load, 1.0, -1.0)
+    yield _injections(problem, folder)
+
+
+def _injections(problem: Problem, folder: Path) -> tuple[LongTable, Columns]:
+    """A row for each port, and for each kind of generation where several share one."""
+    ports, pv = problem.circuit.ports, problem.pv
+    taken = {"load": problem.circuit.is_load} | {kind: pv.of_kind(kind) @ pv.to_ports > 0 for kind in ("pv", *PLANTS)}
+    places, numbers = np.nonzero(np.transpose(list(taken.values())))
+    kinds = np.array(list(taken))[numbers]
+    signs = np.where(kinds == "load", 1.0, -1.0)
+
+    def columns(block: Block) -> list[Floats]:
+        s_kva = (block.s_kva - sum(block.plant_kva.values()))[:, places] if block.plant_kva else block.s_kva
+        for kind, own_kva in block.plant_kva.items():
+            s_kva[:, kinds == kind] = own_kva[:, places[kinds == kind]]
+        return [s_kva.real * signs + 0.0, s_kva.imag * signs + 0.0]  # no "-0"
+
     labels = {
-        "bus": [port.bus for port in ports],
-        "phase": [port.connection.phase for port in ports],
-        "to_phase": [port.connection.other for port in ports],
-        "kind": [port.kind for port in ports],
+        "bus": [ports[k].bus for k in places],
+        "phase": [ports[k].connection.phase for k in places],
+        "to_phase": [ports[k].connection.other for k in places],
+        "kind": kinds.tolist(),
     }
-    table = LongTable(folder / f"injections.{case.format}", time, labels, ["p_kw", "q_kvar"])
-    yield table, lambda block: [block.s_kva.real * signs + 0.0, block.s_kva.imag * signs + 0.0]  # no "-0"
+    path = folder / f"injections.{problem.case.format}"
+    return LongTable(path, problem.head.timeline.time, labels, ["p_kw", "q_kvar"]), columns
 
 
 def _customers(problem: Problem, folder: Path) -> tuple[LongTable, Columns]:

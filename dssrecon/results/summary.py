@@ -7,6 +7,8 @@ import pandas as pd
 
 from dssrecon.core.schedule import GAP, OK
 
+_ENERGIES = ("load", "pv", "loss", "generator", "curtailed")
+
 
 def summarise(
     snapshots: pd.DataFrame, buses: pd.DataFrame, branches: pd.DataFrame, weeks: pd.DataFrame, step_s: float
@@ -30,7 +32,7 @@ def summarise(
         "outside_limits_percent": float(100 * (solved.customers_outside > 0).mean()) if len(solved) else None,
         "customers": weeks.premises.nunique(),
         "customers_failing": weeks.premises[weeks.verdict == "fail"].nunique(),
-        **{f"{name}_kwh": float(solved[f"{name}_kw"].sum() * step_s / 3600) for name in ("load", "pv", "loss")},
+        **{f"{name}_kwh": float(solved[f"{name}_kw"].sum() * step_s / 3600) for name in _ENERGIES},
     }
 
 

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from dssrecon.core.case import CaseLike
 from dssrecon.core.customer import Group
 from dssrecon.core.possible_heads import possible_heads
 from dssrecon.core.problem import Problem
+from dssrecon.core.readings import Kind
 from dssrecon.pipeline import open_case
 from dssrecon.runtime import paused_collector
 
@@ -45,8 +47,10 @@ def _understood(problem: Problem, format: str) -> dict[str, Any]:
         "nominal_volt": float(problem.nominal_volt.min()),
         "source_pu": problem.source_pu,
         "customers_from": "model" if problem.case.contracts is None else "contracts",
-        "loads": _group(problem.loads),
-        "pv": _group(problem.pv),
+        "loads": _group(problem.loads, "load"),
+        "pv": _group(problem.pv, "pv"),
+        "generators": _group(problem.pv, "generator"),
+        "storage": _group(problem.pv, "storage"),
         "sensors": len(problem.sensors),
         "meters": len({channel.meter for channel in problem.sensors} - {None}),
         "layouts": {table: name for table, name in problem.layouts.items() if name},
@@ -61,11 +65,14 @@ def _understood(problem: Problem, format: str) -> dict[str, Any]:
     }
 
 
-def _group(group: Group) -> dict[str, Any]:
+def _group(group: Group, kind: Kind) -> dict[str, Any]:
+    own = group.of_kind(kind) & np.array([one.registered or kind != "load" for one in group.customers], bool)
+    customers = list(compress(group.customers, own))
     return {
-        "count": len(group.customers),
-        "buses": len({customer.bus for customer in group.customers}),
-        "capacity_kw": float(group.capacity_kw.sum()),
-        "phases": dict(sorted(Counter("".join(map(str, c.phases)) for c in group.customers).items())),
-        "classes": dict(sorted(Counter(group.classes).items())),
+        "count": len(customers),
+        "buses": len({customer.bus for customer in customers}),
+        "capacity_kw": float(group.capacity_kw[own].sum()),
+        "phases": dict(sorted(Counter("".join(map(str, c.phases)) for c in customers).items())),
+        "classes": dict(sorted(Counter(compress(group.classes, own)).items())),
+        "inverters": dict(sorted(Counter(c.inverter.name for c in customers if c.inverter).items())),
     }

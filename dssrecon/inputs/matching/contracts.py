@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Collection, Sequence
 
-from dssrecon.core.customer import CLASSES, Customer
+from dssrecon.core.customer import CLASSES, EV, Customer
 from dssrecon.core.feeder import Bus, Connection, Feeder, Injection
 from dssrecon.core.readings import Contract
 from dssrecon.errors import Faults, InputError, did_you_mean, listing
@@ -47,6 +47,7 @@ def match_contracts(
                     *extras,
                     meter=contract.meter,
                     phases_known=known,
+                    inverter=contract.inverter,
                 )
             )
     if unmatched and not skip_unmatched:
@@ -59,7 +60,7 @@ def class_faults(contracts: Sequence[Contract], known: Collection[str]) -> list[
     """Contracts whose class has no profile, or has one of the other kind."""
     faults = []
     for contract in contracts:
-        other_kind = CLASSES["pv" if contract.kind == "load" else "load"]
+        other_kind = CLASSES["pv"] if contract.kind == "load" else (*CLASSES["load"], EV)
         if contract.profile in other_kind:
             faults.append(f'{contract.where}: class "{contract.profile}" is not one for kind "{contract.kind}".')
         elif contract.profile and contract.profile not in known:
@@ -72,8 +73,8 @@ def class_faults(contracts: Sequence[Contract], known: Collection[str]) -> list[
 
 def _models(contract: Contract, modelled: Sequence[Injection]) -> list[Injection]:
     """The likeliest models of this contract: its namesake, or else its own kind, or else for PV the loads."""
-    namesakes = [one for one in modelled if contract.id and contract.id.casefold() in _names(one)]
-    own_kind = [one for one in modelled if one.kind == contract.kind]
+    namesakes = [one for one in modelled if contract.id and contract.id.casefold() in one.names]
+    own_kind = [one for one in modelled if one.kind == ("pv" if contract.kind == "generator" else contract.kind)]
     return namesakes or own_kind or [one for one in modelled if one.kind == "load"]
 
 
@@ -101,14 +102,9 @@ def _connections(contract: Contract, bus: Bus, models: Sequence[Injection]) -> t
     return (Connection(*phases),) if len(phases) == 2 else (Connection(1, 2), Connection(2, 3), Connection(3, 1))
 
 
-def _names(injection: Injection) -> tuple[str, str]:
-    name = injection.name.casefold()
-    return name, name.partition(".")[2]
-
-
 def _skip_warnings(skipped: Sequence[Contract], contracts: Sequence[Contract], reasons: Sequence[str]) -> list[str]:
     lost = []
-    for kind, label in (("load", "load"), ("pv", "PV")):
+    for kind, label in (("load", "load"), ("pv", "PV"), ("generator", "generator"), ("storage", "storage")):
         lost_kw, all_kw = (sum(row.capacity_kw for row in rows if row.kind == kind) for rows in (skipped, contracts))
         if lost_kw:
             lost.append(f"{lost_kw:g} kW of {label} capacity ({100 * lost_kw / all_kw:.3g} %)")

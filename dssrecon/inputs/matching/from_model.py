@@ -30,6 +30,8 @@ def customers_from_model(feeder: Feeder) -> tuple[list[Customer], list[str]]:
     customers += [
         Customer(one.name, one.bus, "pv", abs(one.capacity_kw), one.connections) for one in generators + negative
     ]
+    stores = [one for one in connected if one.kind == "storage" and one.capacity_kw > 0]
+    customers += [Customer(one.name, one.bus, "storage", one.capacity_kw, one.connections) for one in stores]
     notes = {
         f"Loads with no positive kW in the model are given {usual_kw:.3g} kW": unsized,
         "Loads with negative kW in the model are taken as PV of that size": negative,
@@ -43,7 +45,9 @@ def customers_from_model(feeder: Feeder) -> tuple[list[Customer], list[str]]:
 def _equal_parts(whole: Injection) -> list[Injection]:
     """A customer's connections share its power equally, so an unequal load is one for each."""
     return [
-        Injection(f"{whole.name}.{connection.phase}", whole.bus, whole.kind, kw, (connection,))
+        replace(
+            whole, name=f"{whole.name}.{connection.phase}", capacity_kw=kw, connections=(connection,), unequal_kw=()
+        )
         for connection, kw in zip(whole.connections, whole.unequal_kw, strict=False)
     ] or [whole]
 
@@ -51,7 +55,7 @@ def _equal_parts(whole: Injection) -> list[Injection]:
 def cover_peak(customers: list[Customer], peak_kw: float) -> tuple[list[Customer], list[str]]:
     """Scale the model's loads up to the metered peak: they are not contracts, so they must not cap it."""
     total_kw = sum(customer.capacity_kw for customer in customers if customer.kind == "load")
-    if peak_kw <= total_kw:
+    if peak_kw <= total_kw or not total_kw:
         return customers, []
     factor = peak_kw / total_kw
     scaled = [replace(c, capacity_kw=c.capacity_kw * factor) if c.kind == "load" else c for c in customers]

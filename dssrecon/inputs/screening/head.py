@@ -6,7 +6,7 @@ import numpy as np
 
 from dssrecon.core.arrays import Bools, Floats
 from dssrecon.core.case import Case
-from dssrecon.core.customer import Customer
+from dssrecon.core.customer import PLANTS, Customer
 from dssrecon.core.night import exports_at_night
 from dssrecon.core.readings import Head, Timeline
 from dssrecon.inputs.screening.stuck import repeated_runs
@@ -22,7 +22,8 @@ _REVERSED_SLOPE = -0.05
 def wiring_warnings(head: Head, name: str, customers: Sequence[Customer]) -> list[str]:
     found = _dead_phases(head, customers)
     if head.timeline.step_s <= 3600 * len(_NIGHT_HOURS):
-        found += _reversed_p(head) + _reversed_q(head)
+        at_night_kw = sum(one.capacity_kw for one in customers if one.kind in PLANTS)
+        found += _reversed_p(head, at_night_kw) + _reversed_q(head)
     return [f"{name}: {warning}" for warning in found]
 
 
@@ -41,18 +42,20 @@ def _dead_phases(head: Head, customers: Sequence[Customer]) -> list[str]:
     ]
 
 
-def _reversed_p(head: Head) -> list[str]:
+def _reversed_p(head: Head, at_night_kw: float) -> list[str]:
+    """`at_night_kw` is the capacity of the plants that may export then."""
     night = np.isin(head.timeline.local.hour, _NIGHT_HOURS)
-    if (head.p_kw[night] < 0).sum() > (head.p_kw[night] > 0).sum():
+    if (head.p_kw[night] < -at_night_kw).sum() > (head.p_kw[night] > -at_night_kw).sum():
         return [
             "the feeder exports through most of the night, which PV cannot do. Import must be positive: "
-            "if the sign is reversed, use --reverse-sign head. Check the time zone too."
+            "if the sign is reversed, use --reverse-sign head. Check the time zone too, and give any plant that "
+            "runs at night a contract of kind generator."
         ]
     return [
         f"phase {phase} exports through most of the night, which PV cannot do. Its current transformer is likely "
         "reversed, or paired with another phase's voltage. If so, the results are wrong until its P and Q are mended."
         for phase, p_kw in each_phase(head.phase_p_kw)
-        if exports_at_night(p_kw, night)
+        if exports_at_night(p_kw + at_night_kw, night)
     ]
 
 

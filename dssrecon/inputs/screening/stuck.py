@@ -1,5 +1,6 @@
 """Readings that are bad on their face: impossible, reversed or stuck."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -7,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from dssrecon.core.arrays import Bools, Floats, Ints
+from dssrecon.core.customer import Customer
 from dssrecon.core.measurement import Reading, SetAside
-from dssrecon.core.night import dark_hours, exports_at_night, usual_load_kw
+from dssrecon.core.night import exports_at_night, usual_load_kw
 from dssrecon.core.problem import Problem
 
 _POSSIBLE_PU = (0.5, 1.4)
@@ -17,6 +19,8 @@ _LEAST_FROZEN_S = {"vm_volt": 6 * 3600, "p_kw": 48 * 3600, "q_kvar": 48 * 3600}
 # An empty home draws this little, and as steadily as a stuck meter.
 _STANDBY_KW = 0.25
 _MOVING_SHARE = 0.05
+# An idle plant's meter reads within this share of its capacity.
+_PLANT_SHARE = 0.05
 # Flat is a day within this many times its own noise, and under this share of the usual sensor's movement.
 _FLAT_S = 24 * 3600
 _FLAT_NOISE = 1.5
@@ -27,7 +31,13 @@ def sound_readings(
     problem: Problem, readings: list[Reading], warnings: list[str]
 ) -> tuple[list[Reading], list[SetAside]]:
     """Those that have a sound value left, and what was taken out."""
-    screened = [_without_bad_values(problem, reading) for reading in readings]
+    behind: dict[tuple[str | None, str], list[tuple[Customer, str]]] = defaultdict(list)
+    for group in (problem.loads, problem.pv):
+        for one, name in zip(group.customers, group.classes, strict=True):
+            if one.registered or group is problem.pv:
+                behind[None, one.bus].append((one, name))
+                behind[one.meter or "", ""].append((one, name))
+    screened = [_without_bad_values(problem, one, behind[one.meter, "" if one.meter else one.bus]) for one in readings]
     volts = [k for k, reading in enumerate(readings) if reading.quantity == "vm_volt"]
     if volts and all(readings[k].at_head and screened[k][1] and _never_moves(readings[k]) for k in volts):
         # It may be a regulated busbar or a set point, and nothing else is there to judge it by.
@@ -46,15 +56,23 @@ def _never_moves(reading: Reading) -> bool:
     return bool(np.nanmin(reading.values) == np.nanmax(reading.values))
 
 
-def _without_bad_values(problem: Problem, reading: Reading) -> tuple[Reading, list[SetAside]]:
-    """The head's power is never set aside, since there is nothing to put in its place."""
+def _without_bad_values(
+    problem: Problem, reading: Reading, behind: list[tuple[Customer, str]]
+) -> tuple[Reading, list[SetAside]]:
+    """The head's power is never set aside, since there is nothing to put in its place.
+
+    `behind` are the contracts at its meter or bus, each with its class.
+    """
     if reading.at_head and reading.quantity != "vm_volt":
         return reading, []
     found = []
     values = reading.values
-    if reading.quantity == "p_kw" and exports_at_night(values, _dark(problem, reading)):
-        reason = "it exports through most of the night, so its sign is likely reversed"
-        return replace(reading, values=np.full_like(values, np.nan)), [SetAside(reading, reason)]
+    is_plant = bool(behind) and reading.quantity != "vm_volt" and all(one.kind != "load" for one, _ in behind)
+    dark = np.zeros(len(values), bool)
+    if reading.quantity == "p_kw":
+        dark = problem.daylight.dark(name for one, name in behind if one.kind != "load")
+        if reason := _reversed(values, dark, [one for one, _ in behind]):
+            return replace(reading, values=np.full_like(values, np.nan)), [SetAside(reading, reason)]
     if reading.quantity == "vm_volt":
         v_pu = values / reading.base_volt
         impossible = (v_pu < _POSSIBLE_PU[0]) | (v_pu > _POSSIBLE_PU[1])
@@ -63,12 +81,27 @@ def _without_bad_values(problem: Problem, reading: Reading) -> tuple[Reading, li
             found.append(SetAside(reading, "it reads an impossible voltage", int(impossible.sum())))
     stuck = np.zeros(len(values), bool)
     for rows in _stuck_runs(problem, replace(reading, values=values)):
-        stuck[rows] = True
+        # A plant may hold its set point or its limit for days, but PV cannot hold it through the dark.
+        stuck[rows] = not is_plant or (values[rows[0]] < 0 and dark[rows].sum() > len(rows) / 4)
     if stuck.any():
         first = int(stuck.argmax())
         reason = f"it is stuck, at {values[first]:g} from {problem.head.timeline.time[first]}"
         found.append(SetAside(reading, reason, int(stuck.sum())))
     return replace(reading, values=np.where(stuck, np.nan, values)), found
+
+
+def _reversed(p_kw: Floats, dark: Bools, behind: list[Customer]) -> str | None:
+    """Why its sign seems so."""
+    only_gives = bool(behind) and all(one.kind in ("pv", "generator") for one in behind)
+    notable_kw = _PLANT_SHARE * sum(one.capacity_kw for one in behind) * only_gives
+    if only_gives and (p_kw > notable_kw).sum() > _PLANT_SHARE * len(p_kw) and not (p_kw < -notable_kw).any():
+        return "it draws power, with only generation behind it, so its sign is likely reversed"
+    if exports_at_night(p_kw + notable_kw, dark):
+        return (
+            "it exports through most of the night, so its sign is likely reversed. If a plant there runs at night, "
+            "give it a contract of kind generator or storage"
+        )
+    return None
 
 
 def _without_flat_spells(problem: Problem, readings: list[Reading]) -> tuple[list[Reading], list[SetAside]]:
@@ -118,10 +151,3 @@ def repeated_runs(values: Floats, step_s: float, *, frozen_s: float = np.inf) ->
         least = max(np.log(_FALSE_ALARM_CHANCE / len(rows)) / np.log(repeats), _LEAST_S / step_s)
     long = lengths >= max(least, _LEAST_READINGS)
     return [rows[start : start + length] for start, length in zip(starts[long], lengths[long], strict=True)]
-
-
-def _dark(problem: Problem, reading: Reading) -> Bools:
-    """The snapshots in which no generation behind this sensor runs."""
-    pv = zip(problem.pv.customers, problem.pv.classes, strict=True)
-    own = (name for one, name in pv if (one.meter == reading.meter if reading.meter else one.bus == reading.bus))
-    return dark_hours(problem.profiles, tuple(own))[problem.hour]

@@ -7,13 +7,12 @@ from dataclasses import replace
 import numpy as np
 
 from dssrecon.core.arrays import Bools, Floats
-from dssrecon.core.customer import CLASSES, Customer, tan_phi
-from dssrecon.core.night import base_load_kw, dark_hours, exports_at_night, fit_reactive_line, usual_load_kw
-from dssrecon.core.readings import Channel, Head, Profiles
+from dssrecon.core.customer import CLASSES, PLANTS, Customer
+from dssrecon.core.daylight import PEAK_YIELD, Daylight
+from dssrecon.core.night import base_load_kw, exports_at_night, night_line, usual_load_kw
+from dssrecon.core.readings import Channel, Head
 from dssrecon.errors import listing
 
-# In full sun an array gives about this share of its capacity.
-_PEAK_YIELD = 0.85
 _SIGMAS = 3.0
 _LEAST_KW = 0.5
 # One odd reading is not a power plant.
@@ -21,10 +20,12 @@ _LEAST_SHARE_OF_DAYLIGHT = 0.005
 
 
 def unregistered_generation(
-    head: Head, sensors: Sequence[Channel], customers: Sequence[Customer], profiles: Profiles, power_factor: float
+    head: Head, sensors: Sequence[Channel], customers: Sequence[Customer], daylight: Daylight, power_factor: float
 ) -> tuple[list[Customer], list[str]]:
     """PV to add, and warnings. Both are empty if none is needed."""
-    dark = dark_hours(profiles)[head.timeline.local.hour]
+    dark = daylight.dark()
+    if any(one.kind in PLANTS or (one.inverter and not one.inverter.is_unity) for one in customers):
+        head = replace(head, q_kvar=None)  # it is not the load's alone, or the night cannot tell how it follows P
     at_bus = defaultdict(list)
     for customer in customers:
         at_bus[customer.meter, ""].append(customer)
@@ -43,11 +44,11 @@ def _at_sensor(sensor: Channel, customers: Sequence[Customer], dark: Bools) -> l
     if sensor.quantity != "p_kw" or exports_at_night(sensor.values, dark):
         return []
     there = [c for c in customers if sensor.phase in (0, *c.phases)]
-    registered_kw = sum(c.capacity_kw / (len(c.connections) if sensor.phase else 1) for c in there if c.kind == "pv")
+    registered_kw = sum(c.capacity_kw / (len(c.connections) if sensor.phase else 1) for c in there if c.kind != "load")
     export_kw = -sensor.values[~dark & np.isfinite(sensor.values)]
     if not there or (export_kw > registered_kw + _LEAST_KW).sum() <= _LEAST_SHARE_OF_DAYLIGHT * len(export_kw):
         return []
-    missing_kw = np.quantile(export_kw, 1 - _LEAST_SHARE_OF_DAYLIGHT) / _PEAK_YIELD - registered_kw
+    missing_kw = np.quantile(export_kw, 1 - _LEAST_SHARE_OF_DAYLIGHT) / PEAK_YIELD - registered_kw
     connections = tuple(one for one in there[0].connections if sensor.phase in (0, *one))
     return [replace(unregistered_pv(there[0], float(missing_kw)), connections=connections)]
 
@@ -64,18 +65,18 @@ def _at_head(
     if not day.any():
         return [], []
     least_kw, likely_kw = _generation_kw(head, dark, power_factor)
-    registered_kw = sum(customer.capacity_kw for customer in customers if customer.kind == "pv")
+    registered_kw = sum(customer.capacity_kw for customer in customers if customer.kind != "load")
     beyond = least_kw[day] > registered_kw + _LEAST_KW
     if beyond.sum() <= _LEAST_SHARE_OF_DAYLIGHT * day.sum():
         return [], []
 
     peak_kw = max(np.quantile(likely_kw[day], 1 - _LEAST_SHARE_OF_DAYLIGHT), np.median(least_kw[day][beyond]))
-    missing_kw = float(peak_kw / _PEAK_YIELD - registered_kw)
+    missing_kw = float(peak_kw / PEAK_YIELD - registered_kw)
     loads = [customer for customer in customers if customer.kind == "load" and customer.capacity_kw > 0]
     added = [unregistered_pv(load, missing_kw / len(loads)) for load in loads]
     return added, [
         f"Likely unregistered generation of about {missing_kw:.0f} kW: in {beyond.sum()} snapshots the head shows "
-        f"more generation than the registered {registered_kw:g} kW of PV can give. Its place is unknown, so it is "
+        f"more generation than the registered {registered_kw:g} kW can give. Its place is unknown, so it is "
         "spread over the customers, and the bands are wider for it."
     ]
 
@@ -88,8 +89,7 @@ def _generation_kw(head: Head, dark: Bools, power_factor: float) -> tuple[Floats
     if not night_kw.size:
         return -p_kw, -p_kw
     base_kw, usual_kw = base_load_kw(night_kw), usual_load_kw(night_kw)
-    assumed_slope = float(tan_phi(np.array(power_factor)))
-    line = fit_reactive_line(p_kw[dark], q_kvar[dark], assumed_slope=assumed_slope, usual_kw=usual_kw)
+    line = night_line(p_kw[dark], q_kvar[dark], power_factor)
     by_q_kw, variance = line.implied_load(q_kvar, np.full_like(p_kw, usual_kw))
     # Q alone is no proof, since a power factor can change by day: the head must also dip far under the night's load.
     least_load_kw = np.where(p_kw < base_kw / 2, np.clip(by_q_kw - _SIGMAS * np.sqrt(variance), 0, usual_kw), 0)

@@ -10,7 +10,7 @@ from dssrecon.core.parameters import PriorParameters, TableOptions
 from dssrecon.errors import Faults, InputError, did_you_mean
 from dssrecon.inputs.tables.layouts import CHOICES, Layout, load_layouts
 
-TABLES = ("head", "contracts", "sensors", "profiles")
+TABLES = ("head", "contracts", "sensors", "profiles", "irradiance")
 METERS = ("head", "sensors")
 
 

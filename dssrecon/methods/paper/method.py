@@ -1,12 +1,13 @@
 """The paper's method: Stage 1's priors as they are, and a fixed source voltage."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, ClassVar
 
 import numpy as np
 
 from dssrecon.backends.batch.backend import BatchBackend
 from dssrecon.core.arrays import Ints
+from dssrecon.core.customer import PLANTS
 from dssrecon.core.problem import Problem, Traits
 from dssrecon.methods.base import Estimate
 from dssrecon.methods.paper.stage_one import stage_one
@@ -19,6 +20,7 @@ class PaperMethod:
 
     def __init__(self, problem: Problem, solver: Callable[[], BatchBackend]) -> None:
         self._problem = problem
+        self._pv_kw = problem.pv.hourly * problem.pv.capacity_kw * ~problem.pv.of_kind("storage")
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -31,7 +33,7 @@ class PaperMethod:
                 f"In {capped} snapshots the head imports more than the contracts allow. The paper's method caps "
                 f"the load at {cap_kw:.4g} kW (--load-cap), so their voltages are too high."
             )
-        envelope_kw = case.pv_envelope * (problem.pv.hourly @ problem.pv.capacity_kw)[problem.hour]
+        envelope_kw = case.pv_envelope * self._pv_kw.sum(axis=1)[problem.hour]
         if unexplained := int((head.p_kw < -envelope_kw).sum()):
             warnings.append(
                 f"In {unexplained} snapshots the head exports more than the registered PV can give under "
@@ -46,7 +48,7 @@ class PaperMethod:
             warnings.append(
                 "The paper's method uses total P and Q alone. --method refined uses the other readings too."
             )
-        return tuple(warnings)
+        return (*warnings, *self._broken_assumptions())
 
     def estimate(self, rows: Ints) -> Estimate:
         problem = self._problem
@@ -55,7 +57,7 @@ class PaperMethod:
             problem.head.p_kw[rows],
             problem.q_kvar[rows],
             load_profiled_kw=loads.hourly[hour] * loads.capacity_kw,
-            pv_profiled_kw=pv.hourly[hour] * pv.capacity_kw,
+            pv_profiled_kw=self._pv_kw[hour],
             load_capacity_kw=loads.capacity_kw.sum(),
             power_factor=loads.power_factor,
             parameters=problem.case,
@@ -65,6 +67,9 @@ class PaperMethod:
             np.ascontiguousarray(s_kva),
             np.full(len(rows), problem.source_pu),
             np.hstack([priors.load_kw, -priors.pv_kw]),
+            plant_kva={
+                kind: -priors.pv_kw * own @ pv.to_ports + 0j for kind in PLANTS if (own := pv.of_kind(kind)).any()
+            },
         )
 
     def carried_to(
@@ -74,6 +79,17 @@ class PaperMethod:
 
     def findings(self) -> Mapping[str, Any]:
         return {}
+
+    def _broken_assumptions(self) -> Iterator[str]:
+        problem = self._problem
+        acting = any(one.inverter and not one.inverter.is_unity for one in problem.pv.customers)
+        assumptions = {
+            "runs inverters at unity power factor, and takes any volt-var or other vars for load": acting,
+            "shares generation out by daily profiles, as if generators were PV": problem.pv.of_kind("generator").any(),
+            "leaves storage idle, so that its power counts as load or PV": problem.pv.of_kind("storage").any(),
+            "takes the sun from the profiles, and not from --irradiance": problem.case.irradiance is not None,
+        }
+        return (f"The paper's method {what}. Use --method refined." for what, broken in assumptions.items() if broken)
 
     def _coupler_loss_share(self) -> float:
         problem, circuit = self._problem, self._problem.circuit

@@ -13,6 +13,7 @@ from dssrecon.inputs.screening.stuck import sound_readings
 from dssrecon.methods.refined.bad_data import Blame, blame, head_phase_order
 from dssrecon.methods.refined.hyperparameters import initial, sample, with_source, with_spreads, without_losses
 from dssrecon.methods.refined.interval_means import disaggregate_means
+from dssrecon.methods.refined.inverters import Inverters, RespondingEstimator
 from dssrecon.methods.refined.metered_plants import MeteredPlants
 from dssrecon.methods.refined.posterior import Estimator, MeasurementModel
 from dssrecon.methods.refined.power_balance import Balancer
@@ -20,6 +21,7 @@ from dssrecon.methods.refined.prior import Hyperparameters, Prior
 from dssrecon.methods.refined.sensitivity import Sensitivities
 from dssrecon.methods.refined.state import StateLayout
 from dssrecon.methods.refined.systematic_errors import Offsets, with_systematic_errors
+from dssrecon.methods.refined.volt_var import VoltVar, learn_volt_var
 
 # One bad sensor spoils its neighbours' scores, so they are judged again without it.
 _MOST_ROUNDS = 3
@@ -38,6 +40,7 @@ class Fit:
     offsets: Offsets | None  # None where nothing but the head's totals is read
     blame: Blame
     warnings: list[str]
+    volt_var: VoltVar | None = None
 
 
 def fit(problem: Problem, batch: BatchBackend, *, relabel: bool = True) -> Fit:
@@ -47,7 +50,7 @@ def fit(problem: Problem, batch: BatchBackend, *, relabel: bool = True) -> Fit:
     plants = MeteredPlants(problem, layout, readings)
     prior, hyper = initial(problem, layout, plants)
     network = Sensitivities(batch, layout, np.median(prior.moments(hyper, sample(problem.metered, 100)).mean, axis=0))
-    balancer = Balancer(problem, network)
+    balancer = Balancer(prior, network)
     hyper = without_losses(
         prior, replace(hyper, negative_sd_pu=hyper.negative_sd_pu * batch.has_negative_sequence), balancer
     )
@@ -61,12 +64,19 @@ def fit(problem: Problem, batch: BatchBackend, *, relabel: bool = True) -> Fit:
             f"{order[2]}. They are used so. Check the labels of the head's columns."
         )
         return replace(again, warnings=[warning, *again.warnings])
+    volt_var = inverters = None
+    if problem.undeclared_vars or any(one.inverter for one in problem.pv.customers):
+        volt_var = learn_volt_var(estimator)
+        inverters, warnings = volt_var.inverters, [*warnings, *volt_var.warnings]
+        hyper = without_losses(prior, replace(hyper, devices=volt_var.devices), balancer)
+        prior = Prior(problem, layout, plants, hyper.line.slope)
+        estimator, rows = _start(prior, hyper, network, readings, inverters)
     if all(one.at_head and not one.phase for one in readings):
         # Totals say nothing of how the load is spread, so the assumed values stay.
-        return Fit(estimator, balancer, tree, rows, None, Blame(set_aside, [], {}), warnings)
+        return Fit(estimator, balancer, tree, rows, None, Blame(set_aside, [], {}), warnings, volt_var)
     if finer := disaggregate_means(estimator):
         readings = [finer.get(one, one) for one in readings]
-        estimator, rows = _start(prior, hyper, network, readings)
+        estimator, rows = _start(prior, hyper, network, readings, inverters)
 
     misfits: dict[Reading, tuple[float, float]] = {}
     for left in reversed(range(_MOST_ROUNDS)):
@@ -79,20 +89,26 @@ def fit(problem: Problem, batch: BatchBackend, *, relabel: bool = True) -> Fit:
         set_aside += found.set_aside
         gone = {one.reading for one in found.set_aside}
         readings = [one for one in readings if one not in gone]
-        estimator, rows = _start(prior, hyper, network, readings)
+        estimator, rows = _start(prior, hyper, network, readings, inverters)
     # Of the meters that were set aside, only those on a wrong phase keep their misfit.
     wrong = sum(one.reading in misfits for one in set_aside) / max(len(misfits), 1)
     blamed = Blame(set_aside, found.equipment, misfits, wrong)
-    return Fit(estimator, balancer, tree, rows, offsets, blamed, warnings)
+    return Fit(estimator, balancer, tree, rows, offsets, blamed, warnings, volt_var)
 
 
 def _start(
-    prior: Prior, hyper: Hyperparameters, network: Sensitivities, readings: list[Reading]
+    prior: Prior,
+    hyper: Hyperparameters,
+    network: Sensitivities,
+    readings: list[Reading],
+    inverters: Inverters | None = None,
 ) -> tuple[Estimator, Ints]:
     model = MeasurementModel(prior, network, readings)
     count = len(model.readings)
     rows = sample(prior.problem.metered, min(_SAMPLE_VALUES // count, _MOST_SAMPLED))
-    return with_source(Estimator(model, hyper, np.zeros(count), np.ones(count)), sample(rows, len(rows) // 2)), rows
+    fields = model, hyper, np.zeros(count), np.ones(count)
+    estimator = RespondingEstimator(*fields, inverters) if inverters else Estimator(*fields)
+    return with_source(estimator, sample(rows, len(rows) // 2)), rows
 
 
 def _learn(start: Estimator, tree: Tree, rows: Ints) -> tuple[Estimator, Offsets]:

@@ -39,8 +39,8 @@ class HeadMismatch:
         if count := np.count_nonzero(self._export_kw > _NOTABLE_KW):
             warnings.append(
                 f"In {count} snapshots the head, or one of its phases, exports up to {self.peak_export_kw:.1f} kW "
-                "more than the registered PV can give at that hour. That likely unregistered generation is written as "
-                "negative load. Check the PV's phases and the time zone, and look for a battery or a generator."
+                "more than the contracts can give at that hour. That likely unregistered generation is written as "
+                "negative load. Check the PV's phases and the time zone, and give any battery or generator a contract."
             )
         if count := np.count_nonzero(self._overruled_kw):
             extra_kw = self._overruled_kw.sum() / count

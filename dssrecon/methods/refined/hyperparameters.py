@@ -6,12 +6,13 @@ import numpy as np
 
 from dssrecon.core.arrays import Floats, Ints
 from dssrecon.core.customer import CLASSES, normalise_load_profile, tan_phi
-from dssrecon.core.night import ReactiveLine, fit_reactive_line, usual_load_kw
+from dssrecon.core.night import ReactiveLine, fit_behind_plants, fit_reactive_line, usual_load_kw
 from dssrecon.core.problem import Problem
+from dssrecon.methods.refined.generation import Devices, Generation
 from dssrecon.methods.refined.metered_plants import MeteredPlants
 from dssrecon.methods.refined.posterior import Estimator, Posterior
 from dssrecon.methods.refined.power_balance import Balancer
-from dssrecon.methods.refined.prior import Hyperparameters, Prior, load_shares, sunless
+from dssrecon.methods.refined.prior import Hyperparameters, Prior, load_shares
 from dssrecon.methods.refined.smart_meters import told_share
 from dssrecon.methods.refined.state import StateLayout
 
@@ -42,16 +43,21 @@ def sample(rows: Ints, most: int = _SAMPLE_SIZE) -> Ints:
 
 def initial(problem: Problem, layout: StateLayout, plants: MeteredPlants) -> tuple[Prior, Hyperparameters]:
     """From the head's own series, with no network."""
-    night = _night_rows(problem, plants)
+    generation = Generation(problem, plants)
+    devices = generation.unknown_devices()
+    night = night_rows(problem, generation, devices)
+    q_kvar = plants.rest_kvar + devices.capacitor_kvar
+    line, roofs = _fit_line(problem, plants, generation, night, plants.rest_kw[night], q_kvar[night])
     hyper = Hyperparameters(
-        line=_fit_line(problem, plants, plants.rest_kw[night], plants.rest_kvar[night]),
+        line=line,
         hourly=problem.loads.hourly * load_shares(problem),
-        roofs=np.array([one.output_share for one in problem.pv.customers], float),
+        roofs=roofs,
         source_pu=np.array([0.0, 0.0, problem.source_pu]),
         source_sd_pu=problem.case.source_voltage_percent / 100,
         negative_sd_pu=0.0 if problem.circuit.balanced else _NEGATIVE_SD_PU,
         appliance_kw=_APPLIANCE_KW,
         habit=_HABIT,
+        devices=devices,
     )
     prior = Prior(problem, layout, plants, hyper.line.slope)
     return prior, replace(hyper, hourly=_daily_shapes(prior, hyper) * load_shares(problem))
@@ -59,10 +65,18 @@ def initial(problem: Problem, layout: StateLayout, plants: MeteredPlants) -> tup
 
 def without_losses(prior: Prior, hyper: Hyperparameters, balancer: Balancer) -> Hyperparameters:
     """Fit Q to P again on the loads themselves: the head's figures hold losses, which grow faster than they do."""
-    night, layout = sample(_night_rows(prior.problem, prior.plants)), prior.layout
+    night = sample(night_rows(prior.problem, prior.generation, hyper.devices))
+    night, p_kw, q_kvar = night_loads(prior, hyper, balancer, night)
+    line, roofs = _fit_line(prior.problem, prior.plants, prior.generation, night, p_kw, q_kvar)
+    return replace(hyper, line=line, roofs=roofs)
+
+
+def night_loads(prior: Prior, hyper: Hyperparameters, balancer: Balancer, night: Ints) -> tuple[Ints, Floats, Floats]:
+    """The snapshots that solve, and in each the P and Q of the loads, net of any plants that have no meter."""
+    layout, loads = prior.layout, len(prior.problem.loads.customers)
     states, met = balancer.balance(night, prior.moments(hyper, night).mean)
-    load_kw, load_kvar = (states[met, part] @ layout.is_load for part in (layout.p, layout.q))
-    return replace(hyper, line=_fit_line(prior.problem, prior.plants, load_kw, load_kvar))
+    is_free = np.append(np.zeros(loads, bool), prior.generation.is_free)[layout.contract]
+    return night[met], states[met, layout.p] @ (layout.is_load | is_free), states[met, layout.q] @ layout.is_load
 
 
 def with_source(estimator: Estimator, rows: Ints) -> Estimator:
@@ -157,11 +171,22 @@ def _daily_shapes(prior: Prior, hyper: Hyperparameters) -> Floats:
     return as_homes + trust * (loads.hourly - as_homes)
 
 
-def _night_rows(problem: Problem, plants: MeteredPlants) -> Ints:
+def night_rows(problem: Problem, generation: Generation, devices: Devices) -> Ints:
+    """Those in which the head's Q is the load's, once the metered plants are taken off."""
     rows = problem.metered[np.isfinite(problem.q_kvar[problem.metered])]
-    return rows if plants.is_read.all() else rows[sunless(problem, plants)[rows]]
+    return rows[(generation.sunless & (devices.awake == 0))[rows]] if generation.is_sunny.any() else rows
 
 
-def _fit_line(problem: Problem, plants: MeteredPlants, p_kw: Floats, q_kvar: Floats) -> ReactiveLine:
+def _fit_line(
+    problem: Problem, plants: MeteredPlants, generation: Generation, rows: Ints, p_kw: Floats, q_kvar: Floats
+) -> tuple[ReactiveLine, Floats]:
+    """The line, and the yields of generation that go with it."""
     assumed = float(tan_phi(problem.loads.power_factor) @ load_shares(problem))
-    return fit_reactive_line(p_kw, q_kvar, assumed_slope=assumed, usual_kw=usual_load_kw(plants.rest_kw))
+    usual_kw = usual_load_kw(plants.rest_kw)
+    if not generation.is_free.any():
+        line = fit_reactive_line(p_kw, q_kvar, assumed_slope=assumed, usual_kw=usual_kw)
+        return line, generation.recorded_yields
+    hidden = generation.hidden(sample(rows if rows.size else problem.metered))
+    usual_kw = usual_load_kw(plants.rest_kw + hidden.mean_kw)
+    line, mean_kw = fit_behind_plants(p_kw, q_kvar, hidden, assumed_slope=assumed, usual_kw=usual_kw)
+    return line, generation.yields_for(mean_kw, hidden)

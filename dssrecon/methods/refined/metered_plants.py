@@ -16,7 +16,7 @@ class MeteredPlants:
     def __init__(self, problem: Problem, layout: StateLayout, readings: Sequence[Reading]) -> None:
         sums = metered_powers(problem, layout, readings)
         mostly_read = [np.isfinite(one.values[problem.metered]).mean() > 0.5 for one in readings]
-        of_loads = sums @ np.r_[layout.is_load, layout.is_load, 0, 0, 0]
+        of_loads = sums @ layout.padded(1.0 * np.tile(layout.is_load, 2))
         chosen = separate(sums) & (of_loads == 0) & np.array(mostly_read, bool)
         own = Readings(one for one, taken in zip(readings, chosen, strict=True) if taken)
         # Snapshots x readings. A gap is bridged for this first guess alone.
@@ -25,12 +25,15 @@ class MeteredPlants:
         for values in self._values.T:
             values[:] = np.interp(rows, rows[np.isfinite(values)], values[np.isfinite(values)])
         sums = sums[chosen]
+        read, loads = sums.sum(axis=0), len(problem.loads.customers)
+        # By generation contract.
+        self.is_read: Bools = (layout.shares @ read[layout.p] > 0)[loads:]
+        self.reads_q: Bools = (layout.shares @ read[layout.q] > 0)[loads:]
         self._along = sparse.diags_array(1 / (sums * sums).sum(axis=1)) @ sums
-        is_p = own.of("quantity", object) == "p_kw"
-        # By PV contract.
-        self.is_read: Bools = (layout.shares @ sums.sum(axis=0)[layout.p] > 0)[len(problem.loads.customers) :]
-        self.rest_kw: Floats = problem.head.p_kw - self._values[:, is_p].sum(axis=1)
-        self.rest_kvar: Floats = problem.q_kvar - self._values[:, ~is_p].sum(axis=1)
+        ratio = np.array([one.inverter.q_over_p if one.inverter else 0.0 for one in layout.contracts])[layout.contract]
+        self._along += layout.with_q(self._along, ratio * (read[layout.q] == 0))
+        self.rest_kw: Floats = problem.head.p_kw - self._values @ self._along[:, layout.p].sum(axis=1)
+        self.rest_kvar: Floats = problem.q_kvar - self._values @ self._along[:, layout.q].sum(axis=1)
 
     def states(self, rows: Ints) -> Floats:
         return np.asarray(self._values[rows] @ self._along)

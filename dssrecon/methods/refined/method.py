@@ -19,6 +19,7 @@ from dssrecon.methods.refined.bad_data import spikes, usual_precision
 from dssrecon.methods.refined.fit import fit
 from dssrecon.methods.refined.head_mismatch import HeadMismatch
 from dssrecon.methods.refined.hyperparameters import sample
+from dssrecon.methods.refined.inverters import RespondingEstimator
 from dssrecon.methods.refined.posterior import Posterior
 from dssrecon.methods.refined.sensitivity import Sensitivities
 from dssrecon.methods.refined.sensor_placement import sensor_advice
@@ -39,13 +40,18 @@ class RefinedMethod:
         self._estimator, self._model = self.fit.estimator, self.fit.estimator.model
         self._spikes: dict[Reading, set[int]] = defaultdict(set)
         self._mismatch = HeadMismatch(self._model)
+        self._unsettled = np.zeros(len(problem.hour), bool)
 
     def estimate(self, rows: Ints) -> Estimate:
         size, layout = self._model.system.block_size, self._model.prior.layout
         pieces = np.split(rows, range(size, len(rows), size))
         blocks = [self._without_spikes(piece) for piece in pieces]
-        states = np.concatenate([block.states() for block in blocks])
-        states, met = self.fit.balancer.balance(rows, states, self._model.meters.covers(rows))
+        states, curtailed_kw = np.concatenate([block.states() for block in blocks]), None
+        if isinstance(self._estimator, RespondingEstimator):
+            settled = self._estimator.settle(self.fit.balancer, rows, states)
+            states, met, curtailed_kw, self._unsettled[rows] = settled
+        else:
+            states, met = self.fit.balancer.balance(rows, states, self._model.meters.covers(rows))
         self._mismatch.add(rows[met], states[met])
         s_kva, source_pu, negative_pu = layout.drives(states)
 
@@ -55,7 +61,9 @@ class RefinedMethod:
             return _joined([self.uncertainty.doubt(*part) for part in split])
 
         negative = negative_pu if self._sees_unbalance else None
-        return Estimate(s_kva, source_pu, layout.contract_kw(states), doubt, met, negative)
+        return Estimate(
+            s_kva, source_pu, layout.contract_kw(states), doubt, met, negative, layout.plant_kva(states), curtailed_kw
+        )
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -78,6 +86,7 @@ class RefinedMethod:
                 {"kind": kind, "name": name, "offset_percent": 100 * share}
                 for kind, name, share in self.fit.blame.equipment
             ],
+            "volt_var": self.fit.volt_var and self.fit.volt_var.finding,
             "sensor_advice": sensor_advice(self._estimator.block(self.fit.sample)),
             "learned": {
                 "q_over_p": hyper.line.slope,
@@ -122,6 +131,11 @@ class RefinedMethod:
             yield (
                 f"The voltage readings give the supply {100 * self._negative_pu:.1f} % of negative sequence, which is "
                 "seldom real. They are followed. Check the phases' labels, and the gain of each phase's meter."
+            )
+        if count := self._unsettled.sum():
+            yield (
+                f"In {count} snapshots the inverters' curves and their voltages do not settle to 0.1 %. On so weak a "
+                "network, real inverters may hunt too."
             )
         factors = self._estimator.noise_factor[readings.is_voltage & ~readings.of("at_head", bool)]
         if factors.size and (factor := float(np.median(factors))) > _NOTABLE_NOISE:

@@ -50,9 +50,15 @@ class Estimator:
     noise_factor: Floats
 
     def block(self, rows: Ints) -> "Posterior":
+        return self.given(self.prior_moments(rows), rows)
+
+    def prior_moments(self, rows: Ints) -> Moments:
+        return self.model.prior.moments(self.hyper, rows)
+
+    def given(self, moments: Moments, rows: Ints) -> "Posterior":
         model = self.model
         values, noise = model.readings.at(rows)
-        moments = model.meters.condition(model.prior.moments(self.hyper, rows), rows)
+        moments = model.meters.condition(moments, rows)
         return Posterior(model, moments, values / (1 + self.gain_error), noise * self.noise_factor)
 
 

@@ -1,14 +1,13 @@
 """Trim the loads until the AC solution meets the head meter, losses included."""
 
 import numpy as np
+from scipy import sparse
 
 from dssrecon.core.arrays import Bools, Floats, Ints
 from dssrecon.core.measurement import Readings, head_powers
-from dssrecon.core.problem import Problem
 from dssrecon.methods.refined.measurement_function import MeasurementFunction
-from dssrecon.methods.refined.prior import pv_reach_kw
+from dssrecon.methods.refined.prior import Prior
 from dssrecon.methods.refined.sensitivity import Sensitivities
-from dssrecon.methods.refined.state import SOURCE
 
 _MOST_PASSES = 40
 _TOLERANCE_SHARE = 2e-6
@@ -22,15 +21,18 @@ _METERED_FREEDOM = 0.05
 
 
 class Balancer:
-    def __init__(self, problem: Problem, network: Sensitivities) -> None:
+    def __init__(self, prior: Prior, network: Sensitivities) -> None:
+        problem, self._generation = prior.problem, prior.generation
         self._readings, layout = Readings(head_powers(problem)), network.layout
         self._h = MeasurementFunction(problem, network, self._readings)
         self._slack = np.array([_PHASE_SLACK if one.phase else _TOTAL_SLACK for one in self._readings])
         loads = len(problem.loads.customers)
         size_kw = problem.loads.capacity_kw @ layout.shares[:loads]
         self._size_share = size_kw / size_kw.sum()
-        self._pv_kw = pv_reach_kw(problem) @ layout.shares[loads:]
-        self._is_load, self._hour = layout.is_load, problem.hour
+        # A plant's own meter gives way only where there is no customer's load to do so.
+        free = ~prior.plants.is_read | (not any(one.registered for one in problem.loads.customers))
+        self._of_generation = sparse.diags_array(1.0 * free) @ layout.shares[loads:]
+        self._is_load, self._can_give = layout.is_load, self._of_generation.sum(axis=0) > 0
         phase = np.array([problem.circuit.ports[port].connection[0] for port in layout.port])
         self._on_phase = (phase == np.unique(phase)[:, None]).astype(float)
         self._jacobian = jacobian = self._h.jacobian.dense()[:, : 2 * layout.count]
@@ -47,8 +49,9 @@ class Balancer:
         export_kw = -np.minimum(p_kw, 0) * self._is_load
         (again,) = np.nonzero(met & export_kw.any(axis=1))
         if again.size:
-            # Registered PV with room to spare on that phase exports before any load does.
-            room_kw = np.maximum(self._pv_kw[self._hour[rows[again]]] + p_kw[again], 0) * ~self._is_load
+            # Registered generation with room to spare on that phase exports before any load does.
+            reach_kw = self._generation.reach_kw(rows[again]) @ self._of_generation
+            room_kw = np.maximum(reach_kw + p_kw[again], 0) * self._can_give
             need, room = export_kw[again] @ self._on_phase.T, room_kw @ self._on_phase.T
             moved = np.minimum(need, room)
             given, taken = ((moved / np.maximum(whole, 1e-12)) @ self._on_phase for whole in (need, room))
@@ -69,8 +72,8 @@ class Balancer:
         )
         inverse = np.linalg.inv(gram + np.diag(self._slack))
 
-        trial, solved = states.copy(), np.zeros_like(states)
-        solved[:, SOURCE] = states[:, SOURCE]
+        trial, solved = states.copy(), states.copy()
+        solved[:, : weights.shape[1]] = 0
         met = np.zeros(len(rows), bool)
         gain, last_kva = np.ones(len(rows)), np.zeros_like(measured)
         going = np.arange(len(rows))
@@ -80,7 +83,7 @@ class Balancer:
             missing_kva = np.where(known[going], measured[going] - read[np.isfinite(read[:, 0])], 0.0)
             step = weights[going] * (np.einsum("tij,tj->ti", inverse[going], missing_kva) @ self._jacobian)
             met[going] = np.abs(step).sum(axis=1) <= _TOLERANCE_SHARE * scale_kva[going]
-            gain[going] = _secant_gain(gain[going], last_kva[going], missing_kva)
+            gain[going] = secant_gain(gain[going], last_kva[going], missing_kva)
             solved[going], last_kva[going] = trial[going], missing_kva
             trial[going, : step.shape[1]] += gain[going, None] * step
             # The first guess counts the losses as load, which can be too much to solve. Go halfway back.
@@ -91,8 +94,8 @@ class Balancer:
         return np.where(met[:, None], trial, states), met
 
 
-def _secant_gain(gain: Floats, last_kva: Floats, missing_kva: Floats) -> Floats:
-    """Losses grow with the load, so each snapshot learns how large a step the head answers in full."""
-    asked, answered = (last_kva * last_kva).sum(axis=1), (last_kva * (last_kva - missing_kva)).sum(axis=1)
+def secant_gain(gain: Floats, last: Floats, missing: Floats, least: float = 0.1) -> Floats:
+    """Each snapshot learns from its last step how large a one would take away all that is missing."""
+    asked, answered = (last * last).sum(axis=1), (last * (last - missing)).sum(axis=1)
     ratio: Floats = np.divide(asked, answered, out=np.ones_like(gain), where=answered > 0)
-    return np.clip(gain * ratio, 0.1, 1.5)
+    return np.clip(gain * ratio, least, 1.5)

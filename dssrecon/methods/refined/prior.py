@@ -5,16 +5,16 @@ The causes' directions are fixed, and their variances change in time.
 """
 
 from dataclasses import dataclass
-from itertools import compress
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from dssrecon.core.arrays import Bools, Floats, Ints
-from dssrecon.core.customer import tan_phi
-from dssrecon.core.night import DAY_RATIO_SD, ReactiveLine, base_load_kw, dark_hours
+from dssrecon.core.arrays import Floats, Ints
+from dssrecon.core.customer import EV, tan_phi
+from dssrecon.core.night import ReactiveLine, base_load_kw
 from dssrecon.core.problem import Problem
+from dssrecon.methods.refined.generation import Devices, Expected, Generation
 from dssrecon.methods.refined.metered_plants import MeteredPlants
 from dssrecon.methods.refined.state import SOURCE, StateLayout
 
@@ -27,10 +27,8 @@ _SHAPE_SD = 0.25
 _RATIO_SD = 0.1
 # The share of a multi-phase customer's appliances that are on one phase.
 _SINGLE_PHASE_SHARE = 0.5
-# PV output as a share of capacity times profile: over all weathers, and from one roof to the next.
-_SKY_MEAN, _SKY_SD = 0.5, 0.3
-_ROOF_SD = 0.2
-_USUAL_ROOF_KW = 4.0
+# A car charges at its charger's whole power or not at all, where a home's appliances are of about 1 kW.
+_LARGEST_CHARGER_KW = 11.0
 _IDLE_PLANT_SHARE = 0.05
 # The level of load is left to the meter.
 _LEVEL_SD_SHARE = 0.5
@@ -46,12 +44,13 @@ class Hyperparameters:
 
     line: ReactiveLine
     hourly: Floats  # 24 x loads: each one's mean load, in proportion to the others'
-    roofs: Floats  # by PV contract: multiplies its usual output
+    roofs: Floats  # by generation contract: multiplies its usual output
     source_pu: Floats  # as in the state
     source_sd_pu: float
     negative_sd_pu: float  # of each part of the negative sequence
     appliance_kw: float  # a load's variance in time is this times its mean ...
     habit: float  # ... plus this times its mean squared
+    devices: Devices
 
 
 @dataclass(frozen=True)
@@ -78,19 +77,6 @@ def load_shares(problem: Problem) -> Floats:
     return size / float(size.sum())
 
 
-def pv_reach_kw(problem: Problem) -> Floats:
-    """24 x PV contracts: the most that each can give. Dawn and dusk move, so only two hours from any sun is dark."""
-    pv = problem.pv
-    lit = np.array([problem.profiles.shapes[name] > 0 for name in pv.classes], bool).reshape(-1, 24).T
-    return np.asarray(np.any([np.roll(lit, hours, axis=0) for hours in range(-2, 3)], axis=0) * pv.capacity_kw)
-
-
-def sunless(problem: Problem, plants: MeteredPlants) -> Bools:
-    """The snapshots in which only metered generation can run."""
-    classes = tuple(compress(problem.pv.classes, ~plants.is_read))
-    return dark_hours(problem.profiles, classes)[problem.hour]
-
-
 class Prior:
     """Its structure follows from the contracts and the power factor. The other hyperparameters may change."""
 
@@ -98,17 +84,16 @@ class Prior:
         self.problem, self.layout, self.plants = problem, layout, plants
         loads, pv = problem.loads, problem.pv
         count = len(loads.customers)
-        shapes = np.array([problem.profiles.shapes[name] for name in pv.classes]).reshape(-1, 24).T
-        self._sun = shapes / np.maximum(shapes.max(axis=0), 1e-12) * ~plants.is_read
+        self.generation = generation = Generation(problem, plants)
         self._share = load_shares(problem)
         ratio = tan_phi(loads.power_factor)
         ratio += q_over_p - self._share @ ratio
         # By connection: the Q that goes with its P.
-        self.ratio: Floats = np.append(ratio, np.zeros(len(pv.customers)))[layout.contract]
+        self.ratio: Floats = np.append(ratio, generation.q_over_p)[layout.contract]
 
         # Contracts x state: what one more kW, or kvar, at each does.
         self._load_kw, self._load_kvar = self._active(layout.shares[:count]), self._reactive(layout.shares[:count])
-        self._pv_kw = self._active(-layout.shares[count:])
+        self._pv_kw, pv_kvar = self._active(-layout.shares[count:]), self._reactive(layout.shares[count:])
         # Load that moves to one of a customer's connections from the others. Q does so apart from P.
         connections = np.bincount(layout.contract)[layout.contract]
         (swapped,) = np.nonzero(layout.is_load & (connections > 1))
@@ -118,15 +103,16 @@ class Prior:
         everyone, roofs = np.arange(count), count + np.arange(len(pv.customers))
         by_energy = [customer.annual_kwh is not None for customer in loads.customers]
         share_sd = np.hypot(np.where(by_energy, _SHARE_SD_BY_ENERGY, _SHARE_SD_BY_CAPACITY), _SHAPE_SD)
-        registered = [customer.registered for customer in pv.customers]
-        roof_sd = np.where(registered, _ROOF_SD, np.sqrt(_USUAL_ROOF_KW / np.maximum(pv.capacity_kw, 1e-9)))
+        appliance = np.where(np.array(loads.classes) == EV, loads.capacity_kw.clip(1, _LARGEST_CHARGER_KW), 1.0)
+        (self._varying,) = np.nonzero(generation.vars_sd)
         # Kind: directions, contracts, share of the appliances' variance, and lasting standard deviation.
         groups: dict[str, tuple[Any, ...]] = {
-            "load": (self._load_kw, everyone, 1.0, share_sd),
+            "load": (self._load_kw, everyone, appliance, share_sd),
             "swap": (self._active(swaps), swapper, swap_share, 0.0),
             "reactive": (self._load_kvar, everyone, 1.0, _RATIO_SD),
             "reactive swap": (self._reactive(swaps), swapper, swap_share, 0.0),
-            "roof": (self._pv_kw, roofs, 0.0, roof_sd),
+            "roof": (self._pv_kw, roofs, 0.0, generation.lasting_sd),
+            "vars": (pv_kvar[self._varying], len(layout.contracts) + np.arange(len(self._varying)), 0.0, 0.0),
         }
         self.causes = sparse.vstack([group[0] for group in groups.values()], format="csr")
         self.kinds = np.repeat(list(groups), [len(group[1]) for group in groups.values()])
@@ -135,7 +121,11 @@ class Prior:
             np.concatenate([np.broadcast_to(group[k], len(group[1])) for group in groups.values()]) for k in (1, 2, 3)
         )
 
-        self._most_pv_kw = pv_reach_kw(problem) @ ~plants.is_read
+        self._running_sd = np.r_[np.zeros(count), generation.running_sd, generation.vars_sd[self._varying]]
+        # State: where one kvar of the inverters goes, by day and by night.
+        var_kva = generation.var_kva * np.array([np.ones(len(roofs)), generation.stays_awake])
+        self._inverter_kvar = (var_kva / np.maximum(var_kva.sum(axis=1, keepdims=True), 1e-12)) @ pv_kvar
+
         self._least_kw = np.append(np.zeros(count), -pv.capacity_kw) @ layout.shares
         # The kW of a model's loads are no contracts, and limit nothing.
         most_kw = (
@@ -143,39 +133,47 @@ class Prior:
             if problem.case.contracts is None
             else _MOST_OF_CAPACITY * np.append(loads.capacity_kw, 0 * pv.capacity_kw)[layout.contract]
         )
-        self._most_kw = np.where(layout.is_load, most_kw, 0.0)
+        self._most_kw = np.where(
+            layout.is_load, most_kw, np.append(np.zeros(count), -generation.least_kw) @ layout.shares
+        )
+        limited = problem.case.contracts is not None or not any(one.registered for one in loads.customers)
+        self._most_load_kw = max(loads.capacity_kw.sum(), 2 * np.nanmax(plants.rest_kw)) if limited else np.inf
         # The load never falls far under the night's least, whatever a first guess says.
-        base_kw = base_load_kw(plants.rest_kw[sunless(problem, plants)])
+        base_kw = base_load_kw(plants.rest_kw[generation.sunless])
         self._least_level_kw = max(1e-3 * loads.capacity_kw.sum(), base_kw / 2)
 
     def moments(self, hyper: Hyperparameters, rows: Ints) -> Moments:
         hour, capacity_kw = self.problem.hour[rows], self.problem.pv.capacity_kw
-        sun = self._sun[hour]
-        # Dawn and dusk move with the seasons, so the spread falls off more slowly than the mean.
-        sky_kw = _SKY_MEAN * sun * (hyper.roofs * capacity_kw)
-        sky_sd_kw = _SKY_SD * np.sqrt(sun) * (hyper.roofs * capacity_kw)
-        load_kw, pv_kw = self._totals(hyper.line, rows, sky_kw.sum(axis=1), sky_sd_kw.sum(axis=1))
+        generation, devices = self.generation, hyper.devices
+        expected = generation.expected(rows, hyper.roofs)
+        load_kw, pv_kw = self._totals(hyper, rows, expected)
         # A load with none at this hour takes none, unless all are like that.
         shares = hyper.hourly[hour] + 1e-9 * self._share
         shares /= shares.sum(axis=1, keepdims=True)
         level_kw = np.maximum(load_kw, self._least_level_kw)[:, None]
 
-        mean = (shares * load_kw[:, None]) @ self._load_kw + sky_kw @ self._pv_kw
+        mean = (shares * load_kw[:, None]) @ self._load_kw + expected.mean_kw @ self._pv_kw
         mean += hyper.line.offset_kvar * self._share @ self._load_kvar
         of_plants = self.plants.states(rows)
         mean += of_plants
-        mean[:, SOURCE] = hyper.source_pu
+        mean[:, SOURCE], mean[:, self.layout.steps] = hyper.source_pu, devices.steps[rows]
         common = np.zeros((len(rows), 6, self.layout.size))
-        common[:, LEVEL] = _LEVEL_SD_SHARE * shares * (level_kw + (sun @ capacity_kw)[:, None]) @ self._load_kw
-        common[:, SKY] = sky_sd_kw @ self._pv_kw
-        common[:, REACTIVE] = DAY_RATIO_SD * level_kw * (self._share @ self._load_kvar)
+        hidden_kw = np.minimum(expected.full_kw.sum(axis=1, keepdims=True), self._most_load_kw)
+        common[:, LEVEL] = _LEVEL_SD_SHARE * shares * (level_kw + hidden_kw) @ self._load_kw
+        common[:, SKY] = expected.together_kw @ self._pv_kw
+        common[:, REACTIVE] = hyper.line.ratio_sd * level_kw * (self._share @ self._load_kvar)
         common[:, 3:, SOURCE] = np.diag([hyper.negative_sd_pu, hyper.negative_sd_pu, hyper.source_sd_pu])
+        if generation.var_kva.any():
+            per_kvar = self._inverter_kvar[1 * ~generation.daytime[rows]]
+            mean += devices.inverter_kvar[rows, None] * per_kvar
+            common[:, REACTIVE] += devices.inverter_sd_kvar[rows, None] * per_kvar
 
-        output = pv_kw / max(float(capacity_kw @ ~self.plants.is_read), 1e-12)
+        output = pv_kw / max(float(capacity_kw @ generation.is_sunny), 1e-12)
         plant_kw = np.abs(self.layout.contract_kw(of_plants)[:, shares.shape[1] :]) + _IDLE_PLANT_SHARE * capacity_kw
-        size_kw = np.hstack(
-            [shares * level_kw, np.where(self.plants.is_read, plant_kw, output[:, None] * capacity_kw)]
-        )[:, self.contract]
+        plant_kw = np.where(generation.is_free, expected.full_kw, plant_kw)
+        awake = np.maximum(generation.daytime[rows, None], generation.stays_awake[self._varying])
+        sizes_kw = shares * level_kw, np.where(generation.is_sunny, output[:, None] * capacity_kw, plant_kw)
+        size_kw = np.hstack([*sizes_kw, awake * capacity_kw[self._varying]])[:, self.contract]
         variance = sum(self.variances(hyper, size_kw).values())
         least_kw = np.tile(self._least_kw, (len(rows), 1))
         most_kw = np.maximum(
@@ -191,6 +189,7 @@ class Prior:
             "habit": size_kw**2 * (hyper.habit * (self.kinds == "load")),
             "scatter": size_kw * (hyper.line.scatter_kvar * self._appliances * reactive),
             "lasting": (size_kw * self.lasting_sd) ** 2,
+            "running": (size_kw * self._running_sd[self.contract]) ** 2,
         }
 
     def bound(self, states: Floats, moments: Moments) -> Floats:
@@ -202,15 +201,33 @@ class Prior:
         return bounded
 
     def _active(self, kw: Any) -> Any:
-        return sparse.hstack([kw, kw * self.ratio, sparse.csr_array((kw.shape[0], 3))], format="csr")
+        return self._of_state(kw, kw * self.ratio)
 
     def _reactive(self, kvar: Any) -> Any:
-        return sparse.hstack([sparse.csr_array(kvar.shape), kvar, sparse.csr_array((kvar.shape[0], 3))], format="csr")
+        return self._of_state(sparse.csr_array(kvar.shape), kvar)
 
-    def _totals(self, line: ReactiveLine, rows: Ints, pv_kw: Floats, pv_sd_kw: Floats) -> tuple[Floats, Floats]:
+    def _of_state(self, kw: Any, kvar: Any) -> Any:
+        rest = sparse.csr_array((kw.shape[0], self.layout.size - 2 * self.layout.count))
+        return sparse.hstack([kw, kvar, rest], format="csr")
+
+    def _totals(self, hyper: Hyperparameters, rows: Ints, expected: Expected) -> tuple[Floats, Floats]:
         """A first guess at gross load and PV, which sets the size of the variances."""
-        p_kw, hour = self.plants.rest_kw[rows], self.problem.hour[rows]
-        by_q_kw, variance = line.implied_load(self.plants.rest_kvar[rows], np.maximum(p_kw + pv_kw, 0.0))
-        trust = pv_sd_kw**2 / (pv_sd_kw**2 + variance + 1e-12)
-        pv_kw = np.maximum(pv_kw + trust * (by_q_kw - p_kw - pv_kw), -p_kw).clip(0.0, self._most_pv_kw[hour])
-        return np.maximum(p_kw + pv_kw, 0.0), pv_kw
+        generation, line, devices = self.generation, hyper.line, hyper.devices
+        p_kw, given_kw = self.plants.rest_kw[rows], expected.mean_kw.sum(axis=1)
+        q_kvar = self.plants.rest_kvar[rows] + devices.capacitor_kvar[rows] - devices.inverter_kvar[rows]
+        by_q_kw, variance = line.implied_load(q_kvar, np.maximum(p_kw + given_kw, 0.0))
+        slope = line.slope or np.inf
+        variance += (devices.inverter_sd_kvar[rows] / slope) ** 2
+        # A kW of generation hides one of load, and at a fixed power factor it draws Q of its own too.
+        gain = 1 - expected.full_kw @ generation.q_over_p / np.maximum(expected.full_kw.sum(axis=1), 1e-12) / slope
+        of_sky = (expected.together_kw @ generation.is_sunny) ** 2
+        spread = expected.together_kw.sum(axis=1) ** 2 + expected.full_kw**2 @ generation.running_sd**2
+        more_kw = spread * gain / (spread * gain**2 + variance + 1e-12) * (by_q_kw - p_kw - gain * given_kw)
+
+        reach_kw = generation.reach_kw(rows)
+        least_kw, most_kw = generation.least_kw @ generation.is_free, reach_kw @ ~self.plants.is_read
+        total_kw = (given_kw + more_kw).clip(-p_kw, self._most_load_kw - p_kw).clip(least_kw, most_kw)
+        if not generation.is_free.any():
+            return np.maximum(p_kw + total_kw, 0.0), total_kw
+        pv_kw = expected.mean_kw @ generation.is_sunny + (total_kw - given_kw) * of_sky / (spread + 1e-12)
+        return np.maximum(p_kw + total_kw, 0.0), pv_kw.clip(0.0, reach_kw @ generation.is_sunny)

@@ -37,11 +37,10 @@ class SmartMeters:
 
         # Readings x state: where one more kW or kvar goes. It goes to the loads, if the meter has any.
         sizes_kw = np.array([max(one.capacity_kw, 1e-3) for one in layout.contracts]) @ layout.shares
-        weights = sums * np.r_[np.tile(sizes_kw * np.where(layout.is_load, 1, 1e-12), 2), 0, 0, 0]
+        weights = sums * layout.padded(np.tile(sizes_kw * np.where(layout.is_load, 1, 1e-12), 2))
         along = sparse.diags_array(1 / (weights * sums).sum(axis=1)) @ weights
         self._unread_ratio = prior.ratio * (sums.sum(axis=0)[layout.q] == 0)
-        with_q = sparse.diags_array(np.r_[self._unread_ratio, 0, 0, 0], offsets=layout.count, shape=(layout.size,) * 2)
-        self._along = sparse.csr_array(along + along @ with_q)
+        self._along = sparse.csr_array(along + layout.with_q(along, self._unread_ratio))
 
         seen = prior.causes @ sums.T
         self._of_causes = seen * seen
@@ -87,6 +86,18 @@ class SmartMeters:
     def covers(self, rows: Ints) -> Bools:
         """Snapshots x connections: those whose P is read."""
         return np.asarray(~self.missing(rows)[:, self._is_p] @ self._p_sums > 0)
+
+    def unseen(self, changes: Floats, rows: Ints) -> Floats:
+        """Changes of the state, less what any meter would see of them. The loads behind it make that up."""
+        if not len(self.readings):
+            return changes
+        return np.asarray(changes - (~self.missing(rows) * (changes @ self.sums.T)) @ self._along)
+
+    def room_kw(self, states: Floats, rows: Ints) -> Floats:
+        """By connection, the load behind the same meter of P: huge where none is read."""
+        read = ~self.missing(rows)[:, self._is_p]
+        load_kw = (np.maximum(states[:, self._layout.p], 0) * self._layout.is_load) @ self._p_sums.T
+        return np.where(read @ self._p_sums > 0, (read * load_kw) @ self._p_sums, 1e12)
 
     def through(self, variance: Floats, unread: Floats) -> Floats:
         """A part of the prior's variances as it reaches `causes`, given the share that each meter leaves of it."""

@@ -1,4 +1,7 @@
-"""The state: P in kW at each connection of each contract, then Q in kvar, both drawn, then the source in p.u."""
+"""The state: P in kW at each connection of each contract, then Q in kvar, both drawn, then the source in p.u.
+
+Before the source come the controls' steps from where the model leaves them. They have no variance.
+"""
 
 from collections.abc import Callable
 from copy import copy
@@ -8,7 +11,9 @@ import numpy as np
 from scipy import sparse
 
 from dssrecon.core.arrays import Complexes, Floats
+from dssrecon.core.customer import PLANTS
 from dssrecon.core.problem import Problem
+from dssrecon.core.readings import Kind
 
 # The source's negative sequence, real and imaginary, and then its positive one.
 SOURCE = slice(-3, None)
@@ -28,7 +33,9 @@ class StateLayout:
         self.contract, self.port = shares.coords
         self.is_load = self.contract < len(problem.loads.customers)
         self.count = count = len(self.port)
-        self.size, self.p, self.q = 2 * count + 3, slice(count), slice(count, 2 * count)
+        self._starts = np.array([control.start for control in problem.circuit.controls], int)
+        self.size, self.p, self.q = 2 * count + len(self._starts) + 3, slice(count), slice(count, 2 * count)
+        self.steps = slice(2 * count, -3)
         places = np.arange(count)
         # Contracts x connections: each one's even share of the power.
         self.shares = sparse.csr_array((shares.data, (self.contract, places)), (len(self.contracts), count))
@@ -45,6 +52,21 @@ class StateLayout:
         """What a backend takes: the power by port, and the source's two sequences."""
         s_kva = (states[:, self.p] + 1j * states[:, self.q]) @ self.to_ports
         return np.ascontiguousarray(s_kva), states[:, -1], states[:, -3] + 1j * states[:, -2]
+
+    def plant_kva(self, states: Floats) -> dict[Kind, Complexes]:
+        """The power by port of the generators, and of the storage."""
+        kinds = np.array([one.kind for one in self.contracts])[self.contract]
+        parts = {kind: self.padded(1.0 * np.tile(kinds == kind, 2)) for kind in PLANTS if kind in kinds}
+        return {kind: self.drives(states * part)[0] for kind, part in parts.items()}
+
+    def padded(self, powers: Floats) -> Floats:
+        """From values for P and Q to those for the whole state."""
+        return np.append(powers, np.zeros(self.size - 2 * self.count))
+
+    def with_q(self, changes: Any, ratio: Floats) -> Any:
+        """The Q that goes with the P of these sparse changes, at each connection's ratio."""
+        places = np.arange(self.count)
+        return changes @ sparse.csr_array((ratio, (places, self.count + places)), (self.size, self.size))
 
     def contract_kw(self, states: Floats) -> Floats:
         return np.asarray(states[:, self.p] @ (self.shares.T > 0))

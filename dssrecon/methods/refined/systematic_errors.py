@@ -119,7 +119,8 @@ def with_systematic_errors(estimator: Estimator, tree: Tree, rows: Ints) -> tupl
 
 def _means(estimator: Estimator, rows: Ints, parts: Ints) -> tuple[Posterior, Floats, Floats]:
     """A snapshot for each part of the day, its innovation, and each contract's power in it before any reading."""
-    model, block = estimator.model, estimator.block(rows)
+    model, own = estimator.model, estimator.prior_moments(rows)
+    block = estimator.given(own, rows)
     members = (parts == np.unique(parts)[:, None]).astype(float)
     counts, read = members.sum(axis=1, keepdims=True), members @ block.known
 
@@ -129,13 +130,13 @@ def _means(estimator: Estimator, rows: Ints, parts: Ints) -> tuple[Posterior, Fl
     def mean_read(values: Floats) -> Any:
         return members @ (np.nan_to_num(values) * block.known) / np.maximum(read, 1)
 
-    own = model.prior.moments(estimator.hyper, rows)
     size_kw, apart_s = mean(own.size_kw), model.problem.head.timeline.step_s * len(model.problem.metered) / len(rows)
     lasting = (model.prior.lasting_sd * size_kw) ** 2
     variance = model.meters.through(lasting, mean(model.meters.missing(rows)) ** 2)
     variance += mean(block.moments.variance) / np.maximum(counts * min(apart_s / _FRESH_S, 1), 1)
     common = mean(block.moments.common)
-    common[:, 3:, SOURCE] = np.diag(_SOURCE_SD_PU * [*[estimator.hyper.negative_sd_pu > 0] * 2, 1])
+    if model.readings.is_voltage.any():  # else only the inverters' vars show the source, and too weakly to free it
+        common[:, 3:, SOURCE] = np.diag(_SOURCE_SD_PU * [*[estimator.hyper.negative_sd_pu > 0] * 2, 1])
     moments = Moments(mean(block.moments.mean), variance, common, size_kw, *np.zeros((2, 0, 0)))
     noise = mean(block.noise) * (1 / np.maximum(read, 1) + _LEAST_NOISE_SHARE**2)
     means = Posterior(model, moments, np.where(read > 0, mean_read(block.values), np.nan), noise)

@@ -3,7 +3,7 @@
 
 function describeBus(feeder, bus) {
   const named = feeder.customersOf[bus].map(
-    ({ name, meter, kind, kw }) => `${name} (${kind === "pv" ? "PV" : "load"}, ${fixed(kw, 1)} kW${meter && meter !== name ? `, meter ${meter}` : ""})`,
+    ({ name, meter, kind, kw }) => `${name} (${kind === "pv" ? "PV" : kind}, ${fixed(kw, 1)} kW${meter && meter !== name ? `, meter ${meter}` : ""})`,
   );
   const rest = named.length > 6 ? ` and ${named.length - 6} more` : "";
   return [

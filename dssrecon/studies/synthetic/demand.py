@@ -43,7 +43,7 @@ def find_elements(feeder: Feeder, customers: Sequence[Customer]) -> list[Custome
     pools: dict[Customer, float] = defaultdict(float)
     for customer in customers:
         pools[replace(customer, id="", capacity_kw=0.0, annual_kwh=None)] += customer.capacity_kw
-    modelled = defaultdict(list)
+    modelled: dict[object, list[float]] = defaultdict(list)
     for one in feeder.injections:
         if one.capacity_kw > 0:
             modelled[one.bus, one.kind, frozenset(one.connections)].append(one.capacity_kw)

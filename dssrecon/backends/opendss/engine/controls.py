@@ -14,7 +14,7 @@ def hold_switches(engine: Any) -> None:
     if engine.SwtControls.Count() and engine.Solution.ControlMode() != _CONTROLS_OFF:
         _carry_out_orders(engine)
     if _has_protection(engine) or engine.SwtControls.Count() or engine.CapControls.Count():
-        _enable(engine, _enabled(engine, (*SWITCHES, "capcontrol").__contains__), enabled=False)
+        _enable(engine, enabled_elements(engine, (*SWITCHES, "capcontrol").__contains__), enabled=False)
 
 
 def solve_without_trips(engine: Any, solve: Callable[[], None]) -> Iterator[tuple[str, bool]]:
@@ -22,11 +22,11 @@ def solve_without_trips(engine: Any, solve: Callable[[], None]) -> Iterator[tupl
 
     The model's loads are not the metered ones, so only a trip that clears one of its faults stands.
     """
-    devices = _enabled(engine, _PROTECTION.__contains__) if _has_protection(engine) else []
+    devices = enabled_elements(engine, _PROTECTION.__contains__) if _has_protection(engine) else []
     before = {device: _open_conductors(engine, device) for device in devices}
     solve()
     tripped = {device: opened for device in devices if (opened := _open_conductors(engine, device) - before[device])}
-    stands = bool(tripped and _enabled(engine, "fault".__eq__))
+    stands = bool(tripped and enabled_elements(engine, "fault".__eq__))
     yield from ((device, not stands) for device in tripped)
     if tripped and not stands:
         _enable(engine, devices, enabled=False)
@@ -50,7 +50,7 @@ def _open_conductors(engine: Any, device: str) -> set[tuple[str, int, int]]:
     return {(switched, terminal, k) for k in range(1, element.NumConductors() + 1) if element.IsOpen(terminal, k)}
 
 
-def _enabled(engine: Any, is_wanted: Callable[[str], bool]) -> list[str]:
+def enabled_elements(engine: Any, is_wanted: Callable[[str], bool]) -> list[str]:
     names = []
     for name in engine.Circuit.AllElementNames():
         if is_wanted(name.lower().partition(".")[0]):
@@ -61,7 +61,7 @@ def _enabled(engine: Any, is_wanted: Callable[[str], bool]) -> list[str]:
 
 def _carry_out_orders(engine: Any) -> None:
     """A SwtControl's Action or Normal waits for the next Solve, which a master need not have."""
-    others = _enabled(engine, lambda kind: kind != "swtcontrol" and is_control(kind))
+    others = enabled_elements(engine, lambda kind: kind != "swtcontrol" and is_control(kind))
     _enable(engine, others, enabled=False)
     engine.CtrlQueue.ClearQueue()
     engine.Solution.SampleControlDevices()

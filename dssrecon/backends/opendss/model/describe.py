@@ -1,12 +1,13 @@
 """Describe an open OpenDSS circuit as a `Feeder`."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 
 from dssrecon.backends.opendss.engine.elements import INJECTORS, Element
 from dssrecon.backends.opendss.engine.pool import Engine
 from dssrecon.backends.opendss.model.bases import voltage_bases
 from dssrecon.backends.opendss.model.equipment import read_injection, read_line, read_transformer
+from dssrecon.backends.opendss.model.inverters import InverterReader
 from dssrecon.backends.opendss.model.supply import supply_warnings
 from dssrecon.backends.opendss.model.topology import TRANSFORMERS, Topology, survey, three_wire_buses
 from dssrecon.backends.opendss.text.syntax import items
@@ -70,14 +71,14 @@ def describe(engine: Engine, elements: Sequence[Element], spellings: Mapping[str
         wires, split = bus in three_wire, topology.is_split_phase(bus)
         no_load = tuple(topology.phasors_volt[bus, phase] for phase in phases)
         buses.append(Bus(name, bases_volt[bus], phases, name in fed, neutral, x, y, None, wires, split, no_load))
-    injections = [
-        read_injection(engine, element, topology, name=names.element(element), bus=names.bus(element.buses[0]))
-        for element in elements
-        if element.kind in INJECTORS and names.bus(element.buses[0]) in fed
-    ]
+    injections, inverters, by_name = [], InverterReader(engine, elements), {bus.name: bus for bus in buses}
+    for element in (one for one in elements if one.kind in INJECTORS and names.bus(one.buses[0]) in fed):
+        at = by_name[names.bus(element.buses[0])]
+        if injection := read_injection(engine, element, topology, name=names.element(element), bus=at.name):
+            injections.append(inverters.fitted(injection, element, at))
     engine.Vsources.Name(next(s.short_name for s in sources if names.bus(s.buses[0]) == source_bus))
     source_pu = engine.Vsources.PU()
-    warnings += _topology_warnings(elements, topology, names) + _state_warnings(engine)
+    warnings += _topology_warnings(elements, topology, names) + _state_warnings(engine, inverters.followed)
     warnings += _injector_warnings(engine, elements, topology, names, fed)
     if unrated := [branch.name for branch in branches if branch.rated_amp[0] == _DEFAULT_RATING_AMP]:
         warnings.append(
@@ -87,7 +88,7 @@ def describe(engine: Engine, elements: Sequence[Element], spellings: Mapping[str
     return Feeder(
         buses=tuple(buses),
         branches=tuple(branches),
-        injections=tuple(injection for injection in injections if injection),
+        injections=tuple(injections),
         head=head,
         source_bus=source_bus,
         source_pu=source_pu,
@@ -192,7 +193,7 @@ def _listed(found: Mapping[str, list[str]]) -> list[str]:
     return [f"{what} ({len(which)}): {listing(which, 5)}." for what, which in found.items() if which]
 
 
-def _state_warnings(engine: Engine) -> list[str]:
+def _state_warnings(engine: Engine, followed: Collection[str]) -> list[str]:
     """What a run resets or holds still."""
     solution = engine.Solution
     leftovers = {
@@ -204,7 +205,7 @@ def _state_warnings(engine: Engine) -> list[str]:
     warnings = []
     if settings := [setting for setting, is_left in leftovers.items() if is_left]:
         warnings.append(f"The model leaves {', '.join(settings)} set. This is reset for the run.")
-    counts = Counter(name.partition(".")[0] for name in engine.Circuit.AllElementNames())
+    counts = Counter(name.partition(".")[0] for name in engine.Circuit.AllElementNames() if name not in followed)
     if controls := [f"{counts[kind]} {kind}" for kind in _CONTROLS if counts[kind]]:
         taps = f" The taps are {listing(_taps(engine), 4)}." if engine.RegControls.First() else ""
         warnings.append(
