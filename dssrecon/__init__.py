@@ -16,17 +16,21 @@ if TYPE_CHECKING:
     from dssrecon.reconstruct import run as run
     from dssrecon.reporting.build import report as report
     from dssrecon.results.calibrated import Calibrated as Calibrated
-    from dssrecon.studies.calibrate.run import calibrate as calibrate
+    from dssrecon.results.headroom import Headroom as Headroom
     from dssrecon.results.run import Run as Run
     from dssrecon.studies.attach import attach as attach
     from dssrecon.studies.benchmark.run import Benchmark as Benchmark
     from dssrecon.studies.benchmark.run import benchmark as benchmark
+    from dssrecon.studies.calibrate.run import calibrate as calibrate
     from dssrecon.studies.check import Check as Check
     from dssrecon.studies.check import check as check
     from dssrecon.studies.convert import Conversion as Conversion
     from dssrecon.studies.convert import convert as convert
     from dssrecon.studies.export import Export as Export
     from dssrecon.studies.export import export as export
+    from dssrecon.studies.headroom.change import Change as Change
+    from dssrecon.studies.headroom.run import headroom as headroom
+    from dssrecon.studies.headroom.what_if import what_if as what_if
     from dssrecon.studies.score.run import Score as Score
     from dssrecon.studies.score.run import score as score
     from dssrecon.studies.synthetic.case import SyntheticCase as SyntheticCase
@@ -39,10 +43,12 @@ _MODULES = {
     "Benchmark": "studies.benchmark.run",
     "Calibrated": "results.calibrated",
     "Case": "core.case",
+    "Change": "studies.headroom.change",
     "Check": "studies.check",
     "Conversion": "studies.convert",
     "Export": "studies.export",
     "Fleet": "fleet.batch",
+    "Headroom": "results.headroom",
     "InputError": "errors",
     "Run": "results.run",
     "Score": "studies.score.run",
@@ -56,11 +62,13 @@ _MODULES = {
     "convert": "studies.convert",
     "demo": "reconstruct",
     "export": "studies.export",
+    "headroom": "studies.headroom.run",
     "report": "reporting.build",
     "run": "reconstruct",
     "score": "studies.score.run",
     "synthesize": "studies.synthetic.case",
     "verify": "studies.verify.run",
+    "what_if": "studies.headroom.what_if",
 }
 __all__ = list(_MODULES)
 

@@ -12,7 +12,20 @@ import click
 
 from dssrecon.errors import InputError
 
-_COMMANDS = ("demo", "check", "calibrate", "run", "report", "score", "verify", "convert", "export", "batch", "benchmark")
+_COMMANDS = (
+    "demo",
+    "check",
+    "calibrate",
+    "run",
+    "report",
+    "score",
+    "headroom",
+    "verify",
+    "convert",
+    "export",
+    "batch",
+    "benchmark",
+)
 _MOST_FAULTS = 200
 _BAD_INPUT = 2
 _INTERRUPTED = 130

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from dssrecon.cli.common import PATH, CaseCommand, case_options, finish, given, json_option
+from dssrecon.cli.headroom import study_options
 from dssrecon.core.words import volts
 
 if TYPE_CHECKING:
@@ -22,6 +23,8 @@ _SHOWN = 5
 @click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster instead, which must share our files.")
 @click.option("--timeout", type=float, metavar="SECONDS", help="The most that one feeder may take.  [default: 3600]")
 @click.option("--report/--no-report", help="Write each feeder's report.html.  [default: no-report]")
+@click.option("--headroom", is_flag=True, help="Find each feeder's headroom and remedies too, with the options below.")
+@study_options
 @click.option("--force", is_flag=True, help="Redo the feeders whose result is current, too.")
 @json_option
 @case_options(without=("head", "contracts", "sensors", "report"))
@@ -53,6 +56,8 @@ def _lines(fleet: "Fleet") -> Iterator[str]:
         yield f"Rank {row['rank']:<5} {row['feeder']}: {span}, stress {row['stress_percent']:.0f} %. {row['headline']}"
         if isinstance(row["settle_by"], str):
             yield f"           {row['settle_by']}"
+        if isinstance(row["remedy"], str):
+            yield f"           {row['remedy']}"
     yield f"Table      {fleet.folder / TABLE}"
     yield f"Page       {fleet.folder / INDEX}"
     if (fleet.folder / MAP).exists():

@@ -35,6 +35,7 @@ class Corrections:
     injections: Mapping[str, int] = field(default_factory=dict)  # turns of the model's loads on other buses
     ratios: Mapping[str, float] = field(default_factory=dict)  # multiplies the voltage beyond the first winding
     impedances: Mapping[str, float] = field(default_factory=dict)  # multiplies it
+    types: Mapping[str, str] = field(default_factory=dict)  # by line: another of the model's cable types
 
     def __bool__(self) -> bool:
         return any(vars(self).values())

@@ -16,9 +16,22 @@ from dssrecon.fleet.cluster import cluster_runner
 from dssrecon.fleet.index import write_index
 from dssrecon.fleet.job import Job, Outcome
 from dssrecon.fleet.store import check_out, claimed, find_cases, orphans, set_aside
-from dssrecon.fleet.table import MAP, OK, PARTIAL, PENDING, STATUSES, Row, fleet_outcome, ranked, write_table
+from dssrecon.fleet.table import (
+    HEADROOM,
+    HEADROOM_MAP,
+    MAP,
+    OK,
+    PARTIAL,
+    PENDING,
+    STATUSES,
+    Row,
+    fleet_outcome,
+    ranked,
+    write_table,
+)
 from dssrecon.fleet.worker import Runner, local_runner
 from dssrecon.results.geojson import coordinate_system, join_geojson
+from dssrecon.results.headroom import SETTINGS, check_settings
 from dssrecon.runtime import core_count, progress_bar
 
 _SHARED_TABLES = ("profiles", "irradiance")
@@ -56,6 +69,7 @@ def batch(
     jobs: int | None = None,
     scheduler: str | None = None,
     timeout: float = 3600.0,
+    headroom: bool = False,
     force: bool = False,
     progress: bool = False,
     **options: Any,
@@ -66,12 +80,18 @@ def batch(
     It uses `jobs` processes, by default one for each core, or the Dask cluster at `scheduler`. A feeder
     may take `timeout` seconds. One whose result is current is not run again, unless `force` is set.
     `options` are those of `Case`, and override every case file's; `report` is off unless given here.
+    With `headroom`, each feeder gets that study too, and `options` may hold its settings.
     Raises `InputError`, with nothing written, if the arguments cannot be used. A feeder's fault never raises.
     """
     folder, out = Path(folder), Path(out).resolve()
     faults = Faults()
     with faults.gather():
         _check_resources(jobs, scheduler, timeout)
+    settings = {name: options.pop(name) for name in SETTINGS if name in options}
+    if settings and not headroom:
+        faults.append(f"--{next(iter(settings)).replace('_', '-')} is a setting of the headroom study. Add --headroom.")
+    with faults.gather():
+        check_settings(settings)
     with faults.gather():
         options = _shared_options({"report": False} | options)
     with faults.gather():
@@ -79,7 +99,9 @@ def batch(
         cases, warnings = find_cases(folder, out)
     faults.raise_if_any()
 
-    work = [Job(name, file, out, options, force, timeout) for name, file in cases.items()]
+    work = [
+        Job(name, file, out, options, force, timeout, settings if headroom else None) for name, file in cases.items()
+    ]
     # The runner is tried before anything is written, and stopped before the folder is tidied and given up.
     with ExitStack() as running:
         run = running.enter_context(_runner(jobs, scheduler, work[0]))
@@ -97,7 +119,8 @@ def _gather(run: Runner, work: Sequence[Job], warnings: list[str], progress: boo
     out, reused = work[0].out, 0
     rows: dict[str, Row] = {job.feeder: {"status": PENDING, "reason": "The batch has not reached it."} for job in work}
     _write_ranking(rows, out)  # at once, or a kill would leave the earlier table standing
-    (out / MAP).unlink(missing_ok=True)
+    for layer in (MAP, HEADROOM_MAP):
+        (out / layer).unlink(missing_ok=True)
     try:
         with progress_bar(len(work), "feeders", show=progress) as advance:
             for outcome in run(work):
@@ -108,6 +131,7 @@ def _gather(run: Runner, work: Sequence[Job], warnings: list[str], progress: boo
     finally:
         table = _write_ranking(rows, out)
     done = {name: out / name for name, row in rows.items() if row["status"] in (OK, PARTIAL)}
+    join_geojson({name: folder / HEADROOM for name, folder in done.items()}, out / HEADROOM_MAP)
     if unplaced := join_geojson(done, out / MAP):
         warnings.append(f"These feeders are left out of {MAP}, until their cases give a crs: {listing(unplaced)}.")
     return table, reused

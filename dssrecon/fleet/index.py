@@ -29,6 +29,8 @@ _COLUMNS = (
     Column("outside_limits_percent", "Time outside (%)", 1),
     Column("stress_percent", "Stress (%)", 0),
     Column("loading_max_percent", "Peak loading (%)", 0),
+    Column("export_safe_kw", "Safe export, median (kW)", 1),
+    Column("import_safe_kw", "Safe import, median (kW)", 1),
     Column("warning_count", "Warnings", 0),
     Column("note", "Cause, or next step", role="note"),
 )
@@ -38,7 +40,7 @@ def write_index(folder: str | PathLike[str]) -> Path:
     """Write index.html beside a batch's fleet.csv, and return its path."""
     folder = Path(folder)
     rows = _read(folder / TABLE)
-    notes = [" ".join(filter(None, texts)) for texts in zip(rows.reason, rows.settle_by, strict=True)]
+    notes = [" ".join(filter(None, texts)) for texts in zip(rows.reason, rows.settle_by, rows.remedy, strict=True)]
     shown = rows.assign(
         note=[text if len(text) <= _MOST_CHARACTERS else text[:_MOST_CHARACTERS] + "…" for text in notes],
         failing=rows.customers_clearly_failing.fillna(rows.customers_failing),
@@ -62,7 +64,7 @@ def write_index(folder: str | PathLike[str]) -> Path:
 
 def _read(path: Path) -> pd.DataFrame:
     names = [column.key for column in _COLUMNS if column.key in COLUMNS]
-    names += ["reason", "settle_by", "customers_failing", "customers_clearly_failing"]
+    names += ["reason", "settle_by", "remedy", "customers_failing", "customers_clearly_failing"]
     converters: dict[Any, Any] = {name: unguard for name in names if COLUMNS[name] == "string"}
     try:
         rows = pd.read_csv(path, usecols=lambda name: name in names, converters=converters)

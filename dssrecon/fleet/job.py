@@ -18,6 +18,7 @@ class Job:
     options: Mapping[str, Any]
     force: bool
     timeout_s: float
+    headroom: Mapping[str, Any] | None = None  # the settings of that study, if it is wanted
 
 
 @dataclass(frozen=True)

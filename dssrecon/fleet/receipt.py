@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from collections.abc import Mapping
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -11,14 +12,14 @@ from dssrecon.core.calibration import MARKER as CALIBRATION
 from dssrecon.core.case import INPUTS, Case, options_of
 from dssrecon.core.sources import tables_of
 from dssrecon.errors import InputError
-from dssrecon.fleet.store import RECEIPT
+from dssrecon.fleet.store import RECEIPT, RESULT_FILES
 from dssrecon.fleet.table import Row
 from dssrecon.inputs.tables.layouts import layout_files
 from dssrecon.results.provenance import file_sha256
-from dssrecon.results.run import MARKER, RUN_FILES
+from dssrecon.results.run import MARKER
 
 
-def fingerprint(case: Case) -> str | None:
+def fingerprint(case: Case, headroom: Mapping[str, Any] | None = None) -> str | None:
     """Of the inputs' content, the parameters and our version; not of paths or dates. None if an input is faulty.
 
     Take it before the run, so that a file which changes meanwhile counts as changed the next time.
@@ -29,6 +30,8 @@ def fingerprint(case: Case) -> str | None:
         inputs["calibration"] = [file_sha256(Path(case.calibration) / CALIBRATION)] if case.calibration else []
     except (InputError, OSError):
         return None
+    if headroom is not None:
+        inputs["headroom"] = [f"{name}={value}" for name, value in sorted(headroom.items())]
     text = json.dumps(
         [version("dssrecon"), options_of(case) | {"layouts": None, "calibration": None}, inputs], sort_keys=True
     )
@@ -46,8 +49,8 @@ def _digests(name: str, source: Any, encoding: str | None) -> list[str]:
 
 def write_receipt(folder: Path, inputs: str | None, row: Row) -> None:
     # `dssrecon report` may write the report again, so its size says nothing.
-    files = (folder / name for name in RUN_FILES if (folder / name).exists())
-    sizes = {file.name: None if file.suffix == ".html" else file.stat().st_size for file in files}
+    files = {name: folder / name for name in RESULT_FILES if (folder / name).exists()}
+    sizes = {name: None if file.suffix == ".html" else file.stat().st_size for name, file in files.items()}
     receipt = {"inputs": inputs, "run": file_sha256(folder / MARKER), "sizes": sizes, "row": row}
     (folder / RECEIPT).write_text(json.dumps(receipt), encoding="utf-8")
 

@@ -11,16 +11,18 @@ from typing import BinaryIO
 from uuid import uuid4
 
 from dssrecon.errors import InputError
-from dssrecon.fleet.table import MAP, TABLE
+from dssrecon.fleet.table import HEADROOM, HEADROOM_MAP, MAP, TABLE
+from dssrecon.results import headroom
 from dssrecon.results.folder import PRODUCER, is_ours
 from dssrecon.results.run import MARKER, RUN_FILES
 
 FLEET_MARKER = "fleet.json"
 RECEIPT = ".receipt.json"
+RESULT_FILES = (*RUN_FILES, *(f"{HEADROOM}/{name}" for name in (*headroom.FILES, headroom.MARKER)))
 STALE = ".stale"
 _WORK = ".work"
 _LOCK = ".lock"
-_OWN_NAMES = (FLEET_MARKER, TABLE, MAP, "index.html", STALE, _WORK, _LOCK)
+_OWN_NAMES = (FLEET_MARKER, TABLE, MAP, HEADROOM_MAP, "index.html", STALE, _WORK, _LOCK)
 
 
 def check_out(out: Path, folder: Path) -> None:
@@ -120,7 +122,9 @@ def _move_result(source: Path, target: Path) -> None:
     leaving = source / f".{MARKER}.leaving"
     with suppress(FileNotFoundError):
         (source / MARKER).replace(leaving)
-    for name in (RECEIPT, *RUN_FILES):
+    if (source / HEADROOM).is_dir():
+        (target / HEADROOM).mkdir(exist_ok=True)
+    for name in (RECEIPT, *RESULT_FILES):
         with suppress(FileNotFoundError):
             (source / name).replace(target / name)
     with suppress(FileNotFoundError):
@@ -128,8 +132,10 @@ def _move_result(source: Path, target: Path) -> None:
 
 
 def _remove_result(folder: Path) -> None:
-    for name in (MARKER, RECEIPT, *RUN_FILES):
+    for name in (MARKER, RECEIPT, *RESULT_FILES):
         (folder / name).unlink(missing_ok=True)
+    with suppress(OSError):
+        (folder / HEADROOM).rmdir()
 
 
 def _prune(top: Path) -> None:

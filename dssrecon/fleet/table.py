@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 import pandas as pd
 
 from dssrecon.core.words import counted, joined
+from dssrecon.results.headroom import Headroom
 from dssrecon.results.outcome import CANNOT_TELL, FAIL, PASS
 from dssrecon.results.run import Run
 from dssrecon.results.text import write_csv
@@ -15,6 +16,8 @@ Row: TypeAlias = dict[str, Any]  # by column; what it lacks is left empty
 
 TABLE = "fleet.csv"
 MAP = "fleet.geojson"
+HEADROOM = "headroom-study"  # in each feeder's folder
+HEADROOM_MAP = "headroom.geojson"
 OK = "ok"  # every snapshot with a head reading was solved
 PARTIAL = "partial"  # some did not solve
 FAILED = "failed"  # no figures
@@ -55,6 +58,9 @@ COLUMNS = {
     "settle_by": "string",
     "warning_count": "Int64",
     "warnings": "string",
+    **dict.fromkeys(("export_kw", "export_safe_kw", "import_kw", "import_safe_kw"), "float64"),
+    **dict.fromkeys(("pv_fit", "pv_safe_fit", "chargers_fit", "chargers_safe_fit"), "Int64"),
+    "remedy": "string",
 }
 # A spreadsheet's cell holds 32,767 characters, and a longer one spills into the rows below.
 _MOST_CHARACTERS = 4000
@@ -98,6 +104,17 @@ def run_row(run: Run) -> Row:
     row |= {name: summary[group][key] for name, (group, key) in _FROM_SUMMARY.items() if summary[group]}
     stress_percent = max(_voltage_stress_percent(run), row.get("loading_max_percent", 0.0))
     return row | {"status": OK if run.ok else PARTIAL, "stress_percent": stress_percent}
+
+
+def headroom_row(found: Headroom) -> Row:
+    summary = found.summary
+    row = {
+        f"{way}{safe}_kw": summary[way][f"median{safe}_kw"] for way in ("export", "import") for safe in ("", "_safe")
+    }
+    for kind in ("pv", "chargers"):
+        if fit := summary[kind]:
+            row |= {f"{kind}_fit": fit["likely"], f"{kind}_safe_fit": fit["safe"]}
+    return row | {"remedy": summary["remedy"] and summary["remedy"]["remedy"]}
 
 
 def failed_row(faults: Iterable[str]) -> Row:

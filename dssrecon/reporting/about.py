@@ -7,13 +7,14 @@ from dssrecon.core.words import counted, joined
 from dssrecon.reporting.source import Source
 from dssrecon.reporting.trust import solver_check
 from dssrecon.reporting.words import duration, moment
+from dssrecon.results.headroom import Headroom
 from dssrecon.results.provenance import file_sha256
 from dssrecon.runtime import shipped_feeder
 
 _PLAIN_NAMES = {"master", "main", "network", "net", "model", "feeder", "grid", "dss", "opendss"}
 
 
-def title(source: Source) -> str:
+def title(source: Source | Headroom) -> str:
     """The network file's name, or else the nearest folder's that says something."""
     path = PureWindowsPath(source.info["inputs"]["network"]["path"] or "")  # which reads both kinds of slash
     names = [path.stem, *(folder.name for folder in path.parents)][:3]
@@ -28,7 +29,7 @@ def subtitle(source: Source) -> str:
     return " · ".join([*parts, f"{source.parameters['method']} method, {source.info['model']}"])
 
 
-def synthetic(source: Source) -> str | None:
+def synthetic(source: Source | Headroom) -> str | None:
     """A notice, if the run uses the demo's files."""
     shipped = {file_sha256(file) for file in shipped_feeder().glob("*") if file.is_file()}
     words = {"network": "feeder", "head": "meter readings"}

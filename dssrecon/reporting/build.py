@@ -4,7 +4,7 @@ from os import PathLike
 from pathlib import Path
 
 from dssrecon.core.standards import CLEAR
-from dssrecon.reporting import about
+from dssrecon.reporting import about, headroom
 from dssrecon.reporting.drawing import knows_customers, network_data, series_data
 from dssrecon.reporting.geometry import geometry
 from dssrecon.reporting.packing import packed_voltages
@@ -14,6 +14,9 @@ from dssrecon.reporting.tables import MOST_ROWS, tables
 from dssrecon.reporting.trust import trust
 from dssrecon.reporting.verdict import verdict
 from dssrecon.reporting.words import duration
+from dssrecon.results.folder import is_ours
+from dssrecon.results.headroom import MARKER as HEADROOM_MARKER
+from dssrecon.results.headroom import Headroom
 from dssrecon.results.run import Run
 
 REPORT = "report.html"
@@ -27,6 +30,8 @@ def report(run: Run | str | PathLike[str]) -> Path:
     """
     folder = run.folder if isinstance(run, Run) else run
     with reading(f"The run in {folder}"):
+        if is_ours(Path(folder), HEADROOM_MARKER):
+            return headroom.write_report(Headroom(folder))
         return write_report(Run(folder))
 
 

@@ -58,7 +58,9 @@ def spare_inputs(case: Case, network_files: Iterable[Path], written: Iterable[Pa
         if isinstance(source, str | PathLike) and (path := Path(source).resolve()).exists():
             places = (path, *path.parents)
             if any(own.samefile(place) for own in replaced for place in places):
-                raise InputError(f"{source} is {role}, and the {what} would replace it. Name another folder with --out.")
+                raise InputError(
+                    f"{source} is {role}, and the {what} would replace it. Name another folder with --out."
+                )
 
 
 def is_locked(file: Path) -> bool:

@@ -14,13 +14,11 @@ from dssrecon.backends.opendss.engine.script import Script
 from dssrecon.backends.opendss.plugin.files import CONVERTED, OVERLAY, try_overlay, with_key, write_overlay
 from dssrecon.backends.opendss.plugin.original import in_own_bytes
 from dssrecon.backends.opendss.plugin.script import SHAPES
-from dssrecon.core.case import INPUTS, CaseLike, as_case, options_of
+from dssrecon.core.case import CaseLike, as_case, options_of
 from dssrecon.core.model import Model
 from dssrecon.core.problem import Problem
 from dssrecon.core.schedule import OK, Schedule
-from dssrecon.core.sources import tables_of
-from dssrecon.errors import InputError
-from dssrecon.pipeline import Pipeline, open_case
+from dssrecon.pipeline import open_case
 from dssrecon.results.folder import PRODUCER, check_target, spare_inputs, staged_folder
 from dssrecon.results.provenance import input_hashes, versions
 from dssrecon.results.text import write_csv

@@ -12,7 +12,8 @@ from dssrecon.backends.opendss.solve.overlay import quoted
 from dssrecon.backends.opendss.text.files import encode
 from dssrecon.backends.opendss.text.syntax import Command, fold, quote
 from dssrecon.core.calibration import Corrections, Record, Tap
-from dssrecon.core.feeder import Connection
+from dssrecon.core.feeder import Branch, Connection
+from dssrecon.errors import InputError, did_you_mean
 
 MASTER, EDITS = "Master.dss", "edits.dss"
 # What OpenDSS assumes of a winding whose taps are not given: least, most, and how many.
@@ -67,6 +68,11 @@ def edits(network: OpenDssNetwork, corrections: Corrections) -> list[str]:
                 f"Edit {quoted(name)} {_ratio(engine, elements[fold(name)], factor)}"
                 for name, factor in corrections.ratios.items()
             ],
+            "Cables of another type.": [
+                f"Edit {quoted(one.name)} {_cable(engine, elements[fold(one.name)], one, corrections.types[one.name])}"
+                for one in network.feeder.branches
+                if one.name in corrections.types
+            ],
             "Impedances: the value on record, times a factor. A line's length stands for its whole impedance.": [
                 f"Edit {quoted(name)} {_impedance(engine, elements[fold(name)], factor)}"
                 for name, factor in corrections.impedances.items()
@@ -108,6 +114,21 @@ def _tap(engine: Engine, element: Element) -> tuple[int, Tap]:
 def _ratio(engine: Engine, element: Element, factor: float) -> str:
     winding, tap = _tap(engine, element)
     return f"Wdg={winding} Tap={tap.value * factor**tap.sign:.5g}"
+
+
+def _cable(engine: Engine, element: Element, line: Branch, name: str) -> str:
+    codes = engine.LineCodes
+    known = codes.AllNames() if codes.Count() else []
+    if fold(name) not in known:
+        raise InputError(f'The model has no LineCode "{name}".{did_you_mean(name, known)} Define it in the master.')
+    codes.Name(fold(name))
+    if codes.Phases() != element.phases:
+        raise InputError(f'{line.name} has {element.phases} conductors, and LineCode "{name}" has {codes.Phases()}.')
+    engine.dss_lib.Lines_Set_idx(element.class_index)
+    if line.length_km is None and not engine.Lines.LineCode():
+        raise InputError(f"{line.name} has no length in any unit, so its cable cannot be replaced. Give it Units.")
+    length = f" Length={line.length_km:.8g} Units=km" if line.length_km else ""
+    return f"LineCode={quoted(name)}{length}"
 
 
 def _impedance(engine: Engine, element: Element, factor: float) -> str:

@@ -11,6 +11,7 @@ from dssrecon.backends.pandapower.model.tables import names
 from dssrecon.backends.pandapower.network import PandapowerNetwork, open_pandapower
 from dssrecon.core.calibration import Corrections, Record, Tap
 from dssrecon.core.model import Net
+from dssrecon.errors import InputError, did_you_mean
 
 NET = "network.json"
 _SCALED = {"line": ("length_km",), "trafo": ("vk_percent", "vkr_percent", "vk0_percent", "vkr0_percent")}
@@ -42,6 +43,8 @@ def write(network: PandapowerNetwork, corrections: Corrections, folder: Path) ->
 
 def _net(network: PandapowerNetwork, corrections: Corrections) -> Net:
     net = copy.deepcopy(network.own.native)
+    for name, cable in corrections.types.items():
+        _set_cable(net, _element(network, name)[1], cable)
     for name, factor in corrections.impedances.items():
         table, index = _element(network, name)
         for column in net[table].columns.intersection(_SCALED[table]):
@@ -60,6 +63,19 @@ def _net(network: PandapowerNetwork, corrections: Corrections) -> Net:
 def _element(network: PandapowerNetwork, name: str) -> tuple[str, int]:
     table, _, index = network.own.branches[name][0].partition(".")
     return table, int(index)
+
+
+def _set_cable(net: Net, index: int, name: str) -> None:
+    known = net.std_types["line"]
+    if name not in known:
+        raise InputError(f'The net has no line type "{name}".{did_you_mean(name, known)} Add it with create_std_type.')
+    line, values = net.line.loc[index], dict(known[name])
+    for part in "rx":  # a type with no zero sequence keeps the line's own ratio to the positive one
+        zero, positive = f"{part}0_ohm_per_km", f"{part}_ohm_per_km"
+        if zero in line and line[positive]:
+            values.setdefault(zero, line[zero] * values[positive] / line[positive])
+    for column in net.line.columns.intersection(values):
+        net.line[column] = net.line[column].where(net.line.index != index, values[column])
 
 
 def _tap(row: Any) -> Tap:

@@ -70,7 +70,9 @@ class RecordErrors:
         self._doubts = [one.doubt for one in network.layout.contracts]
         percent = case.impedance_percent
         if fit.blame.wrong_phase_share and not (case.calibration or case.wrong_phase_percent):
-            doubted = with_stated_doubt(problem.feeder, network.layout.contracts, min(fit.blame.wrong_phase_share, 2 / 3))
+            doubted = with_stated_doubt(
+                problem.feeder, network.layout.contracts, min(fit.blame.wrong_phase_share, 2 / 3)
+            )
             self._doubts, percent = [one.doubt for one in doubted], percent or _UNTIDY_IMPEDANCE_PERCENT
         self._model_doubt, self._layout = stated_doubt(problem, percent), network.layout
         sds = self._model_doubt.ratio_sd
@@ -83,7 +85,9 @@ class RecordErrors:
         self.ratio_variance = np.array(
             [behind.get(bus, 0.0) * (fit.tree.transformer.get(bus) not in read) for bus, _ in problem.points]
         )
-        self._any = bool(self._model_doubt.impedances or self._model_doubt.gains) or (any(self._doubts) and not problem.circuit.balanced)
+        self._any = bool(self._model_doubt.impedances or self._model_doubt.gains) or (
+            any(self._doubts) and not problem.circuit.balanced
+        )
         self._usual = 1.0
         if not self._any:
             return
@@ -98,7 +102,8 @@ class RecordErrors:
         gains = [self._model_doubt.gains.get(gain_key(one.place, one.phase), [0.0]) for one in model.readings]
         gain_volt = np.array([np.resize(own, _SAMPLES) for own in gains]).T * model.readings.of("base_volt")
         self._answer, self._answer_to_gains = (
-            block.correction(one).reshape(_SNAPSHOTS * _SAMPLES, -1) for one in (seen, np.broadcast_to(gain_volt, seen.shape))
+            block.correction(one).reshape(_SNAPSHOTS * _SAMPLES, -1)
+            for one in (seen, np.broadcast_to(gain_volt, seen.shape))
         )
 
     def flow(self, states: Floats) -> Floats:
@@ -122,7 +127,9 @@ class RecordErrors:
     def _node_changes(self, problem: Problem, network: Sensitivities, states: Floats) -> tuple[Complexes, Complexes]:
         """Nodes x (snapshots and samples): for the phases, and for the impedances."""
         linear, branches = network.linear, network.readout.branches
-        node_volt = network.node_volt[:, None] + linear.to_nodes @ linear.state(network.drives @ (states - network.usual).T)
+        node_volt = network.node_volt[:, None] + linear.to_nodes @ linear.state(
+            network.drives @ (states - network.usual).T
+        )
         index = {branch.name: k for k, branch in enumerate(problem.feeder.branches)}
         shares = np.zeros((branches.count, _SAMPLES))
         for names, own in self._model_doubt.impedances:
@@ -135,7 +142,9 @@ class RecordErrors:
         return factors.solve(_moved_currents(problem, network, states, self._doubts)), of_lines
 
 
-def _moved_currents(problem: Problem, network: Sensitivities, states: Floats, doubts: Sequence[PhaseDoubt | None]) -> Any:
+def _moved_currents(
+    problem: Problem, network: Sensitivities, states: Floats, doubts: Sequence[PhaseDoubt | None]
+) -> Any:
     layout, place = network.layout, {point: index for index, point in enumerate(problem.points)}
     each = [(k, doubt) for k, contract in enumerate(layout.contract) if (doubt := doubts[contract])]
     roots = [(doubt.root, problem.circuit.ports[layout.port[k]].connection) for k, doubt in each]

@@ -67,7 +67,9 @@ def unread_causes(history: History, per_kva: Complexes, per_source: Floats, chan
     for (kind, directions), size in zip(unread.items(), (1.0, _REACTIVE_SHARE**2), strict=True):
         for turn in range(3):
             (own,) = np.nonzero((abs(directions).sum(axis=1) > 1e-6) & (chances[:, turn] > 0))
-            found += causes_of(effect(per_kva[turn], directions[own]), size * variance[own], kind, own, chances[own, turn])
+            found += causes_of(
+                effect(per_kva[turn], directions[own]), size * variance[own], kind, own, chances[own, turn]
+            )
 
     mean = mean_per_kva(per_kva, chances)
     # A customer's connections also move together.

@@ -11,7 +11,6 @@ from dssrecon.core.customer import Customer
 from dssrecon.core.measurement import Reading
 from dssrecon.core.words import counted, joined
 from dssrecon.studies.calibrate.learn import Findings
-from dssrecon.studies.calibrate.metered import ELSEWHERE
 from dssrecon.studies.calibrate.movers import Mover
 from dssrecon.studies.calibrate.offsets import GAIN, HEAD_GAIN, RATIO, SECTION, TYPE
 from dssrecon.studies.calibrate.settle import hidden_pv
@@ -87,7 +86,9 @@ def _phases(findings: Findings) -> Iterator[Change]:
             own = [one for one in (*history.readings, *history.powers) if one.place in mover.places]
             labels = sorted({one.phase for one in own} - {0})
             found = digits(order[label - 1] for label in labels)
-            yield Change(METER_PHASES, sensor_name(own[0]), digits(labels), found, chances[option], own[0].bus, evidence)
+            yield Change(
+                METER_PHASES, sensor_name(own[0]), digits(labels), found, chances[option], own[0].bus, evidence
+            )
 
 
 def _phase_evidence(findings: Findings, mover: Mover, option: int) -> str:
@@ -96,7 +97,9 @@ def _phase_evidence(findings: Findings, mover: Mover, option: int) -> str:
     (site_turns, turns), spur = findings.movers.turns_of(mover, option), mover.spur
     if (metered.of_voltage[readings, turns] - metered.of_voltage[readings, 0]).sum() > _TELLING_ODDS:
         found, recorded = (metered.misfit_volt[readings, own].mean() for own in (turns, 0))
-        parts.append(f"Its voltage moves within {found:.2f} V of the phase found, and {recorded:.2f} V of the one on record.")
+        parts.append(
+            f"Its voltage moves within {found:.2f} V of the phase found, and {recorded:.2f} V of the one on record."
+        )
     if (metered.of_power[sites, site_turns] - metered.of_power[sites, 0]).sum() > _TELLING_ODDS:
         parts.append("Its changes in power show on the phase found.")
     if not mover.places:
@@ -144,12 +147,16 @@ def _hidden_pv(findings: Findings) -> Iterator[Change]:
 def _gains(findings: Findings) -> Iterator[Change]:
     unknowns, history = findings.unknowns, findings.movers.history
     stated = history.problem.case.sensor_gain_percent / 100
-    for which, one in zip(np.flatnonzero(np.isin(unknowns.kind, (GAIN, HEAD_GAIN))).tolist(), history.readings, strict=True):
+    for which, one in zip(
+        np.flatnonzero(np.isin(unknowns.kind, (GAIN, HEAD_GAIN))).tolist(), history.readings, strict=True
+    ):
         gain, sd = findings.clear.mean[which], findings.belief.sd[which]
         if abs(gain) > _NOTABLE_GAIN * max(stated, sd):
             several = sum(other.place == one.place for other in history.readings) > 1
             name = sensor_name(one) + f", phase {one.phase}" * (several and one.phase > 0)
-            evidence = f"It reads {gain * one.base_volt:+.1f} ± {sd * one.base_volt:.1f} V from the others, at any load."
+            evidence = (
+                f"It reads {gain * one.base_volt:+.1f} ± {sd * one.base_volt:.1f} V from the others, at any load."
+            )
             yield Change(GAIN, name, "1", f"{1 + gain:.4f}", _sign_chance(findings, which, sd), one.bus, evidence)
 
 
@@ -159,7 +166,9 @@ def _impedances(findings: Findings) -> Iterator[Change]:
         if share := clear.mean[which]:
             lines = counted(sum(len(one.branches) for one in unknowns.sections if one.type == name), "line")
             evidence = f"The voltage drop over its {lines} is {100 * share:+.0f} ± {100 * clear.sd[which]:.0f} % from the model's."
-            yield Change(TYPE, name, "1", f"{1 + share:.3f}", _sign_chance(findings, which, clear.sd[which]), "", evidence)
+            yield Change(
+                TYPE, name, "1", f"{1 + share:.3f}", _sign_chance(findings, which, clear.sd[which]), "", evidence
+            )
     for number, (section, offset) in enumerate(zip(unknowns.sections, findings.guess.offsets, strict=False)):
         if share := clear.mean[which := len(unknowns.types) + number]:
             beside = "its type's" if section.type and share != offset else "the model's"

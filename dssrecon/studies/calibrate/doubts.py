@@ -41,7 +41,9 @@ def doubts(findings: Findings) -> list[Doubt]:
 def _dropped(findings: Findings) -> Iterator[Doubt]:
     for step in findings.steps:
         if not step.kept:
-            yield Doubt("check", step.name, "", "These changes did not help on the days that were held out, and are left out.")
+            yield Doubt(
+                "check", step.name, "", "These changes did not help on the days that were held out, and are left out."
+            )
 
 
 def _phases(findings: Findings) -> Iterator[Doubt]:
@@ -51,7 +53,9 @@ def _phases(findings: Findings) -> Iterator[Doubt]:
         unsure += len(own) * (chances[option] < CLEAR)
         if chances[option] < _LIKELY:
             order, remedy = mover.orders[chances.argmax()], "more days" if mover.places else "a voltage reading there"
-            for name, bus, phases in [(c.id, c.bus, c.phases) for c in own] or [(mover.places[0], mover.root, (1, 2, 3))]:
+            for name, bus, phases in [(c.id, c.bus, c.phases) for c in own] or [
+                (mover.places[0], mover.root, (1, 2, 3))
+            ]:
                 note = (
                     f"Phase {digits(phases)} is on record, with a probability of {chances[option]:.2f}. Phase "
                     f"{digits(order[p - 1] for p in phases)} has {chances.max():.2f}. To settle it takes {remedy}."
@@ -61,7 +65,11 @@ def _phases(findings: Findings) -> Iterator[Doubt]:
         note = f"The phase has a probability under {CLEAR:g}. contracts.csv gives each, and a run's bands allow for it."
         yield Doubt(PHASE, counted(int(unsure), "customer"), "", note)
     movable = {k for mover in findings.movers if mover.spur for k in mover.spur.contracts}
-    fixed = [c.id for k, c in enumerate(history.contracts) if k not in movable and c.kind == "load" and len(c.connections) == 1]
+    fixed = [
+        c.id
+        for k, c in enumerate(history.contracts)
+        if k not in movable and c.kind == "load" and len(c.connections) == 1
+    ]
     if history.problem.circuit.balanced:
         yield Doubt(PHASE, "all", "", "The run is balanced, so phases play no part.")
     elif fixed:
@@ -83,7 +91,9 @@ def _ratios(findings: Findings) -> Iterator[Doubt]:
         yield from (Doubt(TAP, name, "", note) for name in ratio.names if note)
     for name in feeder.head.branches if places and not feeder.head.sending else ():
         if name in findings.records and findings.records[name].tap:
-            note = "It is before the head, so its tap cannot be told from the supply's level. The two are learned as one."
+            note = (
+                "It is before the head, so its tap cannot be told from the supply's level. The two are learned as one."
+            )
             yield Doubt(TAP, name, feeder.head.bus, note)
 
 
@@ -107,10 +117,14 @@ def _head(findings: Findings) -> Iterator[Doubt]:
 def _suspects(findings: Findings) -> Iterator[Doubt]:
     history = findings.movers.history
     for reading, chance in findings.metered.strangers.values():
-        yield Doubt(STRANGER, sensor_name(reading), reading.bus, f"It is on another feeder with a probability of {chance:.2f}.")
+        yield Doubt(
+            STRANGER, sensor_name(reading), reading.bus, f"It is on another feeder with a probability of {chance:.2f}."
+        )
     for k, (chance, size_kw) in findings.unmetered.hidden_pv.items():
         for one in listed_contracts(findings, findings.movers[k])[:1] if _LIKELY < chance < CLEAR else ():
-            yield Doubt(HIDDEN_PV, one.id, one.bus, f"It has about {size_kw:.0f} kW, with a probability of {chance:.2f}.")
+            yield Doubt(
+                HIDDEN_PV, one.id, one.bus, f"It has about {size_kw:.0f} kW, with a probability of {chance:.2f}."
+            )
     if (unplaced_kw := history.guessed_pv_kw @ ~history.has_p) > 0:
         note = f"The head shows about {unplaced_kw:.0f} kW at customers whose power is not read."
         yield Doubt(HIDDEN_PV, "head", history.problem.feeder.head.bus, note)

@@ -40,5 +40,10 @@ def _modelled(movers: Movers) -> Iterator[tuple[int, str]]:
         models[model.bus, model.kind, model.connections].append(model.name)
     for key, names in models.items():
         own = contracts[key]
-        named = {k: n for k, c in own.items() for n in names if c.id.casefold() in (n.casefold(), n.casefold().partition(".")[2])}
+        named = {
+            k: n
+            for k, c in own.items()
+            for n in names
+            if c.id.casefold() in (n.casefold(), n.casefold().partition(".")[2])
+        }
         yield from named.items() if named or len(own) != len(names) else zip(own, names, strict=True)

@@ -2,25 +2,24 @@
 
 from collections.abc import Callable
 from contextlib import ExitStack
+from dataclasses import dataclass, replace
 from functools import partial
-from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from dssrecon.backends.base import Network
 from dssrecon.backends.networks import corrected, records
 from dssrecon.core.arrays import Floats, Ints
-from dssrecon.core.calibration import HEAD, Calibration, Record
+from dssrecon.core.calibration import Record
 from dssrecon.core.case import Case
 from dssrecon.inputs.problem import Recorded
 from dssrecon.pipeline import Pipeline, pose
 from dssrecon.studies.calibrate.evidence import Evidence
 from dssrecon.studies.calibrate.guess import Guess
-from dssrecon.studies.calibrate.head import Slope, head_order, head_slopes
 from dssrecon.studies.calibrate.held_out import Errors, held_out_errors
 from dssrecon.studies.calibrate.history import History
-from dssrecon.studies.calibrate.metered import CLEAR, Metered, clear_options, find_phases
-from dssrecon.studies.calibrate.movers import ORDERS, Movers, find_movers
+from dssrecon.studies.calibrate.metered import Metered, clear_options, find_phases
+from dssrecon.studies.calibrate.movers import Movers, find_movers
 from dssrecon.studies.calibrate.offsets import GAIN, HEAD_GAIN, RATIO, SECTION, TYPE, Belief, Unknowns
 from dssrecon.studies.calibrate.response import Response
 from dssrecon.studies.calibrate.sections import find_ratios, find_sections
@@ -61,7 +60,11 @@ class Findings:
 
 
 def learn(case: Case, network: Network, recorded: Recorded, advance: Callable[[int], object]) -> Findings:
-    share = float(np.clip((_WRONG_PHASE_PERCENT if case.wrong_phase_percent is None else case.wrong_phase_percent) / 100, 1e-6, 2 / 3))
+    share = float(
+        np.clip(
+            (_WRONG_PHASE_PERCENT if case.wrong_phase_percent is None else case.wrong_phase_percent) / 100, 1e-6, 2 / 3
+        )
+    )
     sensors, first = Sensors(), None
     for left in reversed(range(_MOST_STARTS)):
         with ExitStack() as stack:
@@ -121,7 +124,9 @@ class _Learner:
             evidence = Evidence(self.response(options, offsets), by_site, unknowns.sections, unknowns.ratios, offsets)
             variance = unknowns.variances(evidence.whole(by_site))
             alone = unknowns.belief(evidence.movement, variance)
-            alone = Belief(unknowns.to_offsets @ alone.mean, unknowns.to_offsets @ alone.covariance @ unknowns.to_offsets.T)
+            alone = Belief(
+                unknowns.to_offsets @ alone.mean, unknowns.to_offsets @ alone.covariance @ unknowns.to_offsets.T
+            )
             unmetered = weigh_unmetered(evidence, movers, chances, self.metered.wrong_share, alone)
             chances = unmetered.chances
             belief = unknowns.belief(evidence.whole(movers.site_chances(chances)), variance)
@@ -143,6 +148,8 @@ class _Learner:
             if name not in frozen and (change.options.any() or change.offsets.any()):
                 trial = Guess(guess.options + change.options, guess.offsets + change.offsets)
                 errors = held_out_errors(self.response(trial.options, trial.offsets), trial.offsets[self._is_gain])
-                steps.append(Step(name, errors, errors.no_worse_than(best) and (name != "Gains" or not errors.volt > best.volt)))
+                steps.append(
+                    Step(name, errors, errors.no_worse_than(best) and (name != "Gains" or not errors.volt > best.volt))
+                )
                 guess, best = (trial, errors) if steps[-1].kept else (guess, best)
         return guess, steps

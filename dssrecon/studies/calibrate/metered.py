@@ -15,10 +15,10 @@ from scipy.special import expit, softmax
 from dssrecon.backends.base import Network
 from dssrecon.core.arrays import Bools, Floats, Ints
 from dssrecon.core.calibration import HEAD
-from dssrecon.studies.calibrate.history import History
 from dssrecon.core.measurement import Reading
 from dssrecon.core.spurs import possible_turns
 from dssrecon.studies.calibrate.causes import causes_of, effect, unread_causes
+from dssrecon.studies.calibrate.history import History
 from dssrecon.studies.calibrate.movers import Movers
 from dssrecon.studies.calibrate.noise import Noise, fit_noise, mean_residual
 from dssrecon.studies.calibrate.response import Response, turned
@@ -73,7 +73,9 @@ def find_phases(network: Network, movers: Movers, assumed_share: float) -> Meter
 def _by_option(movers: Movers, number: int, of_voltage: Floats, of_power: Floats) -> Floats:
     mover = movers[number]
     turns = (movers.turns_of(mover, option) for option in range(len(mover.orders)))
-    return np.array([of_power[list(mover.sites), s].sum() + of_voltage[list(mover.readings), r].sum() for s, r in turns])
+    return np.array(
+        [of_power[list(mover.sites), s].sum() + of_voltage[list(mover.readings), r].sum() for s, r in turns]
+    )
 
 
 def _strangers(history: History, of_voltage: Floats, of_power: Floats, misfit_volt: Floats) -> Strangers:
@@ -111,7 +113,9 @@ class _Search:
         self._paired = np.zeros((count, len(history.sites)), bool)
         for mover in movers:
             for k in mover.readings:
-                same = [j for j in mover.sites if mover.spur or history.sites[j].connection in history.readings[k].across]
+                same = [
+                    j for j in mover.sites if mover.spur or history.sites[j].connection in history.readings[k].across
+                ]
                 self._paired[k, same] = True
         self._power = history.trend.movement(history.s_kva)
 
@@ -124,7 +128,10 @@ class _Search:
         moved = effect(per_kva - response.per_kva[0], history.s_kva).T
         expected = response.expected + moved
 
-        chances = [np.eye(len(m.orders))[own] if m.places else m.prior(wrong_share) for m, own in zip(movers, options, strict=True)]
+        chances = [
+            np.eye(len(m.orders))[own] if m.places else m.prior(wrong_share)
+            for m, own in zip(movers, options, strict=True)
+        ]
         causes = unread_causes(history, response.per_kva, response.per_source, movers.site_chances(chances))
         (doubted,) = np.nonzero(history.has_p & np.isin(range(len(site_turns)), [k for m in movers for k in m.sites]))
         for step in (1, 2):
@@ -138,10 +145,14 @@ class _Search:
         noise = fit_noise(history, history.values - expected @ now.T, mean, seen, gaps, causes.kind == "doubt", least)
 
         expected = np.where(np.isnan(expected), response.level, expected)
-        of_voltage, misfit_volt = self._of_voltage(noise, causes.effects, now, per_kva, history.trend.movement(expected))
+        of_voltage, misfit_volt = self._of_voltage(
+            noise, causes.effects, now, per_kva, history.trend.movement(expected)
+        )
         return of_voltage, self._of_power(noise, now, per_kva), misfit_volt
 
-    def _of_voltage(self, noise: Noise, effects: Floats, now: Any, per_kva: Any, expected: Floats) -> tuple[Floats, Floats]:
+    def _of_voltage(
+        self, noise: Noise, effects: Floats, now: Any, per_kva: Any, expected: Floats
+    ) -> tuple[Floats, Floats]:
         precision, count = noise.precision, effects.shape[1]
         others = precision / np.diag(precision)[:, None]
         left_out = noise.movement @ others.T

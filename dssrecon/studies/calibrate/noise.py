@@ -48,7 +48,10 @@ def fit_noise(
     gap_share = missing[history.trend.fitted, :count].mean(axis=0)
 
     effects, variance = causes.effects, causes.variance
-    for alone in (np.isin(causes.kind, ("noise", "source")), np.r_[apart, np.ones(count, bool)] | (causes.kind == "source")):
+    for alone in (
+        np.isin(causes.kind, ("noise", "source")),
+        np.r_[apart, np.ones(count, bool)] | (causes.kind == "source"),
+    ):
         start = variance
         precision = np.linalg.inv((effects * variance) @ effects.T)
         filled = mean + _without_gaps(np.nan_to_num(residual - mean), missing, precision, *unknown)

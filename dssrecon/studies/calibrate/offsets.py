@@ -117,5 +117,7 @@ class Unknowns:
                 value = tap.value + tap.step * round(tap.value * ((1 + found) ** sign - 1) / tap.step)
                 at_position = (value / tap.value) ** sign - 1
                 near = abs(at_position - found) < CLEAR_SIGMAS[RATIO] * belief.sd[which]
-                belief = belief.fixed(which, at_position) if near and tap.least - 1e-6 < value < tap.most + 1e-6 else belief
+                belief = (
+                    belief.fixed(which, at_position) if near and tap.least - 1e-6 < value < tap.most + 1e-6 else belief
+                )
         return Belief(np.where(np.abs(belief.mean) < 1e-9, 0, belief.mean), belief.covariance)

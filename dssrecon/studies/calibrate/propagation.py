@@ -40,7 +40,9 @@ def propagate(features: Sequence[Feature], prior: Floats) -> tuple[Floats, list[
         for _ in range(_PASSES):
             fits = [state.weigh() for state in states]
             chances = softmax(np.log(prior) + sum(logsumexp(fit, axis=2) for fit in fits), axis=1)
-            parts = [state.match(chances[..., None] * softmax(fit, axis=2)) for state, fit in zip(states, fits, strict=True)]
+            parts = [
+                state.match(chances[..., None] * softmax(fit, axis=2)) for state, fit in zip(states, fits, strict=True)
+            ]
             found.append(chances)
     return np.mean(found[-_AVERAGED:], axis=0), parts
 

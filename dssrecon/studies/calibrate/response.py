@@ -18,7 +18,6 @@ from dssrecon.core.watch import root_rows
 from dssrecon.errors import InputError
 from dssrecon.methods.refined.measurement_function import head_parts, voltage_rows
 from dssrecon.studies.calibrate.causes import effect, gap_variance, unread_causes
-from dssrecon.studies.calibrate.history import History
 from dssrecon.studies.calibrate.movers import Movers
 from dssrecon.studies.calibrate.sections import Section
 
@@ -45,7 +44,10 @@ class Response:
         self.site_turns, reading_turns = movers.turns(options)
         self.readings = [*map(turned, history.readings, reading_turns.tolist()), *more]
         self._problem = problem = replace(history.problem, feeder=network.feeder)
-        own = [Port(s.bus, "load", s.connection.turned(t)) for s, t in zip(history.sites, self.site_turns.tolist(), strict=True)]
+        own = [
+            Port(s.bus, "load", s.connection.turned(t))
+            for s, t in zip(history.sites, self.site_turns.tolist(), strict=True)
+        ]
         ports = {port: k for k, port in enumerate(dict.fromkeys(own))}
         self._to_ports = sparse.csr_array((np.ones(len(own)), (range(len(own)), [ports[one] for one in own])))
         circuit = augment(network.feeder, list(ports), problem.case, balanced=problem.circuit.balanced, slight=True)
@@ -127,9 +129,15 @@ class Response:
         effects = np.hstack([effect(self.per_kva_now[head], s_kva), self.per_source[head]])
         source = np.r_[causes.variance[:2], _FREE_SOURCE_PU**2]
         variance = np.hstack(
-            [np.tile(causes.variance, (len(first), 1)), history.gaps * gap_variance(history), np.tile(source, (len(first), 1))]
+            [
+                np.tile(causes.variance, (len(first), 1)),
+                history.gaps * gap_variance(history),
+                np.tile(source, (len(first), 1)),
+            ]
         )
-        covariance = (variance @ (effects[:, None] * effects).reshape(len(head) ** 2, -1).T).reshape(-1, len(head), len(head))
+        covariance = (variance @ (effects[:, None] * effects).reshape(len(head) ** 2, -1).T).reshape(
+            -1, len(head), len(head)
+        )
         np.einsum("tii->ti", covariance)[:] += np.where(np.isnan(missing[:, head]), 1e12, history.noise[head])
         found = variance * (np.linalg.solve(covariance, np.nan_to_num(missing[:, head, None]))[..., 0] @ effects)
         found[unread, -1] = mean_pu[unread]

@@ -109,7 +109,9 @@ def _summary(findings: Findings, changed: Sequence[Change], doubted: int) -> dic
         return round(value, 4) if np.isfinite(value) else None
 
     return {
-        "headline": f"Corrected: {joined(parts)}." if parts else "The readings give no clear reason to change a record.",
+        "headline": f"Corrected: {joined(parts)}."
+        if parts
+        else "The readings give no clear reason to change a record.",
         "check": f"On {held} that the fit did not see, the error in {what} goes from {errors[0]:.2f} to {errors[1]:.2f} {unit}.",
         "changes": dict(counts),
         "doubts": doubted,
@@ -122,7 +124,12 @@ def _summary(findings: Findings, changed: Sequence[Change], doubted: int) -> dic
         "steps": len(history.rows),
         "held_out_steps": int(history.held_out.sum()),
         "checks": [
-            {"step": one.name, "kept": bool(one.kept), "error_volt": number(one.errors.volt), "head_error_kw": number(one.errors.head_kw)}
+            {
+                "step": one.name,
+                "kept": bool(one.kept),
+                "error_volt": number(one.errors.volt),
+                "head_error_kw": number(one.errors.head_kw),
+            }
             for one in findings.steps
         ],
     }

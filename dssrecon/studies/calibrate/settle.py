@@ -75,7 +75,9 @@ def settled(findings: Findings, network: Network, recorded: Recorded) -> tuple[C
 
 def _keys(findings: Findings, recorded: Recorded) -> dict[int, str]:
     """By the place among the history's contracts of each that is on record. There, the loads come first."""
-    pairs = sorted(zip(recorded.customers, contract_keys(recorded.customers), strict=True), key=lambda p: p[0].kind != "load")
+    pairs = sorted(
+        zip(recorded.customers, contract_keys(recorded.customers), strict=True), key=lambda p: p[0].kind != "load"
+    )
     places = (k for k, one in enumerate(findings.movers.history.contracts) if one.registered)
     return dict(zip(places, (key for _, key in pairs), strict=True))
 
@@ -100,7 +102,9 @@ def _doubt(findings: Findings) -> ModelDoubt:
     for which in np.flatnonzero(unknowns.kind == RATIO).tolist():
         belief = belief.fixed(which, findings.clear.mean[which])
     values, vectors = np.linalg.eigh(belief.covariance)
-    errors = vectors * np.sqrt(np.maximum(values, 0)) @ np.random.default_rng(0).standard_normal((len(values), _SAMPLES))
+    errors = (
+        vectors * np.sqrt(np.maximum(values, 0)) @ np.random.default_rng(0).standard_normal((len(values), _SAMPLES))
+    )
     shares = ((1 + unknowns.to_offsets @ (belief.mean[:, None] + errors)) / (1 + offsets[:, None]) - 1).round(5)
     impedances = [
         ([one.name for one in section.branches], own.tolist())
@@ -140,11 +144,16 @@ def _with_habits(pipeline: Pipeline, calibration: Calibration, recorded: Recorde
     usual = np.array([output[classes == name].mean() for name in classes])
     shares = np.where(usual > 1e-3, output / np.maximum(usual, 1e-3), 1).clip(0.1, 2).round(3)
 
-    contracts, keys = dict(calibration.contracts), list(zip(recorded.customers, contract_keys(recorded.customers), strict=True))
+    contracts, keys = (
+        dict(calibration.contracts),
+        list(zip(recorded.customers, contract_keys(recorded.customers), strict=True)),
+    )
     for key, own in zip((key for one, key in keys if one.kind == "load"), hourly_kw.T, strict=False):
         contracts[key] = replace(contracts[key], hourly_kw=own.tolist())
     for key, share in zip((key for one, key in keys if one.kind != "load"), shares.tolist(), strict=False):
         contracts[key] = replace(contracts[key], output_share=share)
-    reads_voltage = any(one.quantity == "vm_volt" for one in problem.sensors) or any("volt" in n for n in problem.measured)
+    reads_voltage = any(one.quantity == "vm_volt" for one in problem.sensors) or any(
+        "volt" in n for n in problem.measured
+    )
     source_pu = round(float(estimate.source_pu.mean()), 5) if reads_voltage else None
     return replace(calibration, contracts=contracts, source_pu=source_pu)

@@ -14,8 +14,8 @@ from dssrecon.inputs.contracts import other_columns, read_contracts
 from dssrecon.inputs.problem import Recorded
 from dssrecon.studies.calibrate.changes import digits, sensor_name
 from dssrecon.studies.calibrate.learn import Findings
-from dssrecon.studies.calibrate.response import turned
 from dssrecon.studies.calibrate.offsets import GAIN, HEAD_GAIN
+from dssrecon.studies.calibrate.response import turned
 
 _FIRST = ("id", "meter", "bus", "phases", "kind", "capacity_kw")
 _OPTIONAL = ("profile", "power_factor", "annual_kwh")
@@ -60,5 +60,7 @@ def meters_table(findings: Findings) -> pd.DataFrame:
         "gain_sd_percent": 100 * findings.belief.sd[is_gain],
     }
     for when, errors in (("before", findings.steps[0].errors), ("after", findings.errors)):
-        columns[f"error_{when}_volt"] = [errors.by_reading.get((one.place, one.phase), np.nan) for one in history.readings]
+        columns[f"error_{when}_volt"] = [
+            errors.by_reading.get((one.place, one.phase), np.nan) for one in history.readings
+        ]
     return pd.DataFrame(columns)[history.readings.is_voltage].round(3)

@@ -1,0 +1,94 @@
+"""Read the folder that `headroom` writes."""
+
+import json
+import math
+from collections.abc import Mapping
+from numbers import Real
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from dssrecon.core.words import counted, volts
+from dssrecon.errors import Faults, InputError
+from dssrecon.results.folder import is_ours
+from dssrecon.results.text import read_csv
+
+FORMAT_VERSION = 1
+MARKER = "headroom.json"
+FILES = ("headroom.csv", "hosting_curve.csv", "remedies.csv", "feeder.json", "feeder.geojson", "report.html")
+SETTINGS = ("ignore_ratings", "pv_shaped", "pv_kw", "charger_kw", "remedies")
+PV_KW, CHARGER_KW = 5.0, 7.4
+_TEXT_COLUMNS = (
+    *("id", "meter", "bus", "phases", "kind", "remedy", "options", "model_edits"),
+    *(
+        f"{way}_{name}"
+        for way in ("export", "import")
+        for name in ("limit", "where", "bus", "phase", "safe_limit", "safe_where")
+    ),
+)
+
+
+class Headroom:
+    """A finished headroom study. Its tables are read from its folder each time that they are asked for."""
+
+    def __init__(self, folder: str | PathLike[str]) -> None:
+        self.folder = Path(folder).absolute()
+        if not is_ours(self.folder, MARKER):
+            raise InputError(f"{folder} is not a headroom study's folder: it has no {MARKER} that dssrecon wrote.")
+        self.info: dict[str, Any] = json.loads((self.folder / MARKER).read_text(encoding="utf-8"))
+        if self.info["format_version"] > FORMAT_VERSION:
+            raise InputError(f"{folder} was written by a later dssrecon, in a newer format. Upgrade to open it.")
+
+    def __repr__(self) -> str:
+        return f"Headroom({str(self.folder)!r})"
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        return dict(self.info["summary"])
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return tuple(self.info["warnings"])
+
+    @property
+    def ok(self) -> bool:
+        """Whether every snapshot that has a head reading was solved."""
+        return not self.summary["failed"]
+
+    def customers(self) -> pd.DataFrame:
+        """What each customer alone can add, and what stops more."""
+        return self._csv("headroom")
+
+    def curve(self) -> pd.DataFrame:
+        """What fits when many customers add PV or a charger at once."""
+        return self._csv("hosting_curve")
+
+    def remedies(self) -> pd.DataFrame:
+        """The best comes first."""
+        return self._csv("remedies")
+
+    def _csv(self, name: str) -> pd.DataFrame:
+        return read_csv(self.folder / f"{name}.csv", _TEXT_COLUMNS, self.info["time_zone"])
+
+
+def check_settings(settings: Mapping[str, Any]) -> None:
+    faults = Faults()
+    for name in ("pv_kw", "charger_kw"):
+        if not (isinstance(kw := settings.get(name, 1.0), Real) and 0 < float(kw) < math.inf):
+            faults.append(f"--{name.replace('_', '-')} must be a number above 0, not {kw!r}.")
+    faults.raise_if_any()
+
+
+def effect(remedy: Mapping[Any, Any]) -> str:
+    """A row of remedies.csv in words."""
+    was, now = remedy["customers_failing_before"], remedy["customers_failing_after"]
+    failing = f"{counted(now, 'customer')} fail{'s' * (now == 1)}" if now else "No customer fails"
+    failing += f", as against {was:,}" if was != now else ""
+    span = f"{volts(remedy['vm_min_volt_after'])} and {volts(remedy['vm_max_volt_after'])}"
+    export, draw = (
+        f"{way} {remedy[f'{way}_kw_after']:.1f} kW more (now {remedy[f'{way}_kw_before']:.1f})"
+        for way in ("export", "import")
+    )
+    return f"{failing}. Voltages lie between {span}. The median customer can {export}, or {draw}."

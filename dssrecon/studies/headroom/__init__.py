@@ -1,0 +1,1 @@
+"""How much more a reconstructed feeder can take, and what would mend it."""

@@ -1,0 +1,105 @@
+"""headroom.csv: what each customer alone can add, and what stops more."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from dssrecon.core.arrays import Floats, Ints
+from dssrecon.core.customer import Customer
+from dssrecon.core.problem import Problem
+from dssrecon.studies.headroom.gauges import Gauges
+from dssrecon.studies.headroom.period import Period
+from dssrecon.studies.headroom.search import largest
+from dssrecon.studies.headroom.stress import Stress
+
+SIGNS = {"export": -1, "import": 1}
+COLLAPSE = "voltage collapse"
+
+
+class Applicants(NamedTuple):
+    contracts: tuple[Customer, ...]
+    to_ports: Any  # sparse, contracts x ports
+    homes: Ints  # the places of those that each stand for one customer
+
+
+def applicants(problem: Problem) -> Applicants:
+    """The load contracts, or on a feeder that has none, the generation."""
+    group = problem.loads if any(one.registered for one in problem.loads.customers) else problem.pv
+    places = np.flatnonzero([one.registered for one in group.customers])
+    homes = np.unique(problem.premises[: len(places)], return_index=True)[1]
+    return Applicants(tuple(group.customers[k] for k in places), group.to_ports[places], homes)
+
+
+def customer_table(gauges: Gauges, period: Period, stresses: dict[str, Stress]) -> pd.DataFrame:
+    """A row for each load contract. `stresses` are by the keys of `SIGNS`."""
+    problem = gauges.problem
+    (loads, to_ports, _), limits = applicants(problem), _limit_table(gauges)
+    figures: dict[str, Any] = {"id": [one.id for one in loads]}
+    causes: dict[str, Any] = {
+        "meter": [one.meter or "" for one in loads],
+        "bus": [one.bus for one in loads],
+        "phases": ["".join(map(str, one.phases)) for one in loads],
+    }
+    for way, stress in stresses.items():
+        patterns = SIGNS[way] * to_ports
+        best, safe_kw = largest(gauges, period, stress, patterns), np.full(len(loads), np.nan)
+        doubted: dict[str, Any] = dict.fromkeys(("safe_limit", "safe_where"), "")
+        if stress.drawn is not None:
+            # A truth that is like the 32 histories is worse than all of them once in 33.
+            safe = largest(gauges, period, stress, patterns, np.minimum(stress.drawn.min(axis=0), stress.reach[0]))
+            safe_kw = np.minimum(safe.kw, best.kw)
+            doubted = {f"safe_{name}": limits[name].to_numpy()[safe.limit] for name in ("limit", "where")}
+        figures |= {f"{way}_kw": np.round(best.kw, 3), f"{way}_safe_kw": np.round(safe_kw, 3)}
+        own = {
+            **{name: limits[name].to_numpy()[best.limit] for name in limits.columns},
+            "time": problem.head.timeline.time[best.row],
+            "share": stress.shape[best.row],
+            "already_broken": best.broken,
+            **doubted,
+        }
+        causes |= {f"{way}_{name}": values for name, values in own.items()}
+    return pd.DataFrame(figures | causes).drop(columns="import_share")
+
+
+def best_figures(gauges: Gauges, period: Period, stresses: dict[str, Stress]) -> dict[str, Floats]:
+    """By direction, each load contract's best estimate alone."""
+    to_ports = applicants(gauges.problem).to_ports
+    return {way: largest(gauges, period, stress, SIGNS[way] * to_ports).kw for way, stress in stresses.items()}
+
+
+def broken_limits(gauges: Gauges, stress: Stress) -> list[dict[str, Any]]:
+    """For each kind of limit that the estimate breaks with nothing added, the worst place. `stress` is constant."""
+    margins = stress.reach[0]
+    limits = _limit_table(gauges)[:-1].assign(excess=-margins, share=-margins / gauges.bound, row=stress.rows[0])
+    found = []
+    for kind, own in limits[margins < 0].groupby("limit", sort=False):
+        worst = own.loc[own.share.idxmax()]
+        found.append(
+            {
+                "limit": kind,
+                "places": own["where"].nunique(),
+                "where": worst["where"],
+                "time": str(gauges.problem.head.timeline.time[worst.row]),
+                "bound": float(worst.bound),
+                "excess": float(worst.excess),
+            }
+        )
+    return found
+
+
+def _limit_table(gauges: Gauges) -> pd.DataFrame:
+    """A row for each limit, and then one for a collapse."""
+    problem, watch = gauges.problem, gauges.problem.watch
+    owner: dict[int, str] = {}
+    for place, rows in zip(problem.premises, watch.of_contract, strict=True):
+        for row in rows:
+            owner.setdefault(row, problem.customers[place].id)
+    volts = [
+        (owner[row], bus, "" if problem.circuit.balanced else "".join(str(phase) for phase in connection if phase))
+        for row, (bus, connection) in enumerate(watch.connections)
+    ]
+    ratings = [(problem.feeder.branches[place].name, "", "") for place in gauges.branch]
+    table = pd.DataFrame([*volts, *volts, *ratings, ("", "", "")], columns=["where", "bus", "phase"])
+    table.insert(0, "limit", [*gauges.kind.tolist(), COLLAPSE])
+    return table.assign(bound=np.r_[gauges.bound, np.nan].round(3))

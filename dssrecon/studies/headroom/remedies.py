@@ -1,0 +1,190 @@
+"""remedies.csv: each tap position, the best phase moves and volt-var, all solved over the whole period."""
+
+import shlex
+from collections.abc import Iterator
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dssrecon.backends.networks import records
+from dssrecon.core.feeder import Branch
+from dssrecon.core.inverters import BUILT_IN
+from dssrecon.core.standards import limits_of
+from dssrecon.core.tree import Tree
+from dssrecon.core.words import counted
+from dssrecon.errors import InputError, listing
+from dssrecon.pipeline import Pipeline, blocks
+from dssrecon.results.judge import Judge
+from dssrecon.runtime import progress_bar
+from dssrecon.studies.headroom.change import Change, tap_positions
+from dssrecon.studies.headroom.changed import Changed
+from dssrecon.studies.headroom.customers import best_figures
+from dssrecon.studies.headroom.gauges import Gauges
+from dssrecon.studies.headroom.inverter_response import without_a_curve
+from dssrecon.studies.headroom.period import Period
+from dssrecon.studies.headroom.phase_moves import best_moves
+from dssrecon.studies.headroom.stress import Stress
+
+KINDS = TAP, MOVES, VOLT_VAR = ("tap", "phase moves", "volt-var")  # by the work that they usually take
+FIGURES = (
+    *("customers_failing", "vm_min_volt", "vm_max_volt", "unbalance_max_percent", "loading_max_percent"),
+    *("loss_kwh", "export_kw", "import_kw"),
+)
+COLUMNS = (
+    *("rank", "kind", "remedy", "helps"),
+    *(f"{name}_{when}" for name in FIGURES for when in ("before", "after")),
+    *("curtailed_kwh", "options", "model_edits"),
+)
+_MOST_TRANSFORMERS = 3
+_NOTABLE_GAIN, _NOTABLE_MARGIN_PU = 1.05, 1e-3
+
+
+def remedy_table(
+    pipeline: Pipeline, gauges: Gauges, period: Period, stresses: dict[str, Stress], warnings: list[str], progress: bool
+) -> pd.DataFrame:
+    """The best comes first."""
+    before, rows = _figures(gauges, period, stresses), []
+    candidates = list(_candidates(pipeline, gauges, period, stresses["import"], warnings))
+    with progress_bar(len(candidates), "remedies", show=progress) as advance:
+        for kind, change in candidates:
+            try:
+                with ExitStack() as stack:
+                    rows.append({"kind": kind} | _tried(Changed(pipeline, change, stack), gauges, period, stresses))
+                    rows[-1]["options"] = _options(change)
+            except InputError as error:
+                warnings.append(f"The remedy {_options(change)} is left out. {error}")
+            advance(1)
+
+    def order(row: dict[str, Any]) -> tuple[float, ...]:
+        cures = _faults(before) > _faults(row) == (0, False)
+        return *_faults(row), KINDS.index(row["kind"]) * cures, -round(_room_kw(row), 1), -row["margin_pu"]
+
+    records = [
+        {"rank": rank, "helps": _helps(before, row)}
+        | row
+        | {f"{name}_{when}": own[name] for name in FIGURES for when, own in (("before", before), ("after", row))}
+        for rank, row in enumerate(sorted(rows, key=order), 1)
+    ]
+    return pd.DataFrame(records, columns=list(COLUMNS)).round(3)
+
+
+def _faults(figures: dict[str, Any]) -> tuple[int, bool]:
+    return figures["customers_failing"], figures["loading_max_percent"] > 100
+
+
+def _room_kw(figures: dict[str, Any]) -> float:
+    return float(min(figures["export_kw"], figures["import_kw"]))
+
+
+def _helps(before: dict[str, Any], after: dict[str, Any]) -> bool:
+    if _faults(after) != _faults(before):
+        return _faults(after) < _faults(before)
+    if _room_kw(before) or _room_kw(after):
+        return _room_kw(after) > _NOTABLE_GAIN * _room_kw(before)
+    return bool(after["margin_pu"] > before["margin_pu"] + _NOTABLE_MARGIN_PU)
+
+
+def _candidates(
+    pipeline: Pipeline, gauges: Gauges, period: Period, stress: Stress, warnings: list[str]
+) -> Iterator[tuple[str, Change]]:
+    problem, known = pipeline.problem, records(pipeline.network)
+    taps = [(one, tap) for one in _transformers(gauges, stress) if one.name in known and (tap := known[one.name].tap)]
+    if rest := [one.name for one, _ in taps[_MOST_TRANSFORMERS:]]:
+        warnings.append(
+            f"Taps were tried at the {_MOST_TRANSFORMERS} transformers whose customers are nearest to a limit, and "
+            f"not at {listing(rest, 3)}. Try those with --tap."
+        )
+    for branch, tap in taps[:_MOST_TRANSFORMERS]:
+        yield from ((TAP, Change(taps={branch.name: k})) for k in tap_positions(problem.feeder, branch, tap) if k)
+    moves = best_moves(gauges, period, stress)
+    yield from ((MOVES, Change(phases=dict(moves[: count + 1]))) for count in range(len(moves)))
+    if without_a_curve(problem).size:
+        curve = BUILT_IN["ieee1547-b" if problem.case.limits == "ansi" else "as4777-a"]
+        yield VOLT_VAR, Change(inverters=curve.partition(" volt-watt")[0])
+
+
+def _transformers(gauges: Gauges, stress: Stress) -> list[Branch]:
+    """Those next above the customers, by how near those are to a voltage limit."""
+    feeder, count = gauges.problem.feeder, gauges.volts
+    nearest, level_volt = Tree(feeder).transformer, feeder.bus[feeder.head.bus].base_volt
+    named = {one.name: one for one in feeder.branches if one.kind == "transformer"}
+    above = [
+        name
+        for name, one in named.items()
+        if name not in nearest.values()
+        and any(bus in feeder.bus and feeder.bus[bus].base_volt == level_volt for bus in one.buses)
+    ]
+    at_head = [name for name in above if feeder.head.bus in named[name].buses] or above
+    order = np.argsort(stress.reach[0, : 2 * count] / gauges.bound[: 2 * count]) % count
+    own = (nearest.get(gauges.problem.watch.connections[row][0]) for row in order)
+    # Transformers in parallel cannot have their taps changed one by one.
+    names = (name or (at_head[0] if len(at_head) == 1 else None) for name in own)
+    return [named[name] for name in dict.fromkeys(names) if name]
+
+
+def _tried(changed: Changed, gauges: Gauges, period: Period, stresses: dict[str, Stress]) -> dict[str, Any]:
+    every, problem = np.arange(len(period.source_pu)), changed.problem
+    s_kva, contract_kw = changed.powers(every, period.s_kva, period.contract_kw, period.source_pu, period.negative_pu)
+    after = Period(period.rows, s_kva, contract_kw, period.source_pu, period.negative_pu)
+    words = " ".join(changed.plan.sentences)
+    if changed.plan.inverter:
+        words = f"Turn on volt-var at the {counted(without_a_curve(problem).size, 'PV system')} there already."
+    return _figures(Gauges(problem, changed.batch, ratings=gauges.ratings), after, stresses) | {
+        "remedy": words,
+        "curtailed_kwh": float(contract_kw.sum() - period.contract_kw.sum()) * problem.head.timeline.step_s / 3600,
+        "model_edits": " | ".join(model_edits(changed)),
+    }
+
+
+def model_edits(changed: Changed) -> list[str]:
+    """In OpenDSS's words, if the model is one."""
+    script = getattr(changed.network, "script", None) if changed.plan.corrections else None
+    return [line for line in script.edits if line and not line.startswith("!")] if script else []
+
+
+def _figures(gauges: Gauges, period: Period, like: dict[str, Stress]) -> dict[str, Any]:
+    """`FIGURES`, and the least margin of any voltage. Headroom is the median customer's."""
+    problem, watch, linear = gauges.problem, gauges.problem.watch, gauges.batch.linear
+    judge = Judge(problem, limits_of(problem.case))
+    fresh = {id(one): Stress(one.shape, len(gauges.bound)) for one in like.values()}
+    readout = linear.model.readout
+    points = linear.reader(readout.points)
+    # The losses of all branches together are a quadratic form in the state.
+    losses = (readout.branches.volt @ linear.to_nodes).conj().T @ (readout.branches.amp @ linear.to_nodes)
+    loss_watt, loading = 0.0, np.nan
+    for rows in blocks(problem, period.rows):
+        drives = period.settle(gauges, rows)
+        if np.isnan(drives).any():
+            raise InputError("With it, the voltage collapses in some snapshots.")
+        state, phasors = linear.state(drives), gauges.read(drives)
+        v_volt = (points @ state).T
+        judge.add(rows, watch.volt(v_volt), watch.unbalance_percent(v_volt))
+        loss_watt += readout.phases * np.vdot(state, losses @ state).real
+        loading, margins = np.fmax(loading, gauges.loading_percent(phasors)), gauges.margins(phasors)
+        for stress in fresh.values():
+            stress.add(rows, margins)
+    found, count = judge.finish(), 2 * gauges.volts
+    stresses = {way: fresh[id(one)] for way, one in like.items()}
+    nominal_volt = watch.nominal_volt[[own[0] for own in watch.of_contract]]
+    lowest, highest = found.min_volt.min(axis=0), found.max_volt.max(axis=0)
+    return {
+        "customers_failing": len(set(problem.premises[found.fails.any(axis=0)])),
+        "vm_min_volt": lowest[(lowest / nominal_volt).argmin()],
+        "vm_max_volt": highest[(highest / nominal_volt).argmax()],
+        "unbalance_max_percent": np.fmax.reduce(found.unbalance_max_percent, axis=None),
+        "loading_max_percent": loading,
+        "loss_kwh": loss_watt * problem.head.timeline.step_s / 3.6e6,
+        **{f"{way}_kw": np.median(kw) for way, kw in best_figures(gauges, period, stresses).items()},
+        "margin_pu": (stresses["import"].reach[0, :count] / gauges.bound[:count]).min(),
+    }
+
+
+def _options(change: Change) -> str:
+    """As `dssrecon headroom` takes the change."""
+    words = [word for name, steps in change.taps.items() for word in ("--tap", f"{name}={steps}")]
+    words += [word for name, phase in change.phases.items() for word in ("--move", f"{name}={phase}")]
+    words += ["--set-inverters", change.inverters] if change.inverters else []
+    # Double quotes work in every shell.
+    return " ".join(word if shlex.quote(word) == word else f'"{word}"' for word in words)

@@ -1,0 +1,161 @@
+"""The most extra power that fits: sensitivities say where to look, and the AC solver gives the figure."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dssrecon.core.arrays import Bools, Complexes, Floats, Ints
+from dssrecon.studies.headroom.gauges import Gauges
+from dssrecon.studies.headroom.period import Period
+from dssrecon.studies.headroom.stress import Stress
+
+NO_SOLUTION = -1
+_PROBE_KW = 0.1
+_TOLERANCE = 3e-4  # of the figure
+_MOST_STEPS, _MOST_ROUNDS, _MOST_COUPLER_STEPS = 40, 8, 6
+_MOST_GROWTH = 4.0
+# Rival snapshots are solved if the sensitivities put them within this factor of the figure.
+_RIVAL_FACTOR, _RIVAL_LIMITS = 1.15, 8
+_CHUNK_VALUES = 200_000
+
+
+class Found(NamedTuple):
+    """By pattern."""
+
+    kw: Floats  # the factor on the pattern: zero where it would worsen a limit that is broken already
+    limit: Ints  # its place in `Gauges`, or `NO_SOLUTION` where the voltage collapses first
+    row: Ints  # on the timeline
+    broken: Bools
+
+
+def largest(gauges: Gauges, period: Period, stress: Stress, patterns: Any, reach: Floats | None = None) -> Found:
+    """The largest factor on each of `patterns`, which is sparse: patterns x ports, in kW drawn.
+
+    `reach` is by limit, or by pattern and limit. It moves the limits to where a plausible history would meet them.
+    """
+    count, limits = patterns.shape[0], len(gauges.bound)
+    wanted = np.broadcast_to(stress.reach[0] if reach is None else reach, (count, limits))
+    size = max(_CHUNK_VALUES // limits, 16)
+    parts = [
+        _Search(gauges, period, stress, patterns[start : start + size].toarray(), wanted[start : start + size]).run()
+        for start in range(0, count, size)
+    ]
+    return Found(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+class _Trial(NamedTuple):
+    """AC solutions, each of one pattern in one snapshot."""
+
+    growth: Floats  # the factor on the power that would reach the first limit, in a straight line; 0 with no solution
+    limit: Ints
+    broken: Bools
+    before: Complexes
+    after: Complexes
+
+
+@dataclass
+class _Search:
+    gauges: Gauges
+    period: Period
+    stress: Stress
+    patterns: Floats
+    reach: Floats
+
+    def run(self) -> Found:
+        count, stress = len(self.patterns), self.stress
+        every = np.arange(count)
+        # The probe only gives sensitivities, so any snapshot with some of the shape does.
+        row, kw = np.full(count, stress.rows[0, 0]), np.full(count, _PROBE_KW)
+        trial = self._try(every, row, kw)
+        guesses, rows = self._guesses(every, row, kw, trial)
+        best = guesses.argmin(axis=1)
+        kw, row = np.nan_to_num(guesses[every, best], posinf=_PROBE_KW), rows[every, best]
+
+        found = Found(np.zeros(count), np.zeros(count, int), row, np.zeros(count, bool))
+        going = every
+        for _ in range(_MOST_ROUNDS):
+            kw[going], trial = self._converge(going, row[going], kw[going])
+            broken = trial.broken | self.gauges.overloaded(trial.after, trial.limit)
+            found.kw[going], found.limit[going], found.broken[going] = kw[going] * ~broken, trial.limit, broken
+            going, rival = self._rivals(going, row[going], kw[going], trial)
+            if not going.size:
+                break
+            row[going] = rival
+        return found._replace(row=np.where(found.broken, stress.rows[0, found.limit], row))
+
+    def _converge(self, which: Ints, rows: Ints, kw: Floats) -> tuple[Floats, _Trial]:
+        """Secant steps from no extra power, kept inside a bracket. Gives the last solution that there was."""
+        low, high, solved_kw = np.zeros(len(kw)), np.full(len(kw), np.inf), np.zeros(len(kw))
+        going, last = np.arange(len(kw)), None
+        for _ in range(_MOST_STEPS):
+            trial = self._try(which[going], rows[going], kw[going])
+            last, solves = last or trial, trial.growth > 0
+            for kept, new in zip(last, trial, strict=True):
+                kept[going[solves]] = new[solves]
+            solved_kw[going[solves]] = kw[going[solves]]
+            low[going] = np.where(trial.growth >= 1, kw[going], low[going])
+            high[going] = np.where(trial.growth < 1, kw[going], high[going])
+            step = kw[going] * np.minimum(trial.growth, _MOST_GROWTH)
+            inside = (low[going] < step) & (step < high[going])
+            kw[going] = np.where(inside, step, (low[going] + high[going]) / 2)
+            going = going[(np.abs(trial.growth - 1) > _TOLERANCE) & (low[going] < (1 - _TOLERANCE / 10) * high[going])]
+            if not going.size:
+                break
+        assert last is not None
+        collapses = (last.growth > 1 + 100 * _TOLERANCE) & np.isfinite(high)
+        last.limit[collapses], last.broken[collapses] = NO_SOLUTION, False
+        return solved_kw, last
+
+    def _rivals(self, which: Ints, rows: Ints, kw: Floats, trial: _Trial) -> tuple[Ints, Ints]:
+        """The patterns that meet a limit sooner in another snapshot, and that snapshot."""
+        guesses, others = self._guesses(which, rows, kw, trial)
+        near = (guesses < _RIVAL_FACTOR * kw[:, None]) & (others != rows[:, None]) & ~trial.broken[:, None]
+        place, other = np.unique(np.array([np.nonzero(near)[0], others[near]]), axis=1)
+        if not place.size:
+            return place, other
+        growth = self._try(which[place], other, kw[place]).growth
+        order = np.lexsort((growth, place))
+        worst = order[np.unique(place[order], return_index=True)[1]]
+        worst = worst[growth[worst] < 1 - 2 * _TOLERANCE]
+        return which[place[worst]], other[worst]
+
+    def _guesses(self, which: Ints, rows: Ints, kw: Floats, trial: _Trial) -> tuple[Floats, Ints]:
+        """By the trial's sensitivities, the factors that reach the nearest few limits, and in which snapshots."""
+        stress, wanted = self.stress, self.reach[which]
+        slope = self.gauges.approach(trial.before, trial.after) / (kw * stress.shape[rows])[:, None]
+        slope = np.fmax(slope, 1e-30)
+        least = np.where(wanted > 0, wanted, self.gauges.slack) / slope
+        count = min(_RIVAL_LIMITS, least.shape[1])
+        limits = np.argpartition(least, count - 1, axis=1)[:, :count]
+        least, slope = (np.take_along_axis(one, limits, axis=1) for one in (least, slope))
+        guesses = least + (stress.reach - stress.reach[0])[:, limits] / slope
+        return np.hstack(list(guesses)), np.hstack(list(stress.rows[:, limits]))
+
+    def _try(self, which: Ints, rows: Ints, kw: Floats) -> _Trial:
+        gauges, period, shape = self.gauges, self.period, self.stress.shape[rows, None]
+        distinct, place = np.unique(rows, return_inverse=True)
+        plain = period.settle(gauges, distinct)
+        loaded = self._loaded(rows, self.patterns[which] * shape * kw[:, None], plain[:, place])
+        before, after = gauges.read(plain)[place], gauges.read(loaded)
+
+        limits, margins, gone = gauges.paths(before, after)
+        wanted = self.reach[which[:, None], limits]
+        margins += shape * (wanted - self.stress.reach[0, limits])
+        broken = (wanted <= 0) | (margins <= 0)
+        growth = np.where(broken, shape * gauges.slack[limits], margins) / np.maximum(gone, 1e-30)
+        first = np.arange(len(rows)), growth.argmin(axis=1)
+        return _Trial(np.nan_to_num(growth[first]), limits[first], broken[first], before, after)
+
+    def _loaded(self, rows: Ints, extra_kw: Floats, plain: Complexes) -> Complexes:
+        """The power is added at the customers' buses. The solver takes it behind a coupler, whose loss comes off."""
+        circuit, ports = self.gauges.problem.circuit, extra_kw.shape[1]
+        kva_per_square = (extra_kw != 0) * np.array(circuit.coupler_ohm) * (3e-3 if circuit.balanced else 1e-3)
+        lost_kva = np.zeros(extra_kw.shape, complex)
+        for _ in range(_MOST_COUPLER_STEPS):
+            loaded = self.period.settle(self.gauges, rows, extra_kw - lost_kva)
+            squares = np.nan_to_num(np.abs(loaded[:ports]) ** 2 - np.abs(plain[:ports]) ** 2).T
+            lost_kva, before_kva = kva_per_square * squares, lost_kva
+            if not (np.abs(lost_kva - before_kva) > _TOLERANCE * np.abs(extra_kw)).any():
+                break
+        return loaded
