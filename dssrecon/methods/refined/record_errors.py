@@ -60,7 +60,7 @@ def mixed_band_volt(sd_volt: Floats, shift_volt: Floats, chances: Floats) -> Flo
         held = ndtr((half[..., None] - shift_volt) / sd_volt) - ndtr((-half[..., None] - shift_volt) / sd_volt)
         enough = (held * chances).sum(axis=-1) >= 2 * ndtr(BAND_SIGMAS) - 1
         low, high = np.where(enough, low, half), np.where(enough, half, high)
-    return (low + high) / 2
+    return np.asarray((low + high) / 2)
 
 
 class RecordErrors:
@@ -108,7 +108,7 @@ class RecordErrors:
 
     def flow(self, states: Floats) -> Floats:
         """Snapshots x 1: the square of the power that flows, against the usual."""
-        return np.abs(states[:, self._layout.p]).sum(axis=1, keepdims=True) ** 2 / self._usual
+        return np.asarray(np.abs(states[:, self._layout.p]).sum(axis=1, keepdims=True) ** 2 / self._usual)
 
     def variance_of(
         self, jacobian: Jacobian, shown: Any = 0.0, of_ratios: Any = 0.0, *, currents: bool = False

@@ -42,7 +42,7 @@ def effect(per_kva: Complexes, directions: Any) -> Floats:
 def load_variance(history: History) -> Floats:
     """By site."""
     load_kw, generation_kw = history.load_kw, _ROOF_SHARE * history.pv_kw + _PLANT_SHARE * history.plant_kw
-    return np.abs(load_kw) + (load_kw / 2) ** 2 + generation_kw**2 + 1e-4
+    return np.asarray(np.abs(load_kw) + (load_kw / 2) ** 2 + generation_kw**2 + 1e-4)
 
 
 def gap_variance(history: History) -> Floats:

@@ -125,7 +125,8 @@ def _ratios(findings: Findings) -> Iterator[Change]:
                 continue
             value = tap.value * (1 + share) ** (tap.sign * ratio.sign)
             meters = counted(len({history.readings[k].place for k in ratio.readings}), "meter")
-            evidence = f"The voltage at {meters} behind it is {100 * findings.belief.mean[which]:+.2f} ± {100 * sd:.2f} % from the model's."
+            off = f"{100 * findings.belief.mean[which]:+.2f} ± {100 * sd:.2f} %"
+            evidence = f"The voltage at {meters} behind it is {off} from the model's."
             steps = (value - tap.value) / tap.step if tap.step else 0.5
             if not tap.least - 1e-6 <= value <= tap.most + 1e-6:
                 evidence += " No tap goes that far: check its rated voltages."
@@ -165,7 +166,8 @@ def _impedances(findings: Findings) -> Iterator[Change]:
     for which, name in enumerate(unknowns.types):
         if share := clear.mean[which]:
             lines = counted(sum(len(one.branches) for one in unknowns.sections if one.type == name), "line")
-            evidence = f"The voltage drop over its {lines} is {100 * share:+.0f} ± {100 * clear.sd[which]:.0f} % from the model's."
+            off = f"{100 * share:+.0f} ± {100 * clear.sd[which]:.0f} %"
+            evidence = f"The voltage drop over its {lines} is {off} from the model's."
             yield Change(
                 TYPE, name, "1", f"{1 + share:.3f}", _sign_chance(findings, which, clear.sd[which]), "", evidence
             )

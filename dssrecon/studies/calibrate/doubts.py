@@ -85,7 +85,8 @@ def _ratios(findings: Findings) -> Iterator[Doubt]:
         if behind.keys() == places and behind:
             note = "No voltage is read before it, so its ratio cannot be told from the supply's level."
         elif len(behind) == 1:
-            note = f"Its ratio cannot be told from the gain of {min(behind)}, the only one behind it, by ± {100 * sd:.1f} %."
+            note = f"Its ratio cannot be told from the gain of {min(behind)}, the only one behind it, "
+            note += f"by ± {100 * sd:.1f} %."
         else:
             note = "" if behind else "No voltage is read behind it, so its ratio is unknown."
         yield from (Doubt(TAP, name, "", note) for name in ratio.names if note)
@@ -110,7 +111,7 @@ def _head(findings: Findings) -> Iterator[Doubt]:
     if not slope:
         yield Doubt(HEAD_RATIO, "head", bus, "Its CT ratio cannot be checked without the customers' power.")
     elif slope.sd > _VAGUE_RATIO or abs(slope.value - 1) > 2 * slope.sd:
-        note = f"It reads {slope.value:.2f} ± {slope.sd:.2f} kW for each kW taken. More meters would show its CT ratio better."
+        note = f"It reads {slope.value:.2f} ± {slope.sd:.2f} kW for each kW taken. More meters would show its CT ratio."
         yield Doubt(HEAD_RATIO, "head", bus, note)
 
 
@@ -134,4 +135,4 @@ def _impedances(findings: Findings) -> Iterator[Doubt]:
     offsets = findings.guess.offsets[findings.unknowns.of_kinds(SECTION)]
     if np.any(offsets):
         note = "A wrong length cannot be told from a wrong cable. R and X are scaled alike, through the length."
-        yield Doubt(SECTION, counted(np.count_nonzero(offsets), "section"), "", note)
+        yield Doubt(SECTION, counted(int(np.count_nonzero(offsets)), "section"), "", note)

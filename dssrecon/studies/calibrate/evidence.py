@@ -35,7 +35,7 @@ class Normal(NamedTuple):
 
 @dataclass(frozen=True)
 class Coefficient:
-    """The readings' level, or their part that follows the sun: `residual` is `design` times the offsets, plus errors."""
+    """The readings' level, or their part that follows the sun: `residual` is `design` x the offsets, plus errors."""
 
     residual: Floats
     design: Floats

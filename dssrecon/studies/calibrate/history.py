@@ -89,7 +89,7 @@ class History:
         def pooled(values: Floats, assumed: float) -> float:
             logs = np.log(values[read] / share[read] + 1e-9)
             squares = ((logs - np.median(logs)).clip(-3 * assumed, 3 * assumed) ** 2).sum() if read.any() else 0.0
-            return float((squares + _ASSUMED_WEIGHT * assumed**2) / (read.sum() + _ASSUMED_WEIGHT)) ** 0.5
+            return float(np.sqrt((squares + _ASSUMED_WEIGHT * assumed**2) / (read.sum() + _ASSUMED_WEIGHT)))
 
         self.load_sd = pooled(self.load_kw, _MEAN_SD_BY_ENERGY if by_energy.mean() > 0.5 else _MEAN_SD)
         self.variance_sd = pooled((self.trend.movement(self.s_kva.real) ** 2).mean(axis=0), _VARIANCE_SD)
@@ -97,9 +97,9 @@ class History:
     def _expect(self, batch: BatchBackend, layout: StateLayout, to_sites: Any) -> None:
         """The usual load by the hour, and generation by the weather: from totals, in which no phase plays a part."""
         problem, count = self.problem, len(self.problem.loads.customers)
-        by_phase = dict.fromkeys(name for name in vars(problem.head) if name.startswith("phase_") or "volt" in name)
+        head = replace(problem.head, phase_p_kw=None, phase_q_kvar=None, vm_volt=None, phase_vm_volt=None)
         powers = tuple(one for one in problem.sensors if one.quantity != "vm_volt")
-        totals = replace(problem, head=replace(problem.head, **by_phase), sensors=powers)
+        totals = replace(problem, head=head, sensors=powers)
         estimate = RefinedMethod(totals, lambda: batch).estimate(self.rows.ravel())
         kw = estimate.contract_kw.reshape(*self.rows.shape, -1).mean(axis=1)
         self.q_over_p = float(estimate.s_kva[:, problem.circuit.is_load].imag.sum() / max(kw[:, :count].sum(), 1e-9))

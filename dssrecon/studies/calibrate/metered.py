@@ -34,7 +34,7 @@ _NOISE_SHARES = (0.01, 0.004, 0.002, 0.0, 0.0, 0.0)
 _SLOPE_SD = 0.12
 # The assumed share of wrong records weighs as much as this many meters.
 _ASSUMED_WEIGHT = 5.0
-_STRANGER_LOG_ODDS = np.log(0.01)
+_STRANGER_LOG_ODDS = float(np.log(0.01))
 # A stranger's voltage is further from the others' than theirs are from each other, by this ratio of variances.
 _STRANGER_MISFIT = 4.0
 
@@ -92,7 +92,7 @@ def _strangers(history: History, of_voltage: Floats, of_power: Floats, misfit_vo
 
 
 class _Search:
-    """Stays on the network of the records. A reading or a site on another phase differs as that phase does at its root."""
+    """Stays on the network of the records. What is on another phase differs as that phase does at its root."""
 
     def __init__(self, network: Network, movers: Movers) -> None:
         self._movers, self._history = movers, (history := movers.history)
@@ -123,7 +123,7 @@ class _Search:
         """Against these options: the evidence of the voltages and of the powers, and the voltages' misfit."""
         history, response, movers = self._history, self.response, self._movers
         site_turns, turns = movers.turns(options)
-        now = sum(sparse.diags_array(1.0 * (turns == turn)) @ own for turn, own in enumerate(self._on_turn))
+        now: Any = sum(sparse.diags_array(1.0 * (turns == turn)) @ own for turn, own in enumerate(self._on_turn))
         per_kva = response.per_kva[site_turns, :, np.arange(len(site_turns))].T
         moved = effect(per_kva - response.per_kva[0], history.s_kva).T
         expected = response.expected + moved

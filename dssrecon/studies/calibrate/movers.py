@@ -27,7 +27,7 @@ class Mover:
     spur: Spur | None = None
 
     def prior(self, wrong_share: float) -> Floats:
-        return np.r_[1 - wrong_share, np.full(len(self.orders) - 1, wrong_share / (len(self.orders) - 1))]
+        return np.array([1 - wrong_share, *[wrong_share / (len(self.orders) - 1)] * (len(self.orders) - 1)])
 
 
 class Movers(tuple[Mover, ...]):
@@ -68,8 +68,8 @@ def find_movers(history: History) -> Movers:
     for one in (*history.readings, *history.powers):
         sensors[one.place] += [] if one.at_head or problem.circuit.balanced else [one]
     covered: dict[str, set[int]] = defaultdict(set)
-    for one, sites in zip(history.powers, np.split(history.covers.indices, history.covers.indptr[1:-1]), strict=False):
-        covered[one.place].update(sites.tolist())
+    for one, row in zip(history.powers, np.split(history.covers.indices, history.covers.indptr[1:-1]), strict=False):
+        covered[one.place].update(row.tolist())
 
     home = _homes(history, spurs, at_site)
     places: dict[Spur | None, list[str]] = defaultdict(list)

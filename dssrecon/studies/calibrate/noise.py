@@ -53,7 +53,7 @@ def fit_noise(
         np.r_[apart, np.ones(count, bool)] | (causes.kind == "source"),
     ):
         start = variance
-        precision = np.linalg.inv((effects * variance) @ effects.T)
+        precision: Floats = np.asarray(np.linalg.inv((effects * variance) @ effects.T))
         filled = mean + _without_gaps(np.nan_to_num(residual - mean), missing, precision, *unknown)
         movement = history.trend.movement(filled)
         surprise = ((movement @ precision) * movement).sum(axis=1)
@@ -62,7 +62,7 @@ def fit_noise(
         variance = _fitted(effects, start, least, np.where(alone, own, kinds), scatter, history.trend.facts)
     covariance = (effects * variance) @ effects.T
     fitted = replace(causes, variance=variance)
-    return Noise(fitted, start, covariance, np.linalg.inv(covariance), filled, movement, weights, scatter)
+    return Noise(fitted, start, covariance, np.asarray(np.linalg.inv(covariance)), filled, movement, weights, scatter)
 
 
 def _fitted(effects: Floats, start: Floats, least: Floats, groups: Ints, scatter: Floats, facts: float) -> Floats:

@@ -97,7 +97,7 @@ class Unknowns:
 
     def clear(self, belief: Belief, records: Mapping[str, Record], frozen: Collection[str]) -> Belief:
         """Put the least clear back to its record, which may make another clearer, until all that are left are clear."""
-        for which in np.flatnonzero(np.isin(self.kind, list(frozen))):
+        for which in np.flatnonzero(np.isin(self.kind, list(frozen))).tolist():
             belief = belief.fixed(which)
         least: Any = np.array([CLEAR_SIGMAS.get(kind, 0.0) * (kind not in frozen) for kind in self.kind])
         (ratios,) = np.nonzero(self.kind == RATIO)
@@ -110,7 +110,7 @@ class Unknowns:
             if clearness.min() >= 1:
                 break
             belief, least[open_[clearness.argmin()]] = belief.fixed(open_[clearness.argmin()]), 0
-        for which, ratio in zip(ratios, self.ratios, strict=True):
+        for which, ratio in zip(ratios.tolist(), self.ratios, strict=True):
             tap, found = records[ratio.names[0]].tap, belief.mean[which]
             if tap and tap.step > 2 * CLEAR_SIGMAS[RATIO] * belief.sd[which] and abs(found) > 1e-9:
                 sign = tap.sign * ratio.sign

@@ -58,7 +58,7 @@ class _Gaussians:
             one[:, None] for one in (feature.weights, feature.means / unit, (feature.sds / unit) ** 2)
         )
         mean, covariance = _moments(prior[..., None] * self._weights, self._means, self._variances)
-        self._precision = np.linalg.inv(covariance)
+        self._precision: Floats = np.asarray(np.linalg.inv(covariance))
         self._shift = _times(self._precision, mean)
 
     def weigh(self) -> Floats:

@@ -71,7 +71,7 @@ class Response:
         return np.asarray(self.per_kva[self.site_turns, :, np.arange(len(self.site_turns))].T)
 
     def _read(self, batch: BatchBackend, s_kva: Complexes, source_pu: Floats) -> tuple[Complexes, Floats]:
-        drives = batch.settle(s_kva @ self._to_ports, source_pu[:, 2], source_pu[:, :2] @ [1, 1j])
+        drives = batch.settle(s_kva @ self._to_ports, source_pu[:, 2], source_pu[:, 0] + 1j * source_pu[:, 1])
         if np.isnan(drives[-1]).mean() > 0.5:
             raise InputError("Most snapshots do not solve. Most often the load is more than the network can carry.")
         state = self._linear.state(drives)
@@ -112,7 +112,7 @@ class Response:
         return np.vstack([(currents.T @ self._factors.solve(one, trans="T")).T for one in chunks])
 
     def _by_the_head(self, first: Floats) -> tuple[Complexes, Floats]:
-        """The changes in power and in the source that meet the head. If it reads no voltage, the meters' mean stands in."""
+        """The changes in power and source that meet the head. If it reads no voltage, the meters' mean stands in."""
         history, count = self.history, len(self.history.readings)
         missing, is_volt = history.values - first[:, :count], history.readings.is_voltage
         share = (missing / np.where(is_volt, self.per_source[:count, 2], np.nan))[:, is_volt & ~history.at_head]

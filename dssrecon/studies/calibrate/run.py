@@ -88,10 +88,6 @@ def calibrate(
             "calibration": asdict(calibration),
         }
         (folder / MARKER).write_text(json.dumps(info, allow_nan=False), encoding="utf-8")
-        if case.report:
-            from dssrecon.reporting.calibration import write_calibration_report
-
-            write_calibration_report(Calibrated(folder))
     return Calibrated(Path(out))
 
 
@@ -112,7 +108,8 @@ def _summary(findings: Findings, changed: Sequence[Change], doubted: int) -> dic
         "headline": f"Corrected: {joined(parts)}."
         if parts
         else "The readings give no clear reason to change a record.",
-        "check": f"On {held} that the fit did not see, the error in {what} goes from {errors[0]:.2f} to {errors[1]:.2f} {unit}.",
+        "check": f"On {held} that the fit did not see, the error in {what} goes "
+        f"from {errors[0]:.2f} to {errors[1]:.2f} {unit}.",
         "changes": dict(counts),
         "doubts": doubted,
         "error_before_volt": number(before.volt),

@@ -8,10 +8,10 @@ import numpy as np
 
 from dssrecon.backends.base import Network
 from dssrecon.backends.networks import corrected
-from dssrecon.core.arrays import Floats
+from dssrecon.core.arrays import Floats, Ints
 from dssrecon.core.calibration import Calibration, Learned, ModelDoubt, contract_keys, gain_key
 from dssrecon.core.customer import CLASSES
-from dssrecon.core.night import base_load_kw, dark_hours
+from dssrecon.core.night import base_load_kw
 from dssrecon.inputs.problem import Recorded
 from dssrecon.methods.refined.prior import load_shares
 from dssrecon.pipeline import Pipeline, pose
@@ -30,10 +30,12 @@ _EXPORT_KW, _EXPORT_SHARE, _PEAK_YIELD = 0.25, 0.01, 0.85
 
 def hidden_pv(findings: Findings) -> dict[int, tuple[float, float]]:
     """By load contract: the chance that it has PV that is not on record, and the size of that in kW."""
-    history, found = findings.movers.history, {}
-    dark = dark_hours(history.problem.profiles)[history.hour]
-    sun = history.sky if history.sky.any() else history.problem.profiles.shapes[CLASSES["pv"][0]][history.hour]
-    for k in np.flatnonzero(~history.is_q):
+    history = findings.movers.history
+    found: dict[int, tuple[float, float]] = {}
+    daylight, starts = history.problem.daylight, history.rows[:, 0]
+    dark = daylight.dark()[starts]
+    sun = history.sky if history.sky.any() else daylight.of(CLASSES["pv"][0]).mean[starts]
+    for k in np.flatnonzero(~history.is_q).tolist():
         covers = history.covers[[k]]
         day_kw, night_kw = (history.power_values[own & ~history.gaps[:, k], k] for own in (~dark, dark))
         if day_kw.size and night_kw.size and np.quantile(night_kw, _EXPORT_SHARE) > -_EXPORT_KW:
@@ -125,10 +127,9 @@ def _by_gain_key(findings: Findings, by_offset: Floats) -> dict[str, Any]:
     return {gain_key(one.place, turned(one, turn).phase): own for one, turn, own in each if one.quantity == "vm_volt"}
 
 
-def _with_habits(pipeline: Pipeline, calibration: Calibration, recorded: Recorded, rows: Floats) -> Calibration:
+def _with_habits(pipeline: Pipeline, calibration: Calibration, recorded: Recorded, rows: Ints) -> Calibration:
     """Each load's mean day, each roof's yield and the source's level, as the estimator has them with all readings."""
     problem = pipeline.problem
-    rows = rows.astype(int)
     estimate, hour, count = pipeline.method.estimate(rows), problem.hour[rows], len(problem.loads.customers)
     in_hour = hour == np.arange(24)[:, None]
     near = sum(weight * np.roll(in_hour, shift, axis=0) for shift, weight in ((-1, 0.5), (0, 1.0), (1, 0.5)))

@@ -93,7 +93,7 @@ def _of_variance(evidence: Evidence, members: Any) -> Feature:
     noise, history = evidence.noise, evidence.response.history
     causes, count = noise.causes, 3 * members.shape[1]
     own = (causes.kind == "load") & (members.sum(axis=1) > 0)[causes.site]
-    usual = np.bincount(causes.site[own], noise.start[own], len(history.sites))
+    usual = np.bincount(causes.site[own], noise.start[own], len(history.sites)).astype(float)
     marks = _marks(evidence.coefficients[0].per_kw, members, usual)
     # The others, in units of how far each may be from its fit.
     effects = np.hstack([marks, causes.effects[:, ~own] * np.sqrt(np.maximum(causes.variance, noise.start)[~own])])
