@@ -33,7 +33,7 @@ class Reading:
     values: Floats
     sd_share: float
     sd_floor: float
-    span: int = 1  # each value is a mean over this many snapshots
+    span: float = 1  # each value is a mean over this many snapshots
     meter: str | None = None  # it reads this customer, and not its whole bus
     other: int = 0  # the second phase, if it is connected between two
     # Of a voltage: the connections whose mean it is, and its size at 1 p.u.
@@ -57,8 +57,8 @@ class Readings(tuple[Reading, ...]):
         return np.array([getattr(reading, name) for reading in self], dtype)
 
     @cached_property
-    def span(self) -> Ints:
-        return np.asarray(self.of("span", int))
+    def span(self) -> Floats:
+        return np.asarray(self.of("span"))
 
     @cached_property
     def is_voltage(self) -> Bools:
@@ -182,8 +182,8 @@ def _voltage(problem: Problem, reading: Reading, rows: Sequence[Customer]) -> Re
     own = {phase for row in rows if row.bus == bus.name for phase in row.phases}
     phases = (reading.phase,) if reading.phase else sorted(own) or bus.phases
     base_volt = bus.base_volt * (1 if not reading.other else 2 if bus.split_phase else 3**0.5)
-    strays = reading.span > 1 or (problem.circuit.balanced and reading.phase)
-    share = np.hypot(problem.case.sensor_voltage_percent / 100, _STRAY_VOLT_SHARE if strays else 0.0)
+    strays = 1 if problem.circuit.balanced and reading.phase else min(2 - 2 / reading.span, 1)
+    share = np.hypot(problem.case.sensor_voltage_percent / 100, _STRAY_VOLT_SHARE * strays**0.5)
     across = tuple(Connection(phase, reading.other) for phase in phases)
     return replace(reading, sd_floor=float(share) * base_volt, across=across, base_volt=base_volt)
 

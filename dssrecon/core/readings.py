@@ -78,7 +78,7 @@ class Channel:
     phase: int  # 0: all of the meter's or the bus's phases together
     quantity: Literal["vm_volt", "p_kw", "q_kvar"]
     values: Floats  # one for each snapshot, NaN where there is none
-    span: int = 1  # snapshots that one reading covers; each that it covers whole repeats its value
+    span: float = 1  # snapshots that a value is the mean of; each that a reading covers whole repeats its value
     meter: str | None = None  # a `Customer.meter`; None for a sensor that reads its whole bus
     other: int = 0  # the second phase, for a meter that is connected between two
     phase_given: bool = True  # False where its table names no phase

@@ -82,9 +82,9 @@ class _Series:
 
     where: str
     values: dict[str, Floats] = field(default_factory=dict)
-    spans: dict[str, int] = field(default_factory=dict)
+    spans: dict[str, float] = field(default_factory=dict)
 
-    def add(self, name: str, values: Floats, span: int, where: str) -> None:
+    def add(self, name: str, values: Floats, span: float, where: str) -> None:
         if (known := self.values.get(name)) is not None:
             # Where a table ends inside a snapshot, two may each have a part of it.
             if (clash := np.abs(known - values) > 1e-6 * np.abs(known)).sum() > 1:

@@ -41,6 +41,7 @@ def test_each_meter_keeps_its_own_step():
 def test_ten_minute_readings_are_shared_between_snapshots():
     (channel,) = read({"time": stamps(3, "10min"), "p_kw": [3, 6, 9]}).channels
     assert_allclose(channel.values[:3], [4, 8, NAN])
+    assert channel.span == pytest.approx(6 / 5)  # half of the middle reading is a sixth of each snapshot
 
 
 def test_hourly_energy_beside_quarter_hourly_volts():

@@ -53,6 +53,15 @@ def test_hourly_meters_keep_their_energy(street):
     assert_allclose(by_home_kw, street.meters.groupby("bus", sort=False).p_kw.mean(), atol=0.05)
     assert street.rmse_volt(run) < 0.85 * street.rmse_volt(street.run())
     assert street.coverage(run) > 0.75  # these loads have no memory within the hour, which real ones have
+    assert run.warnings == ()
+
+
+def test_the_band_covers_meters_whose_intervals_cross_the_heads(street):
+    readings = street.by_meter["sensors"].pivot(index="time", columns="meter").resample("5min").ffill()
+    sensors = readings.resample("10min").mean().stack(future_stack=True).reset_index()
+    run = street.run(**street.by_meter | {"sensors": sensors})
+    assert street.rmse_volt(run) < 0.5 * street.rmse_volt(street.run())
+    assert 0.8 < street.coverage(run) < 0.97
 
 
 def test_two_meters_on_one_bus_and_phase(street):

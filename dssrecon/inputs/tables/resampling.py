@@ -15,7 +15,7 @@ from dssrecon.inputs.tables.steps import JITTER, average, is_usual, step_of
 
 def resample(
     sheet: Sheet, values: Mapping[str, Floats], rows: Ints, times: Ints, at_end: bool, timeline: Timeline
-) -> Iterator[tuple[str, Floats, int]]:
+) -> Iterator[tuple[str, Floats, float]]:
     """Each column that has a reading: its name, its value in each snapshot, and the snapshots that a reading spans."""
     step, usual = round(timeline.step_s * SECOND), step_of(times)
     for name, column in with_idle_registers(sheet, values).items():
@@ -26,7 +26,7 @@ def resample(
         own = step_of(times[read]) if 3 < count < len(times) else usual
         column = as_power(sheet, name, column[read], rows[read], times[read], own, at_end=at_end)
         length = _length(sheet, name, own, count, step)
-        yield name, _place(times[read] - length * at_end, length, column, step, len(timeline)), -(-length // step)
+        yield name, *_place(times[read] - length * at_end, length, column, step, len(timeline))
 
 
 def _length(sheet: Sheet, name: str, own: int | None, count: int, step: int) -> int:
@@ -43,16 +43,25 @@ def _length(sheet: Sheet, name: str, own: int | None, count: int, step: int) -> 
     return step
 
 
-def _place(starts: Ints, length: int, values: Floats, step: int, count: int) -> Floats:
+def _place(starts: Ints, length: int, values: Floats, step: int, count: int) -> tuple[Floats, float]:
     nearest = (starts + step // 2) // step
     if length % step == 0 and (np.abs(starts - nearest * step) <= JITTER * step).all() and np.diff(nearest).all():
         placed = np.full(count, np.nan)
         slots = nearest[:, None] + np.arange(length // step)
         inside = (slots >= 0) & (slots < count)
         placed[slots[inside]] = np.broadcast_to(values[:, None], slots.shape)[inside]
-        return placed
+        return placed, length // step
     # Otherwise each reading is cut into pieces of a step or less, so that energy is kept.
     ends = starts + np.minimum(np.diff(starts, append=starts[-1] + length), length)
     pieces = starts[:, None] + np.arange(0, length, step)
     lengths = np.clip(ends[:, None] - pieces, 0, step)
-    return average(pieces.ravel(), lengths.ravel(), np.repeat(values, pieces.shape[1]), step, count)
+    placed = average(pieces.ravel(), lengths.ravel(), np.repeat(values, pieces.shape[1]), step, count)
+    return placed, _span(starts, length, step)
+
+
+def _span(starts: Ints, length: int, step: int) -> float:
+    """A reading across a snapshot's edge brings in some of its neighbour: this is one over the share that is its own."""
+    edges = (starts // step)[:, None] * step + np.arange(0, length + 2 * step, step)
+    shares = np.diff(edges.clip(starts[:, None], starts[:, None] + length)) / length
+    span = float(1 / (shares**2).sum(axis=1).mean())
+    return span if span > 1 + 2 * JITTER else 1

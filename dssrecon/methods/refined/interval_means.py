@@ -24,7 +24,7 @@ def disaggregate_means(estimator: Estimator) -> dict[Reading, Reading]:
         # One mean's snapshots are a run of one value, at most its span in length.
         rows = np.arange(len(volt))
         began = np.maximum.accumulate(np.where(np.diff(reading.values, prepend=np.nan) != 0, rows, 0))
-        group = np.cumsum((rows - began) % reading.span == 0) - 1
+        group = np.cumsum((rows - began) % np.ceil(reading.span) == 0) - 1
         mean_volt = np.bincount(group, np.nan_to_num(volt)) / np.maximum(np.bincount(group, known), 1)
         found[reading] = replace(reading, values=reading.values + np.nan_to_num(volt - mean_volt[group]))
     return found

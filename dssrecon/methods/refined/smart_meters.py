@@ -19,7 +19,7 @@ from dssrecon.methods.refined.state import compact
 _PERSISTENCE = 0.5
 
 
-def told_share(span: Ints) -> Floats:
+def told_share(span: Floats) -> Floats:
     """Of a snapshot's variance, by a mean over this many."""
     return _PERSISTENCE + (1 - _PERSISTENCE) / span
 
@@ -58,10 +58,10 @@ class SmartMeters:
         """The same snapshots' prior, given their power readings, in terms of `causes`."""
         if not len(self.readings):
             return moments
-        values, noise = self.readings.at(rows)
+        values, of_meter = self.readings.at(rows)
         known = np.isfinite(values)
         unread = moments.variance @ self._of_causes + 1e-9
-        noise = noise + unread * (1 - told_share(self.readings.span))
+        noise = of_meter + unread * (1 - told_share(self.readings.span))
         mean, common = self._with_common_causes(moments, values, np.where(known & self._is_p, 1 / (unread + noise), 0))
 
         layout = self._layout
@@ -73,7 +73,7 @@ class SmartMeters:
             cause -= (known * (cause @ self.sums.T)) @ self._along
 
         # A meter is believed, even where its customer's contracts do not allow what it reads.
-        slack_kw = (3 * np.sqrt(noise) * known)[:, self._is_p] @ self._p_sums
+        slack_kw = (3 * np.sqrt(of_meter) * known)[:, self._is_p] @ self._p_sums
         least_kw = np.minimum(moments.least_kw, np.where(slack_kw > 0, mean[:, layout.p] - slack_kw, np.inf))
         most_kw = np.maximum(moments.most_kw, np.where(slack_kw > 0, mean[:, layout.p], -np.inf))
         variance = np.hstack([moments.variance[:, self.kept], np.where(known, noise, unread)])

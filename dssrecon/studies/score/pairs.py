@@ -111,11 +111,11 @@ def _by_reading(series: pd.DataFrame, channel: Channel) -> pd.DataFrame:
     return frame[frame.measured_volt.notna()]
 
 
-def _reading_numbers(values: Floats, span: int) -> Ints:
+def _reading_numbers(values: Floats, span: float) -> Ints:
     """A new reading starts where the value changes, and after each `span` snapshots of the same."""
     place = np.arange(len(values))
     changed = np.maximum.accumulate(np.where(np.r_[True, values[1:] != values[:-1]], place, 0))
-    return np.cumsum((place - changed) % span == 0)
+    return np.cumsum((place - changed) % np.ceil(span) == 0)
 
 
 def _level_faults(ratio: "pd.Series[float]", channel: Channel) -> list[str]:
