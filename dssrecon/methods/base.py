@@ -1,12 +1,13 @@
 """What a method gives to Stage 2."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Protocol
 
 from dssrecon.backends.base import Flows, Solution
 from dssrecon.backends.batch.backend import BatchBackend
 from dssrecon.core.arrays import Bools, Complexes, Floats, Ints
+from dssrecon.core.inverters import Inverter
 from dssrecon.core.problem import Problem, Traits
 from dssrecon.core.readings import Kind
 
@@ -41,6 +42,8 @@ class Estimate:
     # The parts of `s_kva` that are not PV, though they take its ports.
     plant_kva: Mapping[Kind, Complexes] = field(default_factory=dict)
     curtailed_kw: Floats | None = None  # snapshots x `Problem.pv`
+    var_share: Floats | None = None  # the same: how much of its curve's vars each gave
+    inverters: Sequence[Inverter | None] = ()  # by `Problem.pv`, if any was followed: declared or learned
 
 
 class Method(Protocol):

@@ -4,7 +4,6 @@ The state has the power that is given. The prior is of the power that is availab
 where an inverter is held back.
 """
 
-from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -15,49 +14,41 @@ from dssrecon.core.arrays import Bools, Complexes, Floats, Ints
 from dssrecon.core.inverters import Inverter
 from dssrecon.core.measurement import Reading
 from dssrecon.core.nominal import line_factor
+from dssrecon.methods.refined.curves import LEAST_GAIN, RUNNING_SHARE, Curves, settle_curves
 from dssrecon.methods.refined.measurement_function import MeasurementFunction
 from dssrecon.methods.refined.posterior import Estimator, Posterior
 from dssrecon.methods.refined.power_balance import Balancer, secant_gain
 from dssrecon.methods.refined.prior import SKY, Moments, Prior
 from dssrecon.methods.refined.sensitivity import Sensitivities
 
-_ESTIMATES, _LINEAR_PASSES, _MOST_AC_PASSES = 2, 8, 40
-_TOLERANCE_PU = 1e-5
-_UNSETTLED_PU = 1e-3
-_LEAST_GAIN = 0.02
-# Under this share of its capacity, a plant is off.
-_RUNNING_SHARE = 0.001
+_ESTIMATES, _LINEAR_PASSES = 2, 8
 # An inverter may be held at its limit if it gives within this share of its capacity: by its own meter, or by estimate.
 _HELD_SHARE_READ, _HELD_SHARE = 0.03, 0.15
 
 
-class Inverters:
-    """Those that are not at unity. Arrays are snapshots x these, and power that is given is positive."""
+class Inverters(Curves):
+    """As they stand in the estimator's state."""
 
     def __init__(
         self, prior: Prior, network: Sensitivities, inverters: Sequence[Inverter | None], share: float = 1.0
     ) -> None:
         """`inverters` are by generation contract. `share` is how much of their curves' vars they really give."""
         problem, self.prior, self._share = prior.problem, prior, share
-        chosen = {k: one for k, one in enumerate(inverters) if one and not one.is_unity}
-        self.places: Ints = np.array(list(chosen), int)
+        super().__init__(problem, inverters)
+        chosen = self.chosen
         self.has_curves = any(one.volt_var or one.volt_watt for one in chosen.values())
         self.has_var_curve: Bools = np.array([bool(one.volt_var) for one in chosen.values()], bool)
-        self.capacity_kw = problem.pv.capacity_kw[self.places]
         self._at_night = np.array([one.at_night for one in chosen.values()], bool)
         # Those that wake together, as the head's Q shows. Any other is awake while it runs.
         self.with_the_sun: Bools = prior.generation.is_sunny[self.places] & ~self._at_night
         self.spread = prior.layout.shares[len(problem.loads.customers) + self.places]  # these x connections
-        self._alike: dict[Inverter, list[int]] = defaultdict(list)
-        readings, unit_volt = [], []
-        for column, (k, inverter) in enumerate(chosen.items()):
-            self._alike[inverter].append(column)
+        readings = []
+        for k in chosen:
             across, bus = problem.pv.customers[k].connections, problem.feeder.bus[problem.pv.customers[k].bus]
             factor = line_factor(bus) if across[0].other else 1.0
             reading = Reading("vm_volt", bus.name, 0, False, np.zeros(0), 0.0, 0.0)
             readings.append(replace(reading, across=across, base_volt=factor * bus.base_volt))
-            unit_volt.append(inverter.unit_volt(problem.watch.nominals.volt(bus, across[0]), factor))
-        self._h, self.unit_volt = MeasurementFunction(problem, network, readings), np.array(unit_volt)
+        self._h = MeasurementFunction(problem, network, readings)
 
     def v_pu(self, states: Floats) -> Floats:
         return np.asarray(self._h.read_or_extend(states) / self.unit_volt)
@@ -75,16 +66,14 @@ class Inverters:
         changes[:, layout.p], changes[:, layout.q] = -given_kva.real @ self.spread, -given_kva.imag @ self.spread
         return changes
 
-    def output_kva(self, v_pu: Floats, available_kw: Floats, awake: Floats) -> Complexes:
+    def var_share(self, available_kw: Floats, awake: Floats) -> Floats:
         """`awake` is by snapshot."""
-        running = self._at_night | (np.abs(available_kw) > _RUNNING_SHARE * self.capacity_kw)
+        running = self._at_night | (np.abs(available_kw) > RUNNING_SHARE * self.capacity_kw)
         running &= self.prior.generation.stays_awake[self.places] | (available_kw > 0)
-        share = self._share * np.where(self.with_the_sun, awake[:, None], running)
-        given_kva = np.empty(v_pu.shape, complex)
-        for inverter, own in self._alike.items():
-            p_kw, q_kvar = inverter.output(v_pu[:, own], available_kw[:, own], self.capacity_kw[own], share[:, own])
-            given_kva[:, own] = p_kw + 1j * q_kvar
-        return given_kva
+        return np.asarray(self._share * np.where(self.with_the_sun, awake[:, None], running))
+
+    def output_kva(self, v_pu: Floats, available_kw: Floats, awake: Floats) -> Complexes:
+        return self.on_curves_kva(v_pu, available_kw, self.var_share(available_kw, awake))
 
 
 class Answer:
@@ -127,7 +116,7 @@ class Answer:
         found, gain, last = v_pu, np.full(len(v_pu), 0.5), np.zeros_like(v_pu)
         for _ in range(_LINEAR_PASSES):
             missing = v_pu + self._inverters.moved_pu(self.change(found)) - found
-            gain, last = secant_gain(gain, last, missing, _LEAST_GAIN), missing
+            gain, last = secant_gain(gain, last, missing, LEAST_GAIN), missing
             found = found + gain[:, None] * missing
         return found
 
@@ -136,6 +125,7 @@ class Settled(NamedTuple):
     states: Floats
     met: Bools
     curtailed_kw: Floats  # snapshots x generation contracts
+    var_share: Floats  # the same
     unsettled: Bools
 
 
@@ -175,20 +165,18 @@ class RespondingEstimator(Estimator):
     def settle(self, balancer: Balancer, rows: Ints, states: Floats) -> Settled:
         """Meet the curves and the head's power at once, in the AC solution."""
         inverters, answer = self.inverters, Answer(self, rows, states)
-        v_pu, states, applied = answer.settled_pu(), states.copy(), np.zeros_like(states)
-        gain, last, met = np.ones(len(rows)), np.zeros_like(v_pu), np.zeros(len(rows), bool)
-        going, metered = np.arange(len(rows)), self.model.meters.covers(rows)
-        for _ in range(_MOST_AC_PASSES):
+        states, applied, met = states.copy(), np.zeros_like(states), np.zeros(len(rows), bool)
+        metered = self.model.meters.covers(rows)
+
+        def solved_pu(going: Ints, v_pu: Floats) -> Floats:
             change = answer.change(v_pu)[going]
             states[going] += change - applied[going]
+            applied[going] = change
             states[going], met[going] = balancer.balance(rows[going], states[going], metered[going])
-            missing = inverters.v_pu(states[going]) - v_pu[going]
-            gain[going] = secant_gain(gain[going], last[going], missing, _LEAST_GAIN)
-            applied[going], last[going] = change, missing
-            v_pu[going] += gain[going, None] * missing
-            going = going[met[going] & (np.abs(missing).max(axis=1) > _TOLERANCE_PU)]
-            if not going.size:
-                break
-        curtailed_kw = np.zeros((len(rows), len(self.model.problem.pv.customers)))
+            return np.where(met[going, None], inverters.v_pu(states[going]), np.nan)
+
+        unsettled = settle_curves(solved_pu, answer.settled_pu())
+        curtailed_kw, var_share = np.zeros((2, len(rows), len(self.model.problem.pv.customers)))
         curtailed_kw[:, inverters.places] = (answer.available_kw - inverters.given_kva(states).real).round(9).clip(0)
-        return Settled(states, met, curtailed_kw, met & (np.abs(last).max(axis=1) > _UNSETTLED_PU))
+        var_share[:, inverters.places] = inverters.var_share(answer.available_kw, self.hyper.devices.awake[rows])
+        return Settled(states, met, curtailed_kw, var_share, unsettled)

@@ -46,10 +46,11 @@ class RefinedMethod:
         size, layout = self._model.system.block_size, self._model.prior.layout
         pieces = np.split(rows, range(size, len(rows), size))
         blocks = [self._without_spikes(piece) for piece in pieces]
-        states, curtailed_kw = np.concatenate([block.states() for block in blocks]), None
+        states, followed = np.concatenate([block.states() for block in blocks]), dict[str, Any]()
         if isinstance(self._estimator, RespondingEstimator):
             settled = self._estimator.settle(self.fit.balancer, rows, states)
-            states, met, curtailed_kw, self._unsettled[rows] = settled
+            states, met, followed["curtailed_kw"], followed["var_share"], self._unsettled[rows] = settled
+            followed["inverters"] = self._estimator.inverters.by_contract
         else:
             states, met = self.fit.balancer.balance(rows, states, self._model.meters.covers(rows))
         self._mismatch.add(rows[met], states[met])
@@ -62,7 +63,7 @@ class RefinedMethod:
 
         negative = negative_pu if self._sees_unbalance else None
         return Estimate(
-            s_kva, source_pu, layout.contract_kw(states), doubt, met, negative, layout.plant_kva(states), curtailed_kw
+            s_kva, source_pu, layout.contract_kw(states), doubt, met, negative, layout.plant_kva(states), **followed
         )
 
     @property

@@ -8,11 +8,11 @@ import pandas as pd
 from scipy import sparse
 
 from dssrecon.core.arrays import Floats
+from dssrecon.studies.headroom.constraints import Constraints
+from dssrecon.studies.headroom.critical_times import CriticalTimes
 from dssrecon.studies.headroom.customers import applicants
-from dssrecon.studies.headroom.gauges import Gauges
 from dssrecon.studies.headroom.period import Period
 from dssrecon.studies.headroom.search import largest
-from dssrecon.studies.headroom.stress import Stress
 
 PLACEMENTS = 40
 _COUNTS = 8
@@ -20,23 +20,23 @@ _SAFE_SHARE = 0.95
 
 
 def hosting_curve(
-    gauges: Gauges, period: Period, stress: Stress, sign: int, unit_kw: float
+    constraints: Constraints, period: Period, critical: CriticalTimes, sign: int, unit_kw: float
 ) -> tuple[pd.DataFrame, dict[str, Any]]:
     """A row for each of some counts of customers, and how many units of `unit_kw` fit.
 
     A placement is an order in which the customers join. Each is tried in another of the plausible histories.
     """
-    contracts, to_ports, homes = applicants(gauges.problem)
+    contracts, to_ports, homes = applicants(constraints.problem)
     random = np.random.default_rng(0)
     orders = np.array([random.permutation(homes) for _ in range(PLACEMENTS)])
-    reach = None if stress.drawn is None else stress.drawn[np.arange(PLACEMENTS) % len(stress.drawn)]
+    reach = None if critical.drawn is None else critical.drawn[np.arange(PLACEMENTS) % len(critical.drawn)]
     tried: dict[int, Floats] = {}
 
     def kw_each(count: int) -> Floats:
         if count not in tried:
             cells = np.repeat(np.arange(PLACEMENTS), count), orders[:, :count].ravel()
             chosen = sparse.csr_array((np.full(len(cells[0]), sign), cells), (PLACEMENTS, len(contracts)))
-            tried[count] = largest(gauges, period, stress, chosen @ to_ports, reach).kw
+            tried[count] = largest(constraints, period, critical, chosen @ to_ports, reach).kw
         return tried[count]
 
     counts = np.unique(np.ceil(len(homes) * np.linspace(1 / _COUNTS, 1, _COUNTS) ** 2).astype(int)).tolist()

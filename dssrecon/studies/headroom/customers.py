@@ -8,10 +8,10 @@ import pandas as pd
 from dssrecon.core.arrays import Floats, Ints
 from dssrecon.core.customer import Customer
 from dssrecon.core.problem import Problem
-from dssrecon.studies.headroom.gauges import Gauges
+from dssrecon.studies.headroom.constraints import Constraints
+from dssrecon.studies.headroom.critical_times import CriticalTimes
 from dssrecon.studies.headroom.period import Period
 from dssrecon.studies.headroom.search import largest
-from dssrecon.studies.headroom.stress import Stress
 
 SIGNS = {"export": -1, "import": 1}
 COLLAPSE = "voltage collapse"
@@ -31,30 +31,32 @@ def applicants(problem: Problem) -> Applicants:
     return Applicants(tuple(group.customers[k] for k in places), group.to_ports[places], homes)
 
 
-def customer_table(gauges: Gauges, period: Period, stresses: dict[str, Stress]) -> pd.DataFrame:
-    """A row for each load contract. `stresses` are by the keys of `SIGNS`."""
-    problem = gauges.problem
-    (loads, to_ports, _), limits = applicants(problem), _limit_table(gauges)
+def customer_table(constraints: Constraints, period: Period, criticals: dict[str, CriticalTimes]) -> pd.DataFrame:
+    """A row for each load contract. `criticals` are by the keys of `SIGNS`."""
+    problem = constraints.problem
+    (loads, to_ports, _), limits = applicants(problem), _limit_table(constraints)
     figures: dict[str, Any] = {"id": [one.id for one in loads]}
     causes: dict[str, Any] = {
         "meter": [one.meter or "" for one in loads],
         "bus": [one.bus for one in loads],
         "phases": ["".join(map(str, one.phases)) for one in loads],
     }
-    for way, stress in stresses.items():
+    for way, critical in criticals.items():
         patterns = SIGNS[way] * to_ports
-        best, safe_kw = largest(gauges, period, stress, patterns), np.full(len(loads), np.nan)
+        best, safe_kw = largest(constraints, period, critical, patterns), np.full(len(loads), np.nan)
         doubted: dict[str, Any] = dict.fromkeys(("safe_limit", "safe_where"), "")
-        if stress.drawn is not None:
+        if critical.drawn is not None:
             # A truth that is like the 32 histories is worse than all of them once in 33.
-            safe = largest(gauges, period, stress, patterns, np.minimum(stress.drawn.min(axis=0), stress.reach[0]))
+            safe = largest(
+                constraints, period, critical, patterns, np.minimum(critical.drawn.min(axis=0), critical.reach[0])
+            )
             safe_kw = np.minimum(safe.kw, best.kw)
             doubted = {f"safe_{name}": limits[name].to_numpy()[safe.limit] for name in ("limit", "where")}
         figures |= {f"{way}_kw": np.round(best.kw, 3), f"{way}_safe_kw": np.round(safe_kw, 3)}
         own = {
             **{name: limits[name].to_numpy()[best.limit] for name in limits.columns},
             "time": problem.head.timeline.time[best.row],
-            "share": stress.shape[best.row],
+            "share": critical.shape[best.row],
             "already_broken": best.broken,
             **doubted,
         }
@@ -62,16 +64,20 @@ def customer_table(gauges: Gauges, period: Period, stresses: dict[str, Stress]) 
     return pd.DataFrame(figures | causes).drop(columns="import_share")
 
 
-def best_figures(gauges: Gauges, period: Period, stresses: dict[str, Stress]) -> dict[str, Floats]:
+def best_figures(constraints: Constraints, period: Period, criticals: dict[str, CriticalTimes]) -> dict[str, Floats]:
     """By direction, each load contract's best estimate alone."""
-    to_ports = applicants(gauges.problem).to_ports
-    return {way: largest(gauges, period, stress, SIGNS[way] * to_ports).kw for way, stress in stresses.items()}
+    to_ports = applicants(constraints.problem).to_ports
+    return {
+        way: largest(constraints, period, critical, SIGNS[way] * to_ports).kw for way, critical in criticals.items()
+    }
 
 
-def broken_limits(gauges: Gauges, stress: Stress) -> list[dict[str, Any]]:
-    """For each kind of limit that the estimate breaks with nothing added, the worst place. `stress` is constant."""
-    margins = stress.reach[0]
-    limits = _limit_table(gauges)[:-1].assign(excess=-margins, share=-margins / gauges.bound, row=stress.rows[0])
+def broken_limits(constraints: Constraints, critical: CriticalTimes) -> list[dict[str, Any]]:
+    """For each kind of limit that the estimate breaks with nothing added, the worst place. `critical` is constant."""
+    margins = critical.reach[0]
+    limits = _limit_table(constraints)[:-1].assign(
+        excess=-margins, share=-margins / constraints.bound, row=critical.rows[0]
+    )
     found = []
     for kind, own in limits[margins < 0].groupby("limit", sort=False):
         worst = own.loc[own.share.idxmax()]
@@ -80,7 +86,7 @@ def broken_limits(gauges: Gauges, stress: Stress) -> list[dict[str, Any]]:
                 "limit": kind,
                 "places": own["where"].nunique(),
                 "where": worst["where"],
-                "time": str(gauges.problem.head.timeline.time[worst.row]),
+                "time": str(constraints.problem.head.timeline.time[worst.row]),
                 "bound": float(worst.bound),
                 "excess": float(worst.excess),
             }
@@ -88,9 +94,9 @@ def broken_limits(gauges: Gauges, stress: Stress) -> list[dict[str, Any]]:
     return found
 
 
-def _limit_table(gauges: Gauges) -> pd.DataFrame:
+def _limit_table(constraints: Constraints) -> pd.DataFrame:
     """A row for each limit, and then one for a collapse."""
-    problem, watch = gauges.problem, gauges.problem.watch
+    problem, watch = constraints.problem, constraints.problem.watch
     owner: dict[int, str] = {}
     for place, rows in zip(problem.premises, watch.of_contract, strict=True):
         for row in rows:
@@ -99,7 +105,7 @@ def _limit_table(gauges: Gauges) -> pd.DataFrame:
         (owner[row], bus, "" if problem.circuit.balanced else "".join(str(phase) for phase in connection if phase))
         for row, (bus, connection) in enumerate(watch.connections)
     ]
-    ratings = [(problem.feeder.branches[place].name, "", "") for place in gauges.branch]
+    ratings = [(problem.feeder.branches[place].name, "", "") for place in constraints.branch]
     table = pd.DataFrame([*volts, *volts, *ratings, ("", "", "")], columns=["where", "bus", "phase"])
-    table.insert(0, "limit", [*gauges.kind.tolist(), COLLAPSE])
-    return table.assign(bound=np.r_[gauges.bound, np.nan].round(3))
+    table.insert(0, "limit", [*constraints.kind.tolist(), COLLAPSE])
+    return table.assign(bound=np.r_[constraints.bound, np.nan].round(3))

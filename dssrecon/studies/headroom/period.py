@@ -13,8 +13,8 @@ from dssrecon.core.schedule import OK
 from dssrecon.errors import InputError, UnsupportedError
 from dssrecon.pipeline import Pipeline, blocks
 from dssrecon.runtime import progress_bar
-from dssrecon.studies.headroom.gauges import Gauges
-from dssrecon.studies.headroom.stress import Stress
+from dssrecon.studies.headroom.constraints import Constraints
+from dssrecon.studies.headroom.critical_times import CriticalTimes
 
 # No impedance is known better than this: a conductor's resistance moves by 2 % with 5 K.
 _WARMTH_SD = 0.02
@@ -30,9 +30,9 @@ class Period:
     source_pu: Floats
     negative_pu: Complexes
 
-    def settle(self, gauges: Gauges, rows: Ints, extra_kva: Complexes | Floats | float = 0.0) -> Complexes:
+    def settle(self, constraints: Constraints, rows: Ints, extra_kva: Complexes | Floats | float = 0.0) -> Complexes:
         """The AC solution, as drives x snapshots. NaN where there is none."""
-        return gauges.batch.settle(self.s_kva[rows] + extra_kva, self.source_pu[rows], self.negative_pu[rows])
+        return constraints.batch.settle(self.s_kva[rows] + extra_kva, self.source_pu[rows], self.negative_pu[rows])
 
 
 def pv_shape(problem: Problem) -> Floats:
@@ -40,8 +40,10 @@ def pv_shape(problem: Problem) -> Floats:
     return normalise_pv_profile(problem.profiles.shapes[CLASSES["pv"][0]], problem.case.pv_floor)[problem.hour]
 
 
-def reconstructed(pipeline: Pipeline, gauges: Gauges, stresses: Sequence[Stress], *, progress: bool) -> Period:
-    """Estimate every snapshot, and add it to `stresses` with its plausible histories."""
+def reconstructed(
+    pipeline: Pipeline, constraints: Constraints, criticals: Sequence[CriticalTimes], *, progress: bool
+) -> Period:
+    """Estimate every snapshot, and add it to `criticals` with its plausible histories."""
     problem = pipeline.problem
     count, contracts = len(problem.head.timeline), len(problem.loads.customers + problem.pv.customers)
     solved = np.zeros(count, bool)
@@ -58,34 +60,36 @@ def reconstructed(pipeline: Pipeline, gauges: Gauges, stresses: Sequence[Stress]
             drives = pipeline.batch.settle(s_kva[rows], source_pu[rows], negative_pu[rows])
             if np.isnan(drives).any():
                 raise UnsupportedError(_unsettled(pipeline))
-            phasors = gauges.read(drives)
-            margins, drawn = gauges.margins(phasors), None
+            phasors = constraints.read(drives)
+            margins, drawn = constraints.margins(phasors), None
             if estimate.doubt and rows.size:
-                approach = gauges.drawn_approach(phasors, estimate.doubt(solution, solution.flows(), ok))
+                approach = constraints.drawn_approach(phasors, estimate.doubt(solution, solution.flows(), ok))
                 drawn = np.subtract(margins.astype(approach.dtype), approach, out=approach)
-            for stress in stresses:
-                stress.add(rows, margins, drawn)
+            for critical in criticals:
+                critical.add(rows, margins, drawn)
             advance(len(block))
     if not solved.any():
         raise InputError("No snapshot solves. Most often the load is more than the network can carry.")
-    for stress in stresses:
-        _widen(stress, gauges)
+    for critical in criticals:
+        _widen(critical, constraints)
     return Period(np.flatnonzero(solved), s_kva, contract_kw, source_pu, negative_pu)
 
 
-def _widen(stress: Stress, gauges: Gauges) -> None:
+def _widen(critical: CriticalTimes, constraints: Constraints) -> None:
     """The histories say where the feeder may have stood. What extra power does to its voltages is in doubt too."""
-    if stress.drawn is None:
+    if critical.drawn is None:
         return
-    count, case, doubt = gauges.volts, gauges.problem.case, gauges.problem.calibration.doubt
+    count, case, doubt = constraints.volts, constraints.problem.case, constraints.problem.calibration.doubt
     low, volts = slice(count, 2 * count), slice(2 * count)
     # A load that holds its power magnifies any error in a voltage as it pulls that down.
-    margin_share = (stress.reach[0, low] * stress.shape[stress.rows[0, low]] / gauges.bound[low]).clip(0, 0.5)
-    stress.drawn[:, low] += (stress.drawn[:, low] - stress.reach[0, low]) * margin_share / (1 - margin_share)
+    margin_share = (critical.reach[0, low] * critical.shape[critical.rows[0, low]] / constraints.bound[low]).clip(
+        0, 0.5
+    )
+    critical.drawn[:, low] += (critical.drawn[:, low] - critical.reach[0, low]) * margin_share / (1 - margin_share)
     learned = [np.sqrt(np.mean(np.square(shares))) for _, shares in doubt.impedances]
     sd = np.hypot(_WARMTH_SD, np.median(learned) if learned else (case.impedance_percent or 0) / 100)
-    normal = ndtri((np.random.default_rng(0).permutation(len(stress.drawn)) + 0.5) / len(stress.drawn))
-    stress.drawn[:, volts] *= np.exp(-sd * normal)[:, None]
+    normal = ndtri((np.random.default_rng(0).permutation(len(critical.drawn)) + 0.5) / len(critical.drawn))
+    critical.drawn[:, volts] *= np.exp(-sd * normal)[:, None]
 
 
 def _unsettled(pipeline: Pipeline) -> str:

@@ -9,9 +9,9 @@ from scipy.sparse.linalg import splu
 from dssrecon.core.arrays import Floats
 from dssrecon.core.spurs import find_spurs
 from dssrecon.core.watch import root_rows
-from dssrecon.studies.headroom.gauges import Gauges
+from dssrecon.studies.headroom.constraints import Constraints
+from dssrecon.studies.headroom.critical_times import CriticalTimes
 from dssrecon.studies.headroom.period import Period
-from dssrecon.studies.headroom.stress import Stress
 
 _MOST_MOVES = 3
 _MOST_CONNECTIONS, _MOST_SPURS = 60, 60
@@ -20,9 +20,9 @@ _POWER = 8  # so that the customers who are nearest to a limit count most
 _LEAST_GAIN = 0.01
 
 
-def best_moves(gauges: Gauges, period: Period, stress: Stress) -> list[tuple[str, int]]:
+def best_moves(constraints: Constraints, period: Period, critical: CriticalTimes) -> list[tuple[str, int]]:
     """Contracts and their new phases. Each is the best once those before it are made."""
-    problem, linear, count = gauges.problem, gauges.batch.linear, gauges.volts
+    problem, linear, count = constraints.problem, constraints.batch.linear, constraints.volts
     contracts = problem.loads.customers + problem.pv.customers
     ids = Counter(one.id for one in problem.loads.customers)
     spurs = [] if problem.circuit.balanced else find_spurs(problem.feeder, contracts)
@@ -31,20 +31,20 @@ def best_moves(gauges: Gauges, period: Period, stress: Stress) -> list[tuple[str
     ]
     if not spurs:
         return []
-    nearest = np.argsort(stress.reach[0, : 2 * count] / gauges.bound[: 2 * count])
+    nearest = np.argsort(critical.reach[0, : 2 * count] / constraints.bound[: 2 * count])
     watched = np.array(list(dict.fromkeys((nearest % count).tolist()))[:_MOST_CONNECTIONS])
     kw = np.array([period.contract_kw[:, one.contracts].sum(axis=1)[period.rows] for one in spurs])
     largest = np.argsort(-np.abs(kw).max(axis=1))[:_MOST_SPURS]
     spurs, kw = [spurs[k] for k in largest], kw[largest]
     # A move can make a new worst moment, most likely when the one who moves draws or gives most.
     peaks = period.rows[np.r_[kw.argmax(axis=1), kw.argmin(axis=1)]]
-    worst = stress.rows[:, np.r_[watched, count + watched]].ravel()
+    worst = critical.rows[:, np.r_[watched, count + watched]].ravel()
     likely = np.r_[worst[np.isin(worst, period.rows)], peaks, np.random.default_rng(0).permutation(period.rows)]
     rows = np.array(list(dict.fromkeys(likely.tolist()))[: _MOST_VALUES // (len(watched) * len(spurs))])
     kw = kw[:, np.searchsorted(period.rows, rows)]
 
     # Axes: connection, spur, turn, snapshot.
-    points, nodes = linear.model.readout.points, linear.to_nodes @ linear.state(period.settle(gauges, rows))
+    points, nodes = linear.model.readout.points, linear.to_nodes @ linear.state(period.settle(constraints, rows))
     place = {point: index for index, point in enumerate(problem.points)}
     roots = root_rows([(one.root, one.connection) for one in spurs], place) @ points
     across = sparse.csr_array(problem.watch.across[watched] @ points)
@@ -59,10 +59,10 @@ def best_moves(gauges: Gauges, period: Period, stress: Stress) -> list[tuple[str
     own_ohm = (roots @ per_amp).reshape(len(spurs), 3, len(spurs), 3)[every, :, every]
     at_root = root_volt + np.diagonal(own_ohm, axis1=1, axis2=2)[..., None] * amp - own_ohm[..., :1] * amp[:, :1]
     for k, spur in enumerate(spurs):
-        own = [row for one in spur.contracts if contracts[one].registered for row in _rows(gauges, one)]
+        own = [row for one in spur.contracts if contracts[one].registered for row in _rows(constraints, one)]
         rise[np.isin(watched, own), k] = np.abs(at_root[k]) - np.abs(root_volt[k, 0])
 
-    high, low = gauges.bound[watched], gauges.bound[count + watched]
+    high, low = constraints.bound[watched], constraints.bound[count + watched]
     now = (np.abs(volt) - (high + low)[:, None] / 2) / ((high - low)[:, None] / 2)
     rise /= (high - low)[:, None, None, None] / 2
     open_turns = np.array([[turn in one.turns[1:] for turn in range(3)] for one in spurs])
@@ -77,9 +77,9 @@ def best_moves(gauges: Gauges, period: Period, stress: Stress) -> list[tuple[str
     return moves
 
 
-def _rows(gauges: Gauges, contract: int) -> list[int]:
+def _rows(constraints: Constraints, contract: int) -> list[int]:
     """Of `Watch.connections`, which knows only the registered contracts."""
-    problem = gauges.problem
+    problem = constraints.problem
     every = problem.loads.customers + problem.pv.customers
     return problem.watch.of_contract[sum(one.registered for one in every[:contract])]
 

@@ -20,12 +20,12 @@ from dssrecon.results.judge import Judge
 from dssrecon.runtime import progress_bar
 from dssrecon.studies.headroom.change import Change, tap_positions
 from dssrecon.studies.headroom.changed import Changed
+from dssrecon.studies.headroom.constraints import Constraints
+from dssrecon.studies.headroom.critical_times import CriticalTimes
 from dssrecon.studies.headroom.customers import best_figures
-from dssrecon.studies.headroom.gauges import Gauges
 from dssrecon.studies.headroom.inverter_response import without_a_curve
 from dssrecon.studies.headroom.period import Period
 from dssrecon.studies.headroom.phase_moves import best_moves
-from dssrecon.studies.headroom.stress import Stress
 
 KINDS = TAP, MOVES, VOLT_VAR = ("tap", "phase moves", "volt-var")  # by the work that they usually take
 FIGURES = (
@@ -42,16 +42,23 @@ _NOTABLE_GAIN, _NOTABLE_MARGIN_PU = 1.05, 1e-3
 
 
 def remedy_table(
-    pipeline: Pipeline, gauges: Gauges, period: Period, stresses: dict[str, Stress], warnings: list[str], progress: bool
+    pipeline: Pipeline,
+    constraints: Constraints,
+    period: Period,
+    criticals: dict[str, CriticalTimes],
+    warnings: list[str],
+    progress: bool,
 ) -> pd.DataFrame:
     """The best comes first."""
-    before, rows = _figures(gauges, period, stresses), []
-    candidates = list(_candidates(pipeline, gauges, period, stresses["import"], warnings))
+    before, rows = _figures(constraints, period, criticals), []
+    candidates = list(_candidates(pipeline, constraints, period, criticals["import"], warnings))
     with progress_bar(len(candidates), "remedies", show=progress) as advance:
         for kind, change in candidates:
             try:
                 with ExitStack() as stack:
-                    rows.append({"kind": kind} | _tried(Changed(pipeline, change, stack), gauges, period, stresses))
+                    rows.append(
+                        {"kind": kind} | _tried(Changed(pipeline, change, stack), constraints, period, criticals)
+                    )
                     rows[-1]["options"] = _options(change)
             except InputError as error:
                 warnings.append(f"The remedy {_options(change)} is left out. {error}")
@@ -87,10 +94,12 @@ def _helps(before: dict[str, Any], after: dict[str, Any]) -> bool:
 
 
 def _candidates(
-    pipeline: Pipeline, gauges: Gauges, period: Period, stress: Stress, warnings: list[str]
+    pipeline: Pipeline, constraints: Constraints, period: Period, critical: CriticalTimes, warnings: list[str]
 ) -> Iterator[tuple[str, Change]]:
     problem, known = pipeline.problem, records(pipeline.network)
-    taps = [(one, tap) for one in _transformers(gauges, stress) if one.name in known and (tap := known[one.name].tap)]
+    taps = [
+        (one, tap) for one in _transformers(constraints, critical) if one.name in known and (tap := known[one.name].tap)
+    ]
     if rest := [one.name for one, _ in taps[_MOST_TRANSFORMERS:]]:
         warnings.append(
             f"Taps were tried at the {_MOST_TRANSFORMERS} transformers whose customers are nearest to a limit, and "
@@ -98,16 +107,16 @@ def _candidates(
         )
     for branch, tap in taps[:_MOST_TRANSFORMERS]:
         yield from ((TAP, Change(taps={branch.name: k})) for k in tap_positions(problem.feeder, branch, tap) if k)
-    moves = best_moves(gauges, period, stress)
+    moves = best_moves(constraints, period, critical)
     yield from ((MOVES, Change(phases=dict(moves[: count + 1]))) for count in range(len(moves)))
     if without_a_curve(problem).size:
         curve = BUILT_IN["ieee1547-b" if problem.case.limits == "ansi" else "as4777-a"]
         yield VOLT_VAR, Change(inverters=curve.partition(" volt-watt")[0])
 
 
-def _transformers(gauges: Gauges, stress: Stress) -> list[Branch]:
+def _transformers(constraints: Constraints, critical: CriticalTimes) -> list[Branch]:
     """Those next above the customers, by how near those are to a voltage limit."""
-    feeder, count = gauges.problem.feeder, gauges.volts
+    feeder, count = constraints.problem.feeder, constraints.volts
     nearest, level_volt = Tree(feeder).transformer, feeder.bus[feeder.head.bus].base_volt
     named = {one.name: one for one in feeder.branches if one.kind == "transformer"}
     above = [
@@ -117,21 +126,23 @@ def _transformers(gauges: Gauges, stress: Stress) -> list[Branch]:
         and any(bus in feeder.bus and feeder.bus[bus].base_volt == level_volt for bus in one.buses)
     ]
     at_head = [name for name in above if feeder.head.bus in named[name].buses] or above
-    order = np.argsort(stress.reach[0, : 2 * count] / gauges.bound[: 2 * count]) % count
-    own = (nearest.get(gauges.problem.watch.connections[row][0]) for row in order)
+    order = np.argsort(critical.reach[0, : 2 * count] / constraints.bound[: 2 * count]) % count
+    own = (nearest.get(constraints.problem.watch.connections[row][0]) for row in order)
     # Transformers in parallel cannot have their taps changed one by one.
     names = (name or (at_head[0] if len(at_head) == 1 else None) for name in own)
     return [named[name] for name in dict.fromkeys(names) if name]
 
 
-def _tried(changed: Changed, gauges: Gauges, period: Period, stresses: dict[str, Stress]) -> dict[str, Any]:
+def _tried(
+    changed: Changed, constraints: Constraints, period: Period, criticals: dict[str, CriticalTimes]
+) -> dict[str, Any]:
     every, problem = np.arange(len(period.source_pu)), changed.problem
     s_kva, contract_kw = changed.powers(every, period.s_kva, period.contract_kw, period.source_pu, period.negative_pu)
     after = Period(period.rows, s_kva, contract_kw, period.source_pu, period.negative_pu)
     words = " ".join(changed.plan.sentences)
     if changed.plan.inverter:
         words = f"Turn on volt-var at the {counted(without_a_curve(problem).size, 'PV system')} there already."
-    return _figures(Gauges(problem, changed.batch, ratings=gauges.ratings), after, stresses) | {
+    return _figures(Constraints(problem, changed.batch, ratings=constraints.ratings), after, criticals) | {
         "remedy": words,
         "curtailed_kwh": float(contract_kw.sum() - period.contract_kw.sum()) * problem.head.timeline.step_s / 3600,
         "model_edits": " | ".join(model_edits(changed)),
@@ -144,29 +155,29 @@ def model_edits(changed: Changed) -> list[str]:
     return [line for line in script.edits if line and not line.startswith("!")] if script else []
 
 
-def _figures(gauges: Gauges, period: Period, like: dict[str, Stress]) -> dict[str, Any]:
+def _figures(constraints: Constraints, period: Period, like: dict[str, CriticalTimes]) -> dict[str, Any]:
     """`FIGURES`, and the least margin of any voltage. Headroom is the median customer's."""
-    problem, watch, linear = gauges.problem, gauges.problem.watch, gauges.batch.linear
+    problem, watch, linear = constraints.problem, constraints.problem.watch, constraints.batch.linear
     judge = Judge(problem, limits_of(problem.case))
-    fresh = {id(one): Stress(one.shape, len(gauges.bound)) for one in like.values()}
+    fresh = {id(one): CriticalTimes(one.shape, len(constraints.bound)) for one in like.values()}
     readout = linear.model.readout
     points = linear.reader(readout.points)
     # The losses of all branches together are a quadratic form in the state.
     losses = (readout.branches.volt @ linear.to_nodes).conj().T @ (readout.branches.amp @ linear.to_nodes)
     loss_watt, loading = 0.0, np.nan
     for rows in blocks(problem, period.rows):
-        drives = period.settle(gauges, rows)
+        drives = period.settle(constraints, rows)
         if np.isnan(drives).any():
             raise InputError("With it, the voltage collapses in some snapshots.")
-        state, phasors = linear.state(drives), gauges.read(drives)
+        state, phasors = linear.state(drives), constraints.read(drives)
         v_volt = (points @ state).T
         judge.add(rows, watch.volt(v_volt), watch.unbalance_percent(v_volt))
         loss_watt += readout.phases * np.vdot(state, losses @ state).real
-        loading, margins = np.fmax(loading, gauges.loading_percent(phasors)), gauges.margins(phasors)
-        for stress in fresh.values():
-            stress.add(rows, margins)
-    found, count = judge.finish(), 2 * gauges.volts
-    stresses = {way: fresh[id(one)] for way, one in like.items()}
+        loading, margins = np.fmax(loading, constraints.loading_percent(phasors)), constraints.margins(phasors)
+        for critical in fresh.values():
+            critical.add(rows, margins)
+    found, count = judge.finish(), 2 * constraints.volts
+    criticals = {way: fresh[id(one)] for way, one in like.items()}
     nominal_volt = watch.nominal_volt[[own[0] for own in watch.of_contract]]
     lowest, highest = found.min_volt.min(axis=0), found.max_volt.max(axis=0)
     return {
@@ -176,8 +187,8 @@ def _figures(gauges: Gauges, period: Period, like: dict[str, Stress]) -> dict[st
         "unbalance_max_percent": np.fmax.reduce(found.unbalance_max_percent, axis=None),
         "loading_max_percent": loading,
         "loss_kwh": loss_watt * problem.head.timeline.step_s / 3.6e6,
-        **{f"{way}_kw": np.median(kw) for way, kw in best_figures(gauges, period, stresses).items()},
-        "margin_pu": (stresses["import"].reach[0, :count] / gauges.bound[:count]).min(),
+        **{f"{way}_kw": np.median(kw) for way, kw in best_figures(constraints, period, criticals).items()},
+        "margin_pu": (criticals["import"].reach[0, :count] / constraints.bound[:count]).min(),
     }
 
 

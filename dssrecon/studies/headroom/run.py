@@ -24,12 +24,12 @@ from dssrecon.results.recorder import feeder_layout
 from dssrecon.results.text import write_csv
 from dssrecon.studies.headroom.change import Change
 from dssrecon.studies.headroom.changed import Changed
+from dssrecon.studies.headroom.constraints import Constraints
+from dssrecon.studies.headroom.critical_times import CriticalTimes
 from dssrecon.studies.headroom.curve import hosting_curve
 from dssrecon.studies.headroom.customers import SIGNS, broken_limits, customer_table
-from dssrecon.studies.headroom.gauges import Gauges
 from dssrecon.studies.headroom.period import Period, pv_shape, reconstructed
 from dssrecon.studies.headroom.remedies import COLUMNS, remedy_table
-from dssrecon.studies.headroom.stress import Stress
 from dssrecon.studies.headroom.summary import summarise
 from dssrecon.studies.headroom.what_if import open_changed
 
@@ -76,28 +76,30 @@ def _study(pipeline: Pipeline, folder: Path, settings: dict[str, Any], progress:
     problem, timeline = pipeline.problem, pipeline.problem.head.timeline
     places = Places(problem.feeder, problem.case.crs)
     _ = pipeline.method  # which says best why a network cannot be used
-    gauges = Gauges(problem, pipeline.batch, ratings=not settings["ignore_ratings"])
-    constant, sunny = (Stress(shape, len(gauges.bound)) for shape in (np.ones(len(timeline)), pv_shape(problem)))
-    period = reconstructed(pipeline, gauges, (constant, sunny), progress=progress)
+    constraints = Constraints(problem, pipeline.batch, ratings=not settings["ignore_ratings"])
+    constant, sunny = (
+        CriticalTimes(shape, len(constraints.bound)) for shape in (np.ones(len(timeline)), pv_shape(problem))
+    )
+    period = reconstructed(pipeline, constraints, (constant, sunny), progress=progress)
     if settings["pv_shaped"] and sunny.is_empty:
         raise InputError("--pv-shaped needs a snapshot by day, and the period has none. Leave it out.")
-    stresses = {"export": sunny if settings["pv_shaped"] else constant, "import": constant}
+    criticals = {"export": sunny if settings["pv_shaped"] else constant, "import": constant}
 
-    customers, warnings = customer_table(gauges, period, stresses), list(_caveats(problem, period))
+    customers, warnings = customer_table(constraints, period, criticals), list(_caveats(problem, period))
     curves, fits = {}, {}
-    for name, stress, way in (("pv", sunny, "export"), ("charger", constant, "import")):
-        if not stress.is_empty:
-            curves[name], fits[name] = hosting_curve(gauges, period, stress, SIGNS[way], settings[f"{name}_kw"])
+    for name, critical, way in (("pv", sunny, "export"), ("charger", constant, "import")):
+        if not critical.is_empty:
+            curves[name], fits[name] = hosting_curve(constraints, period, critical, SIGNS[way], settings[f"{name}_kw"])
     remedies = pd.DataFrame(columns=list(COLUMNS))
     if settings["remedies"]:
-        remedies = remedy_table(pipeline, gauges, period, stresses, warnings, progress)
+        remedies = remedy_table(pipeline, constraints, period, criticals, warnings, progress)
 
     write_csv(customers, folder / "headroom.csv")
     write_csv(pd.concat(curves, names=["kind"]).reset_index(level=0), folder / "hosting_curve.csv")
     write_csv(remedies, folder / "remedies.csv")
     (folder / "feeder.json").write_text(json.dumps(feeder_layout(problem)), encoding="utf-8")
     _write_geojson(folder, problem, places, customers)
-    summary = summarise(customers, broken_limits(gauges, constant), fits, remedies, settings)
+    summary = summarise(customers, broken_limits(constraints, constant), fits, remedies, settings)
     zone = timeline.time.tz
     return {
         "producer": PRODUCER,

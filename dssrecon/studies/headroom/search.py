@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dssrecon.core.arrays import Bools, Complexes, Floats, Ints
-from dssrecon.studies.headroom.gauges import Gauges
+from dssrecon.studies.headroom.constraints import Constraints
+from dssrecon.studies.headroom.critical_times import CriticalTimes
 from dssrecon.studies.headroom.period import Period
-from dssrecon.studies.headroom.stress import Stress
 
 NO_SOLUTION = -1
 _PROBE_KW = 0.1
@@ -24,21 +24,25 @@ class Found(NamedTuple):
     """By pattern."""
 
     kw: Floats  # the factor on the pattern: zero where it would worsen a limit that is broken already
-    limit: Ints  # its place in `Gauges`, or `NO_SOLUTION` where the voltage collapses first
+    limit: Ints  # its place in `Constraints`, or `NO_SOLUTION` where the voltage collapses first
     row: Ints  # on the timeline
     broken: Bools
 
 
-def largest(gauges: Gauges, period: Period, stress: Stress, patterns: Any, reach: Floats | None = None) -> Found:
+def largest(
+    constraints: Constraints, period: Period, critical: CriticalTimes, patterns: Any, reach: Floats | None = None
+) -> Found:
     """The largest factor on each of `patterns`, which is sparse: patterns x ports, in kW drawn.
 
     `reach` is by limit, or by pattern and limit. It moves the limits to where a plausible history would meet them.
     """
-    count, limits = patterns.shape[0], len(gauges.bound)
-    wanted = np.broadcast_to(stress.reach[0] if reach is None else reach, (count, limits))
+    count, limits = patterns.shape[0], len(constraints.bound)
+    wanted = np.broadcast_to(critical.reach[0] if reach is None else reach, (count, limits))
     size = max(_CHUNK_VALUES // limits, 16)
     parts = [
-        _Search(gauges, period, stress, patterns[start : start + size].toarray(), wanted[start : start + size]).run()
+        _Search(
+            constraints, period, critical, patterns[start : start + size].toarray(), wanted[start : start + size]
+        ).run()
         for start in range(0, count, size)
     ]
     return Found(*map(np.concatenate, zip(*parts, strict=True)))
@@ -56,17 +60,17 @@ class _Trial(NamedTuple):
 
 @dataclass
 class _Search:
-    gauges: Gauges
+    constraints: Constraints
     period: Period
-    stress: Stress
+    critical: CriticalTimes
     patterns: Floats
     reach: Floats
 
     def run(self) -> Found:
-        count, stress = len(self.patterns), self.stress
+        count, critical = len(self.patterns), self.critical
         every = np.arange(count)
         # The probe only gives sensitivities, so any snapshot with some of the shape does.
-        row, kw = np.full(count, stress.rows[0, 0]), np.full(count, _PROBE_KW)
+        row, kw = np.full(count, critical.rows[0, 0]), np.full(count, _PROBE_KW)
         trial = self._try(every, row, kw)
         guesses, rows = self._guesses(every, row, kw, trial)
         best = guesses.argmin(axis=1)
@@ -76,13 +80,13 @@ class _Search:
         going = every
         for _ in range(_MOST_ROUNDS):
             kw[going], trial = self._converge(going, row[going], kw[going])
-            broken = trial.broken | self.gauges.overloaded(trial.after, trial.limit)
+            broken = trial.broken | self.constraints.overloaded(trial.after, trial.limit)
             found.kw[going], found.limit[going], found.broken[going] = kw[going] * ~broken, trial.limit, broken
             going, rival = self._rivals(going, row[going], kw[going], trial)
             if not going.size:
                 break
             row[going] = rival
-        return found._replace(row=np.where(found.broken, stress.rows[0, found.limit], row))
+        return found._replace(row=np.where(found.broken, critical.rows[0, found.limit], row))
 
     def _converge(self, which: Ints, rows: Ints, kw: Floats) -> tuple[Floats, _Trial]:
         """Secant steps from no extra power, kept inside a bracket. Gives the last solution that there was."""
@@ -122,38 +126,38 @@ class _Search:
 
     def _guesses(self, which: Ints, rows: Ints, kw: Floats, trial: _Trial) -> tuple[Floats, Ints]:
         """By the trial's sensitivities, the factors that reach the nearest few limits, and in which snapshots."""
-        stress, wanted = self.stress, self.reach[which]
-        slope = self.gauges.approach(trial.before, trial.after) / (kw * stress.shape[rows])[:, None]
+        critical, wanted = self.critical, self.reach[which]
+        slope = self.constraints.approach(trial.before, trial.after) / (kw * critical.shape[rows])[:, None]
         slope = np.fmax(slope, 1e-30)
-        least = np.where(wanted > 0, wanted, self.gauges.slack) / slope
+        least = np.where(wanted > 0, wanted, self.constraints.slack) / slope
         count = min(_RIVAL_LIMITS, least.shape[1])
         limits = np.argpartition(least, count - 1, axis=1)[:, :count]
         least, slope = (np.take_along_axis(one, limits, axis=1) for one in (least, slope))
-        guesses = least + (stress.reach - stress.reach[0])[:, limits] / slope
-        return np.hstack(list(guesses)), np.hstack(list(stress.rows[:, limits]))
+        guesses = least + (critical.reach - critical.reach[0])[:, limits] / slope
+        return np.hstack(list(guesses)), np.hstack(list(critical.rows[:, limits]))
 
     def _try(self, which: Ints, rows: Ints, kw: Floats) -> _Trial:
-        gauges, period, shape = self.gauges, self.period, self.stress.shape[rows, None]
+        constraints, period, shape = self.constraints, self.period, self.critical.shape[rows, None]
         distinct, place = np.unique(rows, return_inverse=True)
-        plain = period.settle(gauges, distinct)
+        plain = period.settle(constraints, distinct)
         loaded = self._loaded(rows, self.patterns[which] * shape * kw[:, None], plain[:, place])
-        before, after = gauges.read(plain)[place], gauges.read(loaded)
+        before, after = constraints.read(plain)[place], constraints.read(loaded)
 
-        limits, margins, gone = gauges.paths(before, after)
+        limits, margins, gone = constraints.paths(before, after)
         wanted = self.reach[which[:, None], limits]
-        margins += shape * (wanted - self.stress.reach[0, limits])
+        margins += shape * (wanted - self.critical.reach[0, limits])
         broken = (wanted <= 0) | (margins <= 0)
-        growth = np.where(broken, shape * gauges.slack[limits], margins) / np.maximum(gone, 1e-30)
+        growth = np.where(broken, shape * constraints.slack[limits], margins) / np.maximum(gone, 1e-30)
         first = np.arange(len(rows)), growth.argmin(axis=1)
         return _Trial(np.nan_to_num(growth[first]), limits[first], broken[first], before, after)
 
     def _loaded(self, rows: Ints, extra_kw: Floats, plain: Complexes) -> Complexes:
         """The power is added at the customers' buses. The solver takes it behind a coupler, whose loss comes off."""
-        circuit, ports = self.gauges.problem.circuit, extra_kw.shape[1]
+        circuit, ports = self.constraints.problem.circuit, extra_kw.shape[1]
         kva_per_square = (extra_kw != 0) * np.array(circuit.coupler_ohm) * (3e-3 if circuit.balanced else 1e-3)
         lost_kva = np.zeros(extra_kw.shape, complex)
         for _ in range(_MOST_COUPLER_STEPS):
-            loaded = self.period.settle(self.gauges, rows, extra_kw - lost_kva)
+            loaded = self.period.settle(self.constraints, rows, extra_kw - lost_kva)
             squares = np.nan_to_num(np.abs(loaded[:ports]) ** 2 - np.abs(plain[:ports]) ** 2).T
             lost_kva, before_kva = kva_per_square * squares, lost_kva
             if not (np.abs(lost_kva - before_kva) > _TOLERANCE * np.abs(extra_kw)).any():

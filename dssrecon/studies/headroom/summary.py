@@ -7,8 +7,8 @@ import pandas as pd
 
 from dssrecon.core.words import counted, joined, volts
 from dssrecon.results.headroom import effect
+from dssrecon.studies.headroom.constraints import HIGH, RATING
 from dssrecon.studies.headroom.customers import SIGNS
-from dssrecon.studies.headroom.gauges import HIGH, RATING
 
 
 def summarise(

@@ -1,7 +1,7 @@
 """The voltages and currents that have limits, and how far each is from them.
 
-A gauge is a phasor: the voltage across a customer's connection, or the current in a rated conductor. A limit is one
-way in which a gauge can go too far. A voltage has two, up and down. A current has one for each direction in which
+The phasors are the voltage across each customer's connection, and the current in each rated conductor. A limit is
+one way in which a phasor can go too far. A voltage has two, up and down. A current has one for each direction in which
 customers can push it, since their phases differ.
 """
 
@@ -27,8 +27,8 @@ _NOTABLE_SHARE = 0.05
 _SLACK = {HIGH: 2e-4, LOW: 2e-4, RATING: 5e-3}
 
 
-class Gauges:
-    """Gauges are the `Watch.connections` and then the conductors. Limits are all the high, the low, and the ratings."""
+class Constraints:
+    """Phasors are the `Watch.connections`, then the conductors. Limits are all the high, the low, and the ratings."""
 
     def __init__(self, problem: Problem, batch: BatchBackend, *, ratings: bool) -> None:
         self.problem, self.batch, self.ratings = problem, batch, ratings
@@ -55,11 +55,11 @@ class Gauges:
         self.slack: Floats = self.bound * np.array([_SLACK[kind] for kind in self.kind])
 
     def read(self, drives: Complexes) -> Complexes:
-        """Snapshots x gauges, from what `BatchBackend.settle` gives."""
+        """snapshots x phasors, from what `BatchBackend.settle` gives."""
         return np.ascontiguousarray((self._reader @ self._linear.state(drives)).T)
 
     def margins(self, phasors: Complexes) -> Floats:
-        """Snapshots x limits: how far each gauge can go that way, in volts or amperes. Negative where it is beyond."""
+        """Snapshots x limits: how far each phasor can go that way, in volts or amperes. Negative where it is beyond."""
         currents = phasors[:, self.volts :][:, self._conductor]
         to_rating = _way_out(currents, self._direction, self._rated_amp[self._conductor])
         return np.hstack([self._volt_margins(phasors), to_rating])
@@ -76,7 +76,7 @@ class Gauges:
         return np.asarray((over & (self._branch == branch[:, None])).any(axis=1))
 
     def approach(self, before: Complexes, after: Complexes) -> Floats:
-        """Snapshots x limits: how far each gauge has gone that way."""
+        """Snapshots x limits: how far each phasor has gone that way."""
         rise_volt = np.abs(after[:, : self.volts]) - np.abs(before[:, : self.volts])
         return np.asarray(self._along(rise_volt, (after - before)[:, self.volts :]))
 
@@ -93,7 +93,7 @@ class Gauges:
         return self._along(error_volt, amp)
 
     def paths(self, before: Complexes, after: Complexes) -> tuple[Ints, Floats, Floats]:
-        """Snapshots x gauges: the limit that each is heading for, its margin that way, and how far it has gone."""
+        """snapshots x phasors: the limit that each is heading for, its margin that way, and how far it has gone."""
         count = self.volts
         rise_volt = np.abs(after[:, :count]) - np.abs(before[:, :count])
         volt_limit = np.arange(count) + count * (rise_volt < 0)

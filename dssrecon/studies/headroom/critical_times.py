@@ -9,8 +9,8 @@ from dssrecon.core.arrays import Floats, Ints
 _KEPT = 4
 
 
-class Stress:
-    """A limit's reach is its margin over the shape. Extra power moves a gauge much alike in any snapshot, so it meets
+class CriticalTimes:
+    """A limit's reach is its margin over the shape. Extra power moves a phasor much alike in any snapshot, so it meets
     the limit where the reach is least. Only those few snapshots are kept, whatever the length of the period.
     """
 
