@@ -13,9 +13,11 @@ from threadpoolctl import threadpool_limits
 from dssrecon.backends.base import Network, Solution
 from dssrecon.backends.batch.backend import BatchBackend
 from dssrecon.backends.choice import Choice, confirm
+from dssrecon.backends.kept import KeptNetwork
 from dssrecon.backends.networks import corrected, fingerprint, open_network
 from dssrecon.backends.registry import open_backend, takes_negative_sequence
 from dssrecon.backends.solution import statuses
+from dssrecon.cache import Cache
 from dssrecon.core.arrays import Complexes, Floats, Ints
 from dssrecon.core.calibration import Calibration
 from dssrecon.core.case import Case, CaseLike, as_case
@@ -28,6 +30,7 @@ from dssrecon.errors import InputError, UnsupportedError
 from dssrecon.inputs.calibration import read_calibration
 from dssrecon.inputs.problem import Recorded, pose_problem, read_recorded, table_faults
 from dssrecon.methods.base import Estimate, Method
+from dssrecon.methods.memory import Memory
 from dssrecon.methods.registry import METHODS
 from dssrecon.runtime import paused_collector, progress_bar
 
@@ -45,19 +48,35 @@ class Solved(NamedTuple):
 class Pipeline:
     """An open case. Its method and its solvers are built when first used."""
 
-    def __init__(self, network: Network, problem: Problem, stack: ExitStack) -> None:
+    def __init__(self, network: Network, problem: Problem, stack: ExitStack, cache: Cache | None = None) -> None:
+        """`cache` is this network's own."""
         self.network, self.problem, self._stack = network, problem, stack
+        self.memory, self._cache = Memory(), Cache() if cache is None else cache
         self._noticed: list[str] = []
+
+    def again(self, memory: Memory) -> "Pipeline":
+        """The same case, for a method that goes on from an earlier run."""
+        other = Pipeline(self.network, self.problem, self._stack, self._cache)
+        other.memory = memory
+        return other
+
+    @property
+    def _circuit_key(self) -> object:
+        return self.problem.circuit, repr(self.problem.calibration.network)
 
     @cached_property
     def batch(self) -> BatchBackend:
         """The factorised circuit, which a method and Stage 2 share. Raises `UnsupportedError`."""
-        return self._stack.enter_context(closing(BatchBackend(self.network, self.problem.circuit)))
+        known = self._cache.get("matrices", self._circuit_key)
+        batch = self._stack.enter_context(closing(BatchBackend(self.network, self.problem.circuit, known=known)))
+        if not known:
+            self._cache.put("matrices", self._circuit_key, (batch.model, batch.warnings))
+        return batch
 
     @cached_property
     def method(self) -> Method:
         try:
-            return METHODS[self.problem.case.method](self.problem, lambda: self.batch)
+            return METHODS[self.problem.case.method](self.problem, lambda: self.batch, self.memory)
         except UnsupportedError as error:
             needs = f"The {self.problem.case.method} method needs {self.network.format}'s matrices on any backend."
             raise UnsupportedError([*error.faults, needs, *self._ways_out()]) from error
@@ -75,7 +94,7 @@ class Pipeline:
     @cached_property
     def choice(self) -> Choice:
         """The backend that the case asks for."""
-        problem, network, method = self.problem, self.network, self.method
+        problem, network, _ = self.problem, self.network, self.method  # its faults come first
         name, warnings = problem.case.backend, []
         if name == "batch":
             return Choice(name, self.batch)
@@ -85,15 +104,25 @@ class Pipeline:
             except UnsupportedError as error:
                 name, warnings = network.format, [f"The batch backend cannot be used. {error}"]
             else:
-                estimate = method.estimate(spread(problem, _CHECKED_SNAPSHOTS))
-                return confirm(
-                    batch, network, estimate.s_kva, estimate.source_pu, problem.base_volt, estimate.negative_pu
-                )
+                return self._confirmed(batch)
         try:
             backend = self._stack.enter_context(closing(open_backend(name, network, problem.circuit)))
         except UnsupportedError as error:
             raise UnsupportedError([*error.faults, *(self._ways_out() if name == network.format else ())]) from error
         return Choice(name, backend, warnings=tuple(warnings))
+
+    def _confirmed(self, batch: BatchBackend) -> Choice:
+        problem = self.problem
+        key = self._circuit_key, problem.measured, bool(problem.sensors)
+        if check := self._cache.get("check", key):
+            return Choice("batch", batch, check)
+        estimate = self.method.estimate(spread(problem, _CHECKED_SNAPSHOTS))
+        given = estimate.s_kva, estimate.source_pu, problem.base_volt, estimate.negative_pu
+        choice = confirm(batch, self.network, *given)
+        # Loads outside the head's zone change their law with the voltage, so new readings need a new check.
+        if choice.backend is batch and not batch.model.outside:
+            self._cache.put("check", key, choice.check)
+        return choice
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -151,12 +180,14 @@ class Pipeline:
 
 
 @contextmanager
-def open_case(case: CaseLike) -> Iterator[Pipeline]:
-    """Raises one `InputError` for all the faults that can be found."""
+def open_case(case: CaseLike, opened: Network | None = None, cache: Cache | None = None) -> Iterator[Pipeline]:
+    """Raises one `InputError` for all the faults that can be found. `opened` is its network, if already open."""
     case = as_case(case)
     # Our own threads take the cores, and BLAS's would only fight them.
     with threadpool_limits(1), ExitStack() as stack:
-        on_record = open_own_network(case)
+        on_record = opened or open_own_network(case)
+        if case.calibration and isinstance(on_record, KeptNetwork):
+            on_record = on_record.opened
         calibration = read_calibration(case.calibration, fingerprint(on_record)) if case.calibration else Calibration()
         network = corrected(on_record, calibration.network, case.head_at)
         try:
@@ -165,7 +196,7 @@ def open_case(case: CaseLike) -> Iterator[Pipeline]:
             if not calibration.network.buses:
                 raise
             recorded = read_tables(case, network.feeder)  # they may be the corrected ones
-        yield Pipeline(network, pose(case, network, recorded, calibration), stack)
+        yield Pipeline(network, pose(case, network, recorded, calibration), stack, cache)
 
 
 def open_own_network(case: Case) -> Network:

@@ -8,11 +8,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
+from dssrecon.core.arrays import Ints
 from dssrecon.core.case import CaseLike, as_case
 from dssrecon.core.schedule import GAP, OK
 from dssrecon.pipeline import Pipeline, blocks, open_case
-from dssrecon.results.block import solved_block
+from dssrecon.results.block import Block, solved_block
 from dssrecon.results.folder import check_target, in_temporary_folder, staged_folder
 from dssrecon.results.provenance import input_hashes
 from dssrecon.results.recorder import Recorder
@@ -42,12 +44,14 @@ def write_run(
         return in_temporary_folder(lambda folder: write_run(opened, folder, force=force, progress=progress))
     check_target(out, MARKER, force=force)
     with opened() as pipeline, staged_folder(out, MARKER, RUN_FILES, force=force) as folder:
-        info = _reconstruct(pipeline, folder, progress)
-        (folder / MARKER).write_text(json.dumps(info, indent=2, allow_nan=False), encoding="utf-8")
-        if pipeline.problem.case.report:
-            from dssrecon.reporting.build import write_report
-
-            write_report(Run(folder))
+        problem, _ = pipeline.problem, pipeline.choice  # its faults come before any file
+        recorder = Recorder(problem)
+        status = np.full(len(problem.head.timeline), GAP, dtype=object)
+        with series_writer(problem, folder) as write, progress_bar(len(status), "snapshots", show=progress) as advance:
+            for stretch in blocks(problem, np.arange(len(status))):
+                solve_block(pipeline, stretch, status, write, recorder)
+                advance(len(stretch))
+        finish_run(pipeline, recorder, status, folder)
     return Run(out)
 
 
@@ -56,17 +60,28 @@ def demo(out: str | PathLike[str] | None = None, *, force: bool = False, progres
     return run(shipped_feeder() / "case.toml", out, force=force, progress=progress)
 
 
-def _reconstruct(pipeline: Pipeline, folder: Path, progress: bool) -> dict[str, Any]:
-    problem, choice = pipeline.problem, pipeline.choice
-    recorder = Recorder(problem)
-    status = np.full(len(problem.head.timeline), GAP, dtype=object)
-    with series_writer(problem, folder) as write, progress_bar(len(status), "snapshots", show=progress) as advance:
-        for stretch in blocks(problem, np.arange(len(status))):
-            rows = stretch[np.isfinite(problem.head.p_kw[stretch])]
-            estimate, solution, status[rows] = pipeline.solve(rows)
-            block = solved_block(rows, status[rows] == OK, estimate, solution, problem.watch)
-            write(stretch, block)
-            recorder.add(block)
-            advance(len(stretch))
-    about = {"backend": choice.name, "backend_check": choice.check, "findings": pipeline.method.findings()}
-    return recorder.write(folder, status, input_hashes(problem.case, pipeline.network.files), about, pipeline.warnings)
+def solve_block(
+    pipeline: Pipeline,
+    stretch: Ints,
+    status: NDArray[np.object_],
+    write: Callable[[Ints, Block], None],
+    recorder: Recorder,
+) -> None:
+    """Solve these consecutive snapshots, write and record them, and fill in their `status`."""
+    rows = stretch[np.isfinite(pipeline.problem.head.p_kw[stretch])]
+    estimate, solution, status[rows] = pipeline.solve(rows)
+    block = solved_block(rows, status[rows] == OK, estimate, solution, pipeline.problem.watch)
+    write(stretch, block)
+    recorder.add(block)
+
+
+def finish_run(pipeline: Pipeline, recorder: Recorder, status: NDArray[np.object_], folder: Path, **more: Any) -> None:
+    """Write all but the series, with `more` in run.json."""
+    case, choice = pipeline.problem.case, pipeline.choice
+    about = {"backend": choice.name, "backend_check": choice.check, "findings": pipeline.method.findings(), **more}
+    info = recorder.write(folder, status, input_hashes(case, pipeline.network.files), about, pipeline.warnings)
+    (folder / MARKER).write_text(json.dumps(info, indent=2, allow_nan=False), encoding="utf-8")
+    if case.report:
+        from dssrecon.reporting.build import write_report
+
+        write_report(Run(folder))

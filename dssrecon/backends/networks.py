@@ -1,5 +1,6 @@
 """Open a network of either format, and cross between the two. Only this module knows both solvers."""
 
+import hashlib
 from collections.abc import Collection, Iterable
 from os import PathLike
 from pathlib import Path
@@ -37,9 +38,11 @@ def open_network(source: str | PathLike[str] | Net, head_at: str | None = None, 
     return open_pandapower(Path(source) if isinstance(source, str | PathLike) else source, head_at, to_opendss)
 
 
-def network_files(path: Path, encoding: str | None = None) -> list[Path]:
-    """Every file that the network would be read from now."""
-    return list(flatten(path, encoding).files.digests) if is_opendss(path) else [path]
+def network_files(path: Path, encoding: str | None = None) -> dict[Path, str]:
+    """Every file that the network would be read from now, with its SHA-256."""
+    if is_opendss(path):
+        return flatten(path, encoding).files.digests
+    return {path: hashlib.sha256(path.read_bytes()).hexdigest()}
 
 
 def records(network: Network) -> dict[str, Record]:

@@ -48,7 +48,8 @@ def _lines(fleet: "Fleet") -> Iterator[str]:
     counts = ", ".join(f"{summary[status]:,} {status}" for status in STATUSES if summary[status])
     yield fleet.verdict["headline"]
     yield ""
-    yield f"Feeders    {summary['feeders']:,}: {counts}. {summary['reused']:,} were up to date."
+    updated = f", and {fleet.updated:,} needed only their new or changed weeks" if fleet.updated else ""
+    yield f"Feeders    {summary['feeders']:,}: {counts}. {summary['reused']:,} were up to date{updated}."
     for row in table[table.status == FAILED].head(_SHOWN).to_dict("records"):
         yield f"Failed     {row['feeder']}: {row['reason'][:300]}"
     for row in table[table.stress_percent.notna()].head(_SHOWN).to_dict("records"):

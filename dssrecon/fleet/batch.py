@@ -45,11 +45,12 @@ class Fleet:
     table: pd.DataFrame  # fleet.csv
     reused: int  # feeders whose earlier result was still current
     warnings: tuple[str, ...]
+    updated: int = 0  # feeders of which only the new or changed weeks were solved
 
     @property
     def summary(self) -> dict[str, Any]:
         counts = {status: int((self.table.status == status).sum()) for status in STATUSES}
-        return {"feeders": len(self.table), **counts, "reused": self.reused}
+        return {"feeders": len(self.table), **counts, "reused": self.reused, "updated": self.updated}
 
     @property
     def verdict(self) -> dict[str, Any]:
@@ -106,17 +107,17 @@ def batch(
     with ExitStack() as running:
         run = running.enter_context(_runner(jobs, scheduler, work[0]))
         with claimed(out), running:
-            table, reused = _gather(run, work, warnings, progress)
+            table, reused, updated = _gather(run, work, warnings, progress)
     if (table.status == PENDING).any():
         warnings.append("The Dask scheduler was lost. The same command finishes what is left.")
     if gone := orphans(out, cases):
         warnings.append(f"These results have no case any more, and are left out of fleet.csv: {listing(gone)}.")
-    return Fleet(out, table, reused, tuple(warnings))
+    return Fleet(out, table, reused, tuple(warnings), updated)
 
 
-def _gather(run: Runner, work: Sequence[Job], warnings: list[str], progress: bool) -> tuple[pd.DataFrame, int]:
-    """The table, which is written even if the batch is interrupted, and the number of results reused."""
-    out, reused = work[0].out, 0
+def _gather(run: Runner, work: Sequence[Job], warnings: list[str], progress: bool) -> tuple[pd.DataFrame, int, int]:
+    """The table, which is written even if the batch is interrupted, and the numbers of results reused and updated."""
+    out, reused, updated = work[0].out, 0, 0
     rows: dict[str, Row] = {job.feeder: {"status": PENDING, "reason": "The batch has not reached it."} for job in work}
     _write_ranking(rows, out)  # at once, or a kill would leave the earlier table standing
     for layer in (MAP, HEADROOM_MAP):
@@ -125,7 +126,7 @@ def _gather(run: Runner, work: Sequence[Job], warnings: list[str], progress: boo
         with progress_bar(len(work), "feeders", show=progress) as advance:
             for outcome in run(work):
                 rows[outcome.feeder] = outcome.row
-                reused += outcome.reused
+                reused, updated = reused + outcome.reused, updated + outcome.updated
                 warnings += _withdraw_earlier(outcome, out)
                 advance(1)
     finally:
@@ -134,7 +135,7 @@ def _gather(run: Runner, work: Sequence[Job], warnings: list[str], progress: boo
     join_geojson({name: folder / HEADROOM for name, folder in done.items()}, out / HEADROOM_MAP)
     if unplaced := join_geojson(done, out / MAP):
         warnings.append(f"These feeders are left out of {MAP}, until their cases give a crs: {listing(unplaced)}.")
-    return table, reused
+    return table, reused, updated
 
 
 def _write_ranking(rows: Mapping[str, Row], out: Path) -> pd.DataFrame:

@@ -27,6 +27,7 @@ class Outcome:
     row: Row
     has_result: bool  # its folder holds a run of the present inputs
     reused: bool = False
+    updated: bool = False  # some weeks of its earlier result were kept
 
 
 def failure(job: Job, *faults: str) -> Outcome:

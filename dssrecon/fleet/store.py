@@ -1,5 +1,6 @@
 """The fleet's folders: the cases below one, and the results below the other."""
 
+import hashlib
 import json
 import os
 import shutil
@@ -13,16 +14,19 @@ from uuid import uuid4
 from dssrecon.errors import InputError
 from dssrecon.fleet.table import HEADROOM, HEADROOM_MAP, MAP, TABLE
 from dssrecon.results import headroom
-from dssrecon.results.folder import PRODUCER, is_ours
+from dssrecon.results.folder import PRODUCER, is_ours, link_or_copy
 from dssrecon.results.run import MARKER, RUN_FILES
 
 FLEET_MARKER = "fleet.json"
 RECEIPT = ".receipt.json"
-RESULT_FILES = (*RUN_FILES, *(f"{HEADROOM}/{name}" for name in (*headroom.FILES, headroom.MARKER)))
+HISTORY = ".weeks"
+RESULT_FILES = (*RUN_FILES, HISTORY, *(f"{HEADROOM}/{name}" for name in (*headroom.FILES, headroom.MARKER)))
 STALE = ".stale"
+CACHE = ".cache"
+_READY = ".ready"
 _WORK = ".work"
 _LOCK = ".lock"
-_OWN_NAMES = (FLEET_MARKER, TABLE, MAP, HEADROOM_MAP, "index.html", STALE, _WORK, _LOCK)
+_OWN_NAMES = (FLEET_MARKER, TABLE, MAP, HEADROOM_MAP, "index.html", STALE, CACHE, _READY, _WORK, _LOCK)
 
 
 def check_out(out: Path, folder: Path) -> None:
@@ -67,6 +71,7 @@ def claimed(out: Path) -> Iterator[None]:
         finally:
             shutil.rmtree(out / _WORK, ignore_errors=True)
             _prune(out / STALE)
+            _prune(out / _READY)
 
 
 def _lock(file: BinaryIO) -> None:
@@ -80,55 +85,79 @@ def _lock(file: BinaryIO) -> None:
         fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
 
 
-def new_stage(out: Path) -> Path:
-    """A place to run a feeder, on the file system of its final one."""
-    (out / _WORK).mkdir(exist_ok=True)  # or a failed run would remove it from under the others
-    return out / _WORK / uuid4().hex
+@contextmanager
+def staged(out: Path) -> Iterator[Path]:
+    """A new folder for work in progress, on the file system of the results."""
+    (stage := out / _WORK / uuid4().hex).mkdir(parents=True)
+    try:
+        yield stage
+    finally:
+        shutil.rmtree(stage, ignore_errors=True)
+
+
+def cache_file(out: Path, feeder: str) -> Path:
+    return out / CACHE / _key(feeder)
 
 
 def publish(stage: Path, out: Path, feeder: str) -> None:
-    """Put a finished run in the feeder's folder, beside whatever else is there."""
-    target = out / feeder
+    """Put a finished run in the feeder's folder, beside whatever else is there.
+
+    At every moment a whole result, the earlier one or this, lies where the next batch finds it.
+    """
+    target, ready = out / feeder, out / _READY / _key(feeder)
     target.parent.mkdir(parents=True, exist_ok=True)
     try:
         stage.rename(target)
     except OSError:
-        _move_result(stage, target)
-        shutil.rmtree(stage)
+        ready.parent.mkdir(exist_ok=True)
+        stage.rename(ready)
+        finish_publishing(out, feeder)
     _remove_result(out / STALE / feeder)
+
+
+def finish_publishing(out: Path, feeder: str) -> None:
+    """Go on with a `publish` that a kill has cut short."""
+    ready = out / _READY / _key(feeder)
+    if (ready / MARKER).is_file():
+        _move_result(ready, out / feeder)
+    shutil.rmtree(ready, ignore_errors=True)
 
 
 def set_aside(out: Path, feeder: str) -> None:
     """Move a failed feeder's earlier result to where nobody takes it for a current one."""
-    if any((out / feeder / name).is_file() for name in (MARKER, RECEIPT)):
+    finish_publishing(out, feeder)
+    if (out / feeder / MARKER).is_file():
         _move_result(out / feeder, out / STALE / feeder)
+    elif (out / feeder / RECEIPT).is_file():
+        _remove_result(out / feeder)
 
 
 def orphans(out: Path, feeders: Collection[str]) -> list[str]:
     """Results whose case is gone."""
     found = []
     for name, subfolders, files in os.walk(out):
-        subfolders[:] = [folder for folder in subfolders if folder not in (STALE, _WORK)]
+        subfolders[:] = [folder for folder in subfolders if folder not in (STALE, CACHE, _READY, _WORK)]
         feeder = Path(name).relative_to(out).as_posix()
         if RECEIPT in files and feeder not in feeders:
             found.append(feeder)
     return sorted(found)
 
 
+def _key(feeder: str) -> str:
+    return hashlib.sha256(os.fsencode(feeder)).hexdigest()[:32]
+
+
 def _move_result(source: Path, target: Path) -> None:
-    """The marker is the first to go and the last to come, so that a folder which has one is whole."""
-    target.mkdir(parents=True, exist_ok=True)
+    """The marker is the first to go and the last to come, so that a folder which has one is whole.
+
+    The files are linked, so that the source stays whole until the target is.
+    """
     _remove_result(target)
-    leaving = source / f".{MARKER}.leaving"
-    with suppress(FileNotFoundError):
-        (source / MARKER).replace(leaving)
-    if (source / HEADROOM).is_dir():
-        (target / HEADROOM).mkdir(exist_ok=True)
-    for name in (RECEIPT, *RESULT_FILES):
-        with suppress(FileNotFoundError):
-            (source / name).replace(target / name)
-    with suppress(FileNotFoundError):
-        leaving.replace(target / MARKER)
+    for name in (*RESULT_FILES, RECEIPT, MARKER):
+        if (source / name).is_file():
+            (target / name).parent.mkdir(parents=True, exist_ok=True)
+            link_or_copy(source / name, target / name)
+    _remove_result(source)
 
 
 def _remove_result(folder: Path) -> None:

@@ -1,16 +1,23 @@
 """One feeder's work, as a worker process does it."""
 
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
+from uuid import uuid4
 
+from dssrecon.backends.kept import kept_network
+from dssrecon.cache import Cache
 from dssrecon.core.case import Case
 from dssrecon.errors import InputError
 from dssrecon.fleet.job import Job, Outcome, failure
-from dssrecon.fleet.receipt import current_row, fingerprint, write_receipt
-from dssrecon.fleet.store import check_name, new_stage, publish
+from dssrecon.fleet.receipt import fingerprint, read_receipt, write_receipt
+from dssrecon.fleet.store import STALE, cache_file, check_name, finish_publishing, publish, staged
 from dssrecon.fleet.table import FAILED, HEADROOM, PARTIAL, Row, failed_row, headroom_row, run_row
-from dssrecon.reconstruct import run
+from dssrecon.fleet.update import update
+from dssrecon.pipeline import open_case, open_own_network
+from dssrecon.results.provenance import versions
+from dssrecon.results.run import Run
 
 
 def attend(job: Job) -> Outcome:
@@ -27,17 +34,34 @@ def attend(job: Job) -> Outcome:
 
 def _update(job: Job) -> Outcome:
     check_name(job.feeder)
+    finish_publishing(job.out, job.feeder)
     case = Case.from_file(job.case_file, **job.options)
-    inputs = fingerprint(case, job.headroom)
-    if not job.force and (row := current_row(job.out / job.feeder, inputs)):
-        return Outcome(job.feeder, row, has_result=True, reused=True)
-    stage = new_stage(job.out)
-    row = run_row(run(case, stage))
-    if job.headroom is not None and row["status"] != FAILED:
-        row |= _headroom_row(case, stage / HEADROOM, job.headroom)
-    write_receipt(stage, inputs, row)
-    publish(stage, job.out, job.feeder)
-    return Outcome(job.feeder, row, has_result=True)
+    cache = Cache(cache_file(job.out, job.feeder))
+    try:
+        return _attend_case(job, case, cache)
+    finally:
+        cache.save()
+
+
+def _attend_case(job: Job, case: Case, cache: Cache) -> Outcome:
+    settings = versions(), case.head_at, case.contracts is None
+    master = Path(str(case.network))
+    network = kept_network(cache, master, case.network_encoding, settings, partial(open_own_network, case))
+    inputs, folder = fingerprint(case, network, job.headroom), job.out / job.feeder
+    receipt = read_receipt(folder) if inputs and not job.force else None
+    if inputs and receipt and receipt[0] == inputs.whole:
+        return Outcome(job.feeder, receipt[1], has_result=True, reused=True)
+    stale = job.out / STALE / job.feeder  # where a night with a bad file has put it
+    earlier = folder if receipt else stale if inputs and not job.force and read_receipt(stale) else None
+    with staged(job.out) as stage:
+        with open_case(case, network, cache) as pipeline:
+            updated = update(pipeline, inputs.setting if inputs else uuid4().hex, stage, earlier)
+        row = run_row(Run(stage))
+        if job.headroom is not None and row["status"] != FAILED:
+            row |= _headroom_row(case, stage / HEADROOM, job.headroom)
+        write_receipt(stage, inputs.whole if inputs else None, row)
+        publish(stage, job.out, job.feeder)
+    return Outcome(job.feeder, row, has_result=True, updated=updated)
 
 
 def _headroom_row(case: Case, folder: Path, settings: Mapping[str, Any]) -> Row:

@@ -10,6 +10,7 @@ from dssrecon.core.arrays import Bools, Complexes, Floats, Ints
 from dssrecon.core.inverters import Inverter
 from dssrecon.core.problem import Problem, Traits
 from dssrecon.core.readings import Kind
+from dssrecon.methods.memory import Memory
 
 # Half a 90 % band, in standard deviations.
 BAND_SIGMAS = 1.6448536269514722
@@ -49,8 +50,11 @@ class Estimate:
 class Method(Protocol):
     traits: ClassVar[Traits]
 
-    def __init__(self, problem: Problem, solver: Callable[[], BatchBackend]) -> None:
-        """`solver` factorises the circuit when it is called. Raises `UnsupportedError`."""
+    def __init__(self, problem: Problem, solver: Callable[[], BatchBackend], memory: Memory | None = None) -> None:
+        """`solver` factorises the circuit when it is called. Raises `UnsupportedError`.
+
+        What is in `memory` is not learned again. Raises `OutdatedError` if that does not fit the problem.
+        """
 
     @property
     def warnings(self) -> tuple[str, ...]: ...

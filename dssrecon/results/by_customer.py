@@ -29,6 +29,15 @@ class WeeklyLimits:
         if block.doubt:
             self._drawn.add(block.rows, block.doubt.drawn_volt, block.doubt.drawn_unbalance_percent)
 
+    def take(self, span: slice) -> tuple[Any, ...]:
+        drawn = {week: [one.astype(np.float32) for one in figures] for week, figures in self._drawn.take().items()}
+        return self._solved[span], self._judge.take(), drawn
+
+    def restore(self, span: slice, taken: tuple[Any, ...]) -> None:
+        self._solved[span], judged, drawn = taken
+        self._judge.restore(judged)
+        self._drawn.restore({week: [one.astype(float) for one in figures] for week, figures in drawn.items()})
+
     def frame(self) -> pd.DataFrame:
         """Weeks with no solved snapshot are left out."""
         found, timeline = self._judge.finish(), self._problem.head.timeline

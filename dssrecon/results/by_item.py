@@ -1,7 +1,8 @@
 """A row for each bus and phase, and for each branch, over the whole run."""
 
 from collections.abc import Callable
-from typing import Any
+from operator import add, or_
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -12,9 +13,17 @@ from dssrecon.core.standards import Limits
 from dssrecon.methods.base import BAND_SIGMAS
 from dssrecon.results.block import Block
 from dssrecon.results.chance import band_of
+from dssrecon.results.tally import Joins, Peak
 
 
 class BusSummary:
+    JOINS: ClassVar[Joins] = {
+        **dict.fromkeys(("_lowest", "_highest"), Peak.joined),
+        **dict.fromkeys(("_snapshots", "_sum_volt", "_outside", "_sum_band_volt", "_sum_chance"), add),
+        "_most_chance": np.maximum,
+        "_banded": or_,
+    }
+
     def __init__(self, problem: Problem, limits: Limits) -> None:
         self._problem = problem
         self._low_volt, self._high_volt = (
@@ -67,6 +76,8 @@ class BusSummary:
 class CustomerExtremes:
     """The lowest and the highest voltage of any customer, against its own nominal."""
 
+    JOINS: ClassVar[Joins] = dict.fromkeys(("_lowest", "_highest"), Peak.joined)
+
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         count = len(problem.watch.connections)
@@ -82,7 +93,7 @@ class CustomerExtremes:
             "highest_customer": self._record(self._highest, np.argmax),
         }
 
-    def _record(self, peak: "Peak", pick: Callable[[Floats], Any]) -> dict[str, Any] | None:
+    def _record(self, peak: Peak, pick: Callable[[Floats], Any]) -> dict[str, Any] | None:
         problem, watch = self._problem, self._problem.watch
         if np.isnan(peak.value).any():
             return None
@@ -102,6 +113,8 @@ class CustomerExtremes:
 
 
 class BranchSummary:
+    JOINS: ClassVar[Joins] = {"_loading": Peak.joined, "_most_amp": np.fmax, "_sum_loss_kw": add, "_drawn_amp": np.fmax}
+
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         count = len(problem.feeder.branches)
@@ -154,20 +167,3 @@ def chance_outside(vm_volt: Floats, band_volt: Floats, low_volt: Floats, high_vo
 
 def _times(problem: Problem, rows: Ints) -> pd.DatetimeIndex:
     return pd.DatetimeIndex(problem.head.timeline.time[rows].where(rows >= 0))
-
-
-class Peak:
-    """The largest value of each item so far, or the smallest, and the snapshot in which it came."""
-
-    def __init__(self, items: int, *, lowest: bool = False) -> None:
-        self._lowest = lowest
-        self.value = np.full(items, np.nan)
-        self.row = np.full(items, -1)
-
-    def add(self, rows: Ints, values: Floats) -> None:
-        best = values.min(axis=0) if self._lowest else values.max(axis=0)
-        held = best >= self.value if self._lowest else best <= self.value
-        # Few items set a record in any one block, and finding the row is the slow part.
-        (new,) = np.nonzero(~held & ~np.isnan(best))
-        self.value[new] = best[new]
-        self.row[new] = rows[(values[:, new] == best[new]).argmax(axis=0)]

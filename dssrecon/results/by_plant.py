@@ -1,15 +1,21 @@
 """generation.csv: a row for each contract of PV, a generator or storage."""
 
+from operator import add
+from typing import ClassVar
+
 import numpy as np
 import pandas as pd
 
 from dssrecon.core.problem import Problem
 from dssrecon.results.block import Block
+from dssrecon.results.tally import Joins
 
 _COLUMNS = ["id", "premises", "bus", "kind", "inverter", "capacity_kw", "energy_kwh", "curtailed_kwh"]
 
 
 class GenerationSummary:
+    JOINS: ClassVar[Joins] = {"_sums_kw": add}
+
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         self._sums_kw = np.zeros((2, len(problem.pv.customers)))

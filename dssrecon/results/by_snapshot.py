@@ -5,6 +5,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy import sparse
 
+from dssrecon.core.arrays import Floats
 from dssrecon.core.customer import PLANTS
 from dssrecon.core.problem import Problem
 from dssrecon.core.standards import Limits
@@ -66,6 +67,13 @@ class SnapshotTable:
         }
         for name, column in self._columns.items():
             column[rows] = values[name]
+
+    def take(self, span: slice) -> dict[str, Floats]:
+        return {name: column[span] for name, column in self._columns.items()}
+
+    def restore(self, span: slice, taken: dict[str, Floats]) -> None:
+        for name, column in self._columns.items():
+            column[span] = taken[name]
 
     def frame(self, status: NDArray[np.object_]) -> pd.DataFrame:
         frame = pd.DataFrame({"time": self._problem.head.timeline.time, "status": status, **self._columns})

@@ -158,9 +158,9 @@ def _swap(stage: Path, target: Path, own_files: Collection[str]) -> None:
         if entry.name in own_files or (stage / entry.name).exists():
             continue
         if entry.is_dir() and not entry.is_symlink():
-            shutil.copytree(entry, stage / entry.name, symlinks=True, copy_function=_link_or_copy)
+            shutil.copytree(entry, stage / entry.name, symlinks=True, copy_function=link_or_copy)
         else:
-            _link_or_copy(entry, stage / entry.name)
+            link_or_copy(entry, stage / entry.name)
     try:
         _rename(target, _aside(target))
         _rename(stage, target)
@@ -177,7 +177,7 @@ def _rename(folder: Path, name: Path) -> None:
     folder.rename(name)
 
 
-def _link_or_copy(source: str | Path, copy: str | Path) -> None:
+def link_or_copy(source: str | Path, copy: str | Path) -> None:
     try:
         os.link(source, copy, follow_symlinks=False)
     except (OSError, NotImplementedError):

@@ -54,9 +54,18 @@ class Judge:
         """Both are (any leading axes) x `rows` x `Watch.connections` or `Watch.buses`. Rows come in order."""
         self._take(*self._means.add(rows, [volt, unbalance_percent]))
 
-    def finish(self) -> Judgement:
+    def take(self) -> dict[int, list[Values]]:
+        """Close the weeks so far, and give them up."""
         self._take(*self._means.finish())
         self._close()
+        done, self._done = self._done, {}
+        return done
+
+    def restore(self, weeks: dict[int, list[Values]]) -> None:
+        self._done |= weeks
+
+    def finish(self) -> Judgement:
+        self.restore(self.take())
         nothing = [np.empty((0, len(self._watch.of_contract)))] * 8
         parts = [np.stack(part, axis=-2) for part in zip(*self._done.values(), strict=True)]
         return Judgement(np.array(list(self._done), int), *(parts or nothing))

@@ -23,6 +23,7 @@ from dssrecon.results.outcome import Evidence, by_premises, outcome
 from dssrecon.results.provenance import versions
 from dssrecon.results.run import FORMAT_VERSION
 from dssrecon.results.summary import summarise
+from dssrecon.results.tally import Tally, figures_of, join
 from dssrecon.results.text import write_csv
 
 _PLAUSIBLE_PU = (0.7, 1.25)
@@ -34,20 +35,33 @@ class Recorder:
         self._limits = limits = limits_of(problem.case)
         self._snapshots = SnapshotTable(problem, limits)
         self._weeks = WeeklyLimits(problem, limits)
-        self._buses = BusSummary(problem, limits)
-        self._branches = BranchSummary(problem)
-        self._extremes = CustomerExtremes(problem)
-        self._generation = GenerationSummary(problem)
         self._places = Places(problem.feeder, problem.case.crs)
+        self._start_tallies()
+
+    def _start_tallies(self) -> None:
+        self._buses = BusSummary(self._problem, self._limits)
+        self._branches = BranchSummary(self._problem)
+        self._extremes = CustomerExtremes(self._problem)
+        self._generation = GenerationSummary(self._problem)
+        self._tallies: list[Tally] = [self._buses, self._branches, self._extremes, self._generation]
 
     def add(self, block: Block) -> None:
         if len(block.rows):
-            self._snapshots.add(block)
-            self._weeks.add(block)
-            self._buses.add(block)
-            self._branches.add(block)
-            self._extremes.add(block)
-            self._generation.add(block)
+            for part in (self._snapshots, self._weeks, *self._tallies):
+                part.add(block)
+
+    def take(self, span: slice) -> dict[str, Any]:
+        """Give up all that was added since the last call, which must be the whole weeks in `span`."""
+        tallies = [figures_of(tally) for tally in self._tallies]
+        self._start_tallies()
+        return {"snapshots": self._snapshots.take(span), "weeks": self._weeks.take(span), "tallies": tallies}
+
+    def restore(self, span: slice, taken: Mapping[str, Any]) -> None:
+        """Add what was taken, in this run or an earlier one. The spans must come in order."""
+        self._snapshots.restore(span, taken["snapshots"])
+        self._weeks.restore(span, taken["weeks"])
+        for tally, figures in zip(self._tallies, taken["tallies"], strict=True):
+            join(tally, figures)
 
     def write(
         self,

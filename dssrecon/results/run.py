@@ -14,12 +14,9 @@ from dssrecon.results.text import read_csv
 
 FORMAT_VERSION = 1
 MARKER = "run.json"
+SERIES = ("voltages", "customers", "branches", "injections")
 RUN_FILES = (
-    *(
-        f"{name}.{ending}"
-        for name in ("voltages", "customers", "branches", "injections")
-        for ending in ("parquet", "csv")
-    ),
+    *(f"{name}.{ending}" for name in SERIES for ending in ("parquet", "csv")),
     *("snapshots.csv", "limits.csv", "bus_summary.csv", "branch_summary.csv", "feeder.json", "feeder.geojson"),
     *("generation.csv", "controls.csv", "report.html"),
 )

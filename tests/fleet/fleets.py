@@ -11,6 +11,8 @@ from contextlib import contextmanager, suppress
 import pandas as pd
 import psutil
 
+from dssrecon.fleet.job import Job
+from dssrecon.fleet.work import attend
 from tests.support import head_frame, write_case
 
 NAMES = ("east/a", "east/b", "east/b/spur", "west/c", "west/d")
@@ -24,6 +26,13 @@ def write_fleet(folder, names=NAMES):
         head[["p_kw", "q_kvar"]] *= 1 + number / 4
         write_case(folder / name, head=head, extra='backend = "faulty"\nmethod = "paper"\n')
     return folder
+
+
+def night(case, out, force=False):
+    """One feeder's work, in this process."""
+    outcome = attend(Job(case.parent.name, case, out, {}, force, PATIENCE_S))
+    assert outcome.has_result, outcome.row
+    return outcome
 
 
 def pretend_version(folder, monkeypatch):
@@ -40,14 +49,14 @@ def visits(feeder):
 
 
 def results(out):
-    """Every file's content by its path, but for the paths in run.json, its receipt, and the page's title."""
+    """Every file's content by its path, but for the cache, the paths in run.json, its receipt, and the page's title."""
     found = {}
     for file in out.rglob("*"):
         name = file.relative_to(out).as_posix()
         if file.name == "run.json":
             found[name] = json.loads(file.read_text()) | {"inputs": None}
-        elif file.is_file():
-            found[name] = None if file.name in (".receipt.json", "index.html") else file.read_bytes()
+        elif file.is_file() and file.parent.name != ".cache":
+            found[name] = None if file.name in (".receipt.json", "index.html", "fleet.sql") else file.read_bytes()
     return found
 
 

@@ -27,7 +27,7 @@ def test_the_ranking_and_its_figures(tmp_path):
     fleet = dssrecon.batch(cases, out, jobs=1, report=True)
 
     assert list(fleet.table.feeder) == ["unreadable", "high", "low at times", "thin cable", "=gaps é", "."]
-    assert fleet.summary == {"feeders": 6, "ok": 5, "partial": 0, "failed": 1, "pending": 0, "reused": 0}
+    assert fleet.summary == {"feeders": 6, "ok": 5, "partial": 0, "failed": 1, "pending": 0, "reused": 0, "updated": 0}
     assert not fleet.ok
     assert list(pd.read_csv(out / "fleet.csv"))[:2] == ["feeder", "status"]
     table = fleet.table.set_index("feeder")

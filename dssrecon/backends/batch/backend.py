@@ -2,17 +2,18 @@
 
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, closing
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from dssrecon.backends.base import TOLERANCE_PU, Flows, Network, Solution
+from dssrecon.backends.base import TOLERANCE_PU, Flows, NativeBackend, Network, Solution
 from dssrecon.backends.batch.fixed_point import FixedPoint
 from dssrecon.backends.batch.kernel import Kernel, compiled
 from dssrecon.backends.batch.linear import LinearNetwork
-from dssrecon.backends.nodal import Matrix
+from dssrecon.backends.nodal import Matrix, NodalModel
 from dssrecon.backends.registry import open_native
 from dssrecon.core.arrays import Complexes, Floats
 from dssrecon.core.circuit import Circuit
@@ -25,10 +26,19 @@ _LEAST_SHARED_VALUES = 100_000
 
 
 class BatchBackend:
-    def __init__(self, network: Network, circuit: Circuit, *, tolerance_pu: float = TOLERANCE_PU) -> None:
-        self.native = open_native(network, circuit)
+    def __init__(
+        self,
+        network: Network,
+        circuit: Circuit,
+        *,
+        tolerance_pu: float = TOLERANCE_PU,
+        known: tuple[NodalModel, tuple[str, ...]] | None = None,
+    ) -> None:
+        """Given the `model` and `warnings` of an earlier one, it opens the native engine only if it needs it."""
+        self._network, self._circuit, self._native = network, circuit, ExitStack()
         try:
-            self.model = model = self.native.nodal_model()
+            model, self.warnings = known or (self.native.nodal_model(), self.native.warnings)
+            self.model = model
             self._readout = readout = model.readout
             self._readings = readout.points, sparse.vstack([readout.head.volt, readout.head.amp], format="csr")
             self._solver = (
@@ -37,12 +47,15 @@ class BatchBackend:
                 else FixedPoint(self.linear, self._readings, tolerance_pu)
             )
         except BaseException:
-            self.native.close()
+            self._native.close()
             raise
-        self.warnings = self.native.warnings
         self.has_negative_sequence = model.negative is not None
         self.handed_over = 0  # snapshots that went to the native solver
         self._pool = ThreadPoolExecutor(thread_count())
+
+    @cached_property
+    def native(self) -> NativeBackend:
+        return self._native.enter_context(closing(open_native(self._network, self._circuit)))
 
     @cached_property
     def linear(self) -> LinearNetwork:
@@ -75,7 +88,7 @@ class BatchBackend:
 
     def close(self) -> None:
         self._pool.shutdown()
-        self.native.close()
+        self._native.close()
 
     @cached_property
     def _nodes(self) -> Any:

@@ -10,6 +10,7 @@ from dssrecon.core.arrays import Ints
 from dssrecon.core.customer import PLANTS
 from dssrecon.core.problem import Problem, Traits
 from dssrecon.methods.base import Estimate
+from dssrecon.methods.memory import Memory
 from dssrecon.methods.paper.stage_one import stage_one
 
 _NOTABLE_COUPLER_LOSS = 0.03
@@ -18,7 +19,7 @@ _NOTABLE_COUPLER_LOSS = 0.03
 class PaperMethod:
     traits: ClassVar[Traits] = Traits(uses_all_readings=False, slight_couplers=False, gives_bands=False)
 
-    def __init__(self, problem: Problem, solver: Callable[[], BatchBackend]) -> None:
+    def __init__(self, problem: Problem, solver: Callable[[], BatchBackend], memory: Memory | None = None) -> None:
         self._problem = problem
         self._pv_kw = problem.pv.hourly * problem.pv.capacity_kw * ~problem.pv.of_kind("storage")
 

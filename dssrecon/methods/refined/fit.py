@@ -1,19 +1,23 @@
 """Learn from the whole series, and set bad sensors aside."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from dssrecon.backends.batch.backend import BatchBackend
 from dssrecon.core.arrays import Ints
-from dssrecon.core.measurement import Reading, gather_readings
+from dssrecon.core.measurement import Reading, SetAside, gather_readings
 from dssrecon.core.problem import Problem
 from dssrecon.core.tree import Tree
 from dssrecon.inputs.screening.stuck import sound_readings
+from dssrecon.methods.memory import Memory
 from dssrecon.methods.refined.bad_data import Blame, blame, head_phase_order
 from dssrecon.methods.refined.hyperparameters import initial, sample, with_source, with_spreads, without_losses
 from dssrecon.methods.refined.interval_means import disaggregate_means
 from dssrecon.methods.refined.inverters import Inverters, RespondingEstimator
+from dssrecon.methods.refined.lessons import Lessons, identities
 from dssrecon.methods.refined.metered_plants import MeteredPlants
 from dssrecon.methods.refined.posterior import Estimator, MeasurementModel
 from dssrecon.methods.refined.power_balance import Balancer
@@ -43,22 +47,28 @@ class Fit:
     volt_var: VoltVar | None = None
 
 
-def fit(problem: Problem, batch: BatchBackend, *, relabel: bool = True) -> Fit:
+def fit(problem: Problem, batch: BatchBackend, memory: Memory, *, relabel: bool = True) -> Fit:
+    """What `memory` holds is taken as it is, and what it lacks is put there."""
     layout, tree = StateLayout(problem), Tree(problem.feeder)
     gathered, warnings = gather_readings(problem)
     readings, set_aside = sound_readings(problem, gathered, warnings)
+    memory.rests_on("readings", identities(readings))
+    # Later readings can show that a meter was stuck already.
+    memory.rests_on_rows("sound", np.sum([np.isfinite(one.values) for one in readings], axis=0, dtype=np.int32))
     plants = MeteredPlants(problem, layout, readings)
+    memory.rests_on("plants", plants.is_read.tolist())
     prior, hyper = initial(problem, layout, plants)
-    network = Sensitivities(batch, layout, np.median(prior.moments(hyper, sample(problem.metered, 100)).mean, axis=0))
+    usual = memory.learned("usual", lambda: np.median(prior.moments(hyper, sample(problem.metered, 100)).mean, axis=0))
+    network = Sensitivities(batch, layout, usual)
     balancer = Balancer(prior, network)
-    hyper = without_losses(
-        prior, replace(hyper, negative_sd_pu=hyper.negative_sd_pu * batch.has_negative_sequence), balancer
-    )
+    hyper = replace(hyper, negative_sd_pu=hyper.negative_sd_pu * batch.has_negative_sequence)
+    hyper = _learned(memory, "loads", hyper, lambda: without_losses(prior, hyper, balancer))
     prior = Prior(problem, layout, plants, hyper.line.slope)
 
     estimator, rows = _start(prior, hyper, network, readings)
-    if relabel and (order := head_phase_order(estimator.block(sample(rows, len(rows) // 3)))):
-        again = fit(_relabelled(problem, order), batch, relabel=False)
+    few = sample(rows, len(rows) // 3)
+    if relabel and (order := memory.learned("order", lambda: head_phase_order(estimator.block(few)))):
+        again = fit(_relabelled(problem, order), batch, memory.part("relabelled"), relabel=False)
         warning = (
             f"The sensors show that the head's phases 1, 2 and 3 are the network's {order[0]}, {order[1]} and "
             f"{order[2]}. They are used so. Check the labels of the head's columns."
@@ -66,18 +76,56 @@ def fit(problem: Problem, batch: BatchBackend, *, relabel: bool = True) -> Fit:
         return replace(again, warnings=[warning, *again.warnings])
     volt_var = inverters = None
     if problem.undeclared_vars or any(one.inverter for one in problem.pv.customers):
-        volt_var = learn_volt_var(estimator)
+        volt_var = learn_volt_var(_as_before(estimator, rows, memory, "survey")[0], memory)
         inverters, warnings = volt_var.inverters, [*warnings, *volt_var.warnings]
-        hyper = without_losses(prior, replace(hyper, devices=volt_var.devices), balancer)
+        hyper = replace(hyper, devices=volt_var.devices)
+        hyper = _learned(memory, "loads beside inverters", hyper, lambda: without_losses(prior, hyper, balancer))
         prior = Prior(problem, layout, plants, hyper.line.slope)
         estimator, rows = _start(prior, hyper, network, readings, inverters)
+    estimator, rows = _as_before(estimator, rows, memory, "start")
     if all(one.at_head and not one.phase for one in readings):
         # Totals say nothing of how the load is spread, so the assumed values stay.
         return Fit(estimator, balancer, tree, rows, None, Blame(set_aside, [], {}), warnings, volt_var)
-    if finer := disaggregate_means(estimator):
+    if finer := disaggregate_means(estimator, memory.open_rows(problem.metered)):
         readings = [finer.get(one, one) for one in readings]
         estimator, rows = _start(prior, hyper, network, readings, inverters)
 
+    start = partial(_start, prior, hyper, network, inverters=inverters)
+    if "lessons" in memory.held:
+        lessons: Lessons = memory.learned("lessons")
+        estimator, rows = start([one for k, one in enumerate(readings) if k not in lessons.set_aside])
+        estimator = replace(estimator, gain_error=lessons.gain_error, noise_factor=lessons.noise_factor)
+        offsets, found = Offsets(*lessons.offsets, partial(memory.learned, "probes")), lessons.blame(readings)
+    else:
+        estimator, rows, offsets, found = _without_bad_sensors(estimator, rows, readings, tree, start)
+        memory.held["lessons"] = Lessons.of(estimator, offsets, found, readings)
+        offsets = replace(offsets, probes=partial(memory.learned, "probes", offsets.probes))
+    estimator, rows = _as_before(estimator, rows, memory, "end")
+    found = replace(found, set_aside=set_aside + found.set_aside)
+    return Fit(estimator, balancer, tree, rows, offsets, found, warnings, volt_var)
+
+
+def _learned(memory: Memory, name: str, now: Hyperparameters, learn: Callable[[], Hyperparameters]) -> Hyperparameters:
+    """The devices are by snapshot, and so are always those of `now`."""
+    return replace(now, **memory.learned(name, lambda: {k: v for k, v in vars(learn()).items() if k != "devices"}))
+
+
+def _as_before(estimator: Estimator, rows: Ints, memory: Memory, name: str) -> tuple[Estimator, Ints]:
+    """With the hyperparameters and the sample that it had when it first came this far."""
+    memory.rests_on(f"{name} readings", identities(estimator.model.readings))
+    hyper = _learned(memory, name, estimator.hyper, lambda: estimator.hyper)
+    left = np.intersect1d(memory.learned(f"{name} sample", lambda: rows), estimator.model.problem.metered)
+    return replace(estimator, hyper=hyper), left if left.size else rows
+
+
+def _without_bad_sensors(
+    estimator: Estimator,
+    rows: Ints,
+    readings: list[Reading],
+    tree: Tree,
+    start: Callable[[list[Reading]], tuple[Estimator, Ints]],
+) -> tuple[Estimator, Ints, Offsets, Blame]:
+    set_aside: list[SetAside] = []
     misfits: dict[Reading, tuple[float, float]] = {}
     for left in reversed(range(_MOST_ROUNDS)):
         estimator, offsets = _learn(estimator, tree, rows)
@@ -89,11 +137,10 @@ def fit(problem: Problem, batch: BatchBackend, *, relabel: bool = True) -> Fit:
         set_aside += found.set_aside
         gone = {one.reading for one in found.set_aside}
         readings = [one for one in readings if one not in gone]
-        estimator, rows = _start(prior, hyper, network, readings, inverters)
+        estimator, rows = start(readings)
     # Of the meters that were set aside, only those on a wrong phase keep their misfit.
     wrong = sum(one.reading in misfits for one in set_aside) / max(len(misfits), 1)
-    blamed = Blame(set_aside, found.equipment, misfits, wrong)
-    return Fit(estimator, balancer, tree, rows, offsets, blamed, warnings, volt_var)
+    return estimator, rows, offsets, Blame(set_aside, found.equipment, misfits, wrong)
 
 
 def _start(

@@ -4,6 +4,7 @@ import numpy as np
 
 from dssrecon.core.arrays import Floats, Ints
 from dssrecon.core.measurement import Readings
+from dssrecon.methods.memory import Memory
 from dssrecon.methods.refined.posterior import MeasurementModel
 
 _NOTABLE_KW = 0.1
@@ -14,12 +15,12 @@ _NOTABLE_METERED_KW = 0.5
 class HeadMismatch:
     """It is kept by snapshot, since one may be estimated more than once."""
 
-    def __init__(self, model: MeasurementModel) -> None:
+    def __init__(self, model: MeasurementModel, memory: Memory) -> None:
         self._is_load = model.prior.layout.is_load
         meters = [k for k, one in enumerate(model.meters.readings) if (one.quantity, one.span) == ("p_kw", 1)]
         self._meters = Readings(model.meters.readings[k] for k in meters)
         self._of_state = model.meters.sums[meters]
-        self._export_kw, self._overruled_kw = np.zeros((2, len(model.problem.hour)))
+        self._export_kw, self._overruled_kw = memory.by_snapshot("mismatch", np.zeros((len(model.problem.hour), 2))).T
 
     def add(self, rows: Ints, states: Floats) -> None:
         self._export_kw[rows] = -np.minimum(states[:, : len(self._is_load)], 0) @ self._is_load

@@ -4,17 +4,18 @@ from dataclasses import replace
 
 import numpy as np
 
+from dssrecon.core.arrays import Ints
 from dssrecon.core.measurement import Reading
 from dssrecon.methods.refined.posterior import Estimator
 
 
-def disaggregate_means(estimator: Estimator) -> dict[Reading, Reading]:
+def disaggregate_means(estimator: Estimator, metered: Ints) -> dict[Reading, Reading]:
     """Give each mean the movement within it that the faster readings show. Held flat, it would deny that."""
     model = estimator.model
     slow = model.readings.is_voltage & (model.readings.span > 1)
-    if not slow.any():
+    if not slow.any() or not metered.size:
         return {}
-    metered, size = model.problem.metered, model.system.block_size
+    size = model.system.block_size
     expected_volt = np.full((len(model.problem.hour), slow.sum()), np.nan)
     for rows in np.split(metered, range(size, len(metered), size)):
         expected_volt[rows] = model.h.read_or_extend(estimator.block(rows).without(slow).states())[:, slow]

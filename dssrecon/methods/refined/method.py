@@ -1,6 +1,6 @@
 """Fit the estimator once, and then estimate any block of snapshots."""
 
-from collections import defaultdict
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from copy import copy
 from functools import cached_property
@@ -11,10 +11,11 @@ import numpy as np
 from dssrecon.backends.base import Flows, Solution
 from dssrecon.backends.batch.backend import BatchBackend
 from dssrecon.core.arrays import Bools, Floats, Ints
-from dssrecon.core.measurement import Reading, SetAside
+from dssrecon.core.measurement import SetAside
 from dssrecon.core.problem import Problem, Traits
 from dssrecon.errors import listing
 from dssrecon.methods.base import Doubt, Estimate
+from dssrecon.methods.memory import Memory
 from dssrecon.methods.refined.bad_data import spikes, usual_precision
 from dssrecon.methods.refined.fit import fit
 from dssrecon.methods.refined.head_mismatch import HeadMismatch
@@ -34,13 +35,13 @@ _MOST_LISTED = 10
 class RefinedMethod:
     traits: ClassVar[Traits] = Traits(uses_all_readings=True, slight_couplers=True, gives_bands=True)
 
-    def __init__(self, problem: Problem, solver: Callable[[], BatchBackend]) -> None:
-        self._problem = problem
-        self.fit = fit(problem, solver())
+    def __init__(self, problem: Problem, solver: Callable[[], BatchBackend], memory: Memory | None = None) -> None:
+        self._problem, memory = problem, memory or Memory()
+        self.fit = fit(problem, solver(), memory)
         self._estimator, self._model = self.fit.estimator, self.fit.estimator.model
-        self._spikes: dict[Reading, set[int]] = defaultdict(set)
-        self._mismatch = HeadMismatch(self._model)
-        self._unsettled = np.zeros(len(problem.hour), bool)
+        self._spikes = memory.marks("spikes")
+        self._mismatch = HeadMismatch(self._model, memory)
+        self._unsettled = memory.by_snapshot("unsettled", np.zeros(len(problem.hour), bool))
 
     def estimate(self, rows: Ints) -> Estimate:
         size, layout = self._model.system.block_size, self._model.prior.layout
@@ -147,13 +148,13 @@ class RefinedMethod:
         block = self._estimator.block(rows)
         if not self._model.readings.is_voltage.any() or not (found := spikes(block, self._precision)).any():
             return block
-        for row, column in zip(*np.nonzero(found), strict=True):
-            self._spikes[self._model.readings[column]].add(int(rows[row]))
+        self._spikes.update((int(rows[row]), column) for row, column in np.argwhere(found).tolist())
         return block.without(found)
 
     def _all_set_aside(self) -> list[SetAside]:
         reason = "it jumps far from what all other readings show"
-        return self.fit.blame.set_aside + [SetAside(one, reason, len(rows)) for one, rows in self._spikes.items()]
+        counts = Counter(column for _, column in sorted(self._spikes))
+        return self.fit.blame.set_aside + [SetAside(self._model.readings[k], reason, n) for k, n in counts.items()]
 
     @cached_property
     def _precision(self) -> Floats:

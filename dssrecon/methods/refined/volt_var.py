@@ -12,6 +12,7 @@ import numpy as np
 from dssrecon.core.arrays import Bools, Floats, Ints
 from dssrecon.core.inverters import BUILT_IN, Inverter, inverter_named
 from dssrecon.core.night import ReactiveLine
+from dssrecon.methods.memory import Memory
 from dssrecon.methods.refined.generation import Devices
 from dssrecon.methods.refined.inverters import Inverters
 from dssrecon.methods.refined.posterior import Estimator
@@ -58,7 +59,7 @@ class _Fit(NamedTuple):
     misfit: float
 
 
-def learn_volt_var(estimator: Estimator) -> VoltVar:
+def learn_volt_var(estimator: Estimator, memory: Memory) -> VoltVar:
     """`estimator` has the `unknown_devices`."""
     model, unknown = estimator.model, estimator.hyper.devices
     problem, generation = model.problem, model.prior.generation
@@ -70,8 +71,7 @@ def learn_volt_var(estimator: Estimator) -> VoltVar:
 
     candidates = _candidates(estimator) if problem.undeclared_vars else {"": declared}
     trials = [Inverters(model.prior, model.network, one) for one in candidates.values()]
-    pieces = np.split(rows, range(model.system.block_size, len(rows), model.system.block_size))
-    survey = _Survey(*map(np.concatenate, zip(*(_survey(estimator, trials, piece) for piece in pieces), strict=True)))
+    survey = _whole_survey(estimator, trials, rows, memory)
     sun = generation.sun[rows]
     bright = (sun > _BRIGHT_SHARE * sun.max()) & np.isfinite(problem.q_kvar[rows])
     fits, best = _fit_shares(estimator, survey, list(candidates), rows, bright)
@@ -80,7 +80,8 @@ def learn_volt_var(estimator: Estimator) -> VoltVar:
     fits, best = _fit_shares(
         estimator, survey, list(candidates), rows, (awake == 1) & np.isfinite(problem.q_kvar[rows])
     )
-    (share, sd, _), name = fits[best], list(candidates)[best]
+    (share, sd, _), best = memory.learned("volt-var", lambda: (fits[best], best))
+    name = list(candidates)[best]
 
     has_voltage, warnings = bool(survey.has_voltage.mean() > 0.5), []
     if name and not (has_voltage and max(_LEAST_SHARE, _SIGMAS * sd) < share < _MOST_SHARE):
@@ -112,6 +113,20 @@ def _candidates(estimator: Estimator) -> dict[str, list[Inverter | None]]:
     curves = {name: replace(inverter_named(name), volt_watt=None) for name in BUILT_IN}
     contracts = estimator.model.problem.pv.customers
     return {name: [c.inverter or (one if c.kind == "pv" else None) for c in contracts] for name, one in curves.items()}
+
+
+def _whole_survey(estimator: Estimator, trials: list[Inverters], rows: Ints, memory: Memory) -> _Survey:
+    """Only the snapshots that `memory` lacks are estimated."""
+    size, new = estimator.model.system.block_size, memory.open_rows(rows)
+    pieces = [rows[:1], *(new[start : start + size] for start in range(0, len(new), size))]
+    first, *parts = (_survey(estimator, trials, piece) for piece in pieces)
+    columns = []
+    for name, like, *values in zip(_Survey._fields, first, *parts, strict=True):
+        blank = np.zeros((len(estimator.model.problem.hour), *like.shape[1:]), like.dtype)
+        column = memory.by_snapshot(f"survey of {name}", blank)
+        column[new] = np.concatenate([like[:0], *values])
+        columns.append(column[rows])
+    return _Survey(*columns)
 
 
 def _survey(estimator: Estimator, trials: list[Inverters], rows: Ints) -> _Survey:
