@@ -2,11 +2,13 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 from dssrecon.backends.base import Flows, Solution
 from dssrecon.backends.batch.backend import BatchBackend
 from dssrecon.core.arrays import Bools, Complexes, Floats, Ints
+from dssrecon.core.calibration import ModelDoubt
+from dssrecon.core.customer import PhaseDoubt
 from dssrecon.core.inverters import Inverter
 from dssrecon.core.problem import Problem, Traits
 from dssrecon.core.readings import Kind
@@ -28,6 +30,13 @@ class Doubt:
     drawn_unbalance_percent: Any  # draws x snapshots x `Watch.buses`
     drawn_peak_amp: Any  # draws x branches, over these snapshots
     drawn_error_kva: Callable[[], Any]  # draws x snapshots x `Circuit.ports`: what each has over the estimate
+
+
+class RecordDoubt(NamedTuple):
+    """How far the records may be off: by a calibration, by the user's word, or by what the meters show."""
+
+    phases: Sequence[PhaseDoubt | None] = ()  # by contract, the loads and then the PV
+    model: ModelDoubt = ModelDoubt()
 
 
 @dataclass(frozen=True)
@@ -64,6 +73,9 @@ class Method(Protocol):
 
     def findings(self) -> Mapping[str, Any]:
         """What it learned about the feeder, as JSON for run.json."""
+
+    def record_doubt(self, problem: Problem) -> RecordDoubt:
+        """That which it weighs, on its own feeder or a changed one."""
 
     def carried_to(
         self, changed: Problem, solver: Callable[[], BatchBackend], port_of: Callable[[int, int], int]

@@ -9,7 +9,7 @@ from dssrecon.backends.batch.backend import BatchBackend
 from dssrecon.core.arrays import Ints
 from dssrecon.core.customer import PLANTS
 from dssrecon.core.problem import Problem, Traits
-from dssrecon.methods.base import Estimate
+from dssrecon.methods.base import Estimate, RecordDoubt
 from dssrecon.methods.memory import Memory
 from dssrecon.methods.paper.stage_one import stage_one
 
@@ -72,6 +72,9 @@ class PaperMethod:
                 kind: -priors.pv_kw * own @ pv.to_ports + 0j for kind in PLANTS if (own := pv.of_kind(kind)).any()
             },
         )
+
+    def record_doubt(self, problem: Problem) -> RecordDoubt:
+        return RecordDoubt()
 
     def carried_to(
         self, changed: Problem, solver: Callable[[], BatchBackend], port_of: Callable[[int, int], int]

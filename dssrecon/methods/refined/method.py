@@ -14,7 +14,7 @@ from dssrecon.core.arrays import Bools, Floats, Ints
 from dssrecon.core.measurement import SetAside
 from dssrecon.core.problem import Problem, Traits
 from dssrecon.errors import listing
-from dssrecon.methods.base import Doubt, Estimate
+from dssrecon.methods.base import Doubt, Estimate, RecordDoubt
 from dssrecon.methods.memory import Memory
 from dssrecon.methods.refined.bad_data import spikes, usual_precision
 from dssrecon.methods.refined.fit import fit
@@ -22,6 +22,7 @@ from dssrecon.methods.refined.head_mismatch import HeadMismatch
 from dssrecon.methods.refined.hyperparameters import sample
 from dssrecon.methods.refined.inverters import RespondingEstimator
 from dssrecon.methods.refined.posterior import Posterior
+from dssrecon.methods.refined.record_errors import record_doubt
 from dssrecon.methods.refined.sensitivity import Sensitivities
 from dssrecon.methods.refined.sensor_placement import sensor_advice
 from dssrecon.methods.refined.uncertainty import Uncertainty
@@ -102,6 +103,9 @@ class RefinedMethod:
                 "habit_sd": hyper.habit**0.5,
             },
         }
+
+    def record_doubt(self, problem: Problem) -> RecordDoubt:
+        return record_doubt(self.fit, problem, problem.loads.customers + problem.pv.customers)
 
     def carried_to(
         self, changed: Problem, solver: Callable[[], BatchBackend], port_of: Callable[[int, int], int]

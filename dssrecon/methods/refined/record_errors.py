@@ -15,11 +15,11 @@ from scipy.special import ndtr
 
 from dssrecon.core.arrays import Complexes, Floats, Ints
 from dssrecon.core.calibration import ModelDoubt, gain_key
-from dssrecon.core.customer import PhaseDoubt
+from dssrecon.core.customer import Customer, PhaseDoubt
 from dssrecon.core.problem import Problem
 from dssrecon.core.spurs import with_stated_doubt
 from dssrecon.core.watch import root_rows
-from dssrecon.methods.base import BAND_SIGMAS
+from dssrecon.methods.base import BAND_SIGMAS, RecordDoubt
 from dssrecon.methods.refined.fit import Fit
 from dssrecon.methods.refined.sensitivity import Jacobian, Sensitivities
 
@@ -44,6 +44,14 @@ def stated_doubt(problem: Problem, impedance_percent: float | None) -> ModelDoub
     return ModelDoubt(impedances, {one.name: sd for one in feeder.branches if one.kind == "transformer"})
 
 
+def record_doubt(fit: Fit, problem: Problem, contracts: Sequence[Customer]) -> RecordDoubt:
+    case, percent = problem.case, problem.case.impedance_percent
+    if fit.blame.wrong_phase_share and not (case.calibration or case.wrong_phase_percent):
+        contracts = with_stated_doubt(problem.feeder, contracts, min(fit.blame.wrong_phase_share, 2 / 3))
+        percent = percent or _UNTIDY_IMPEDANCE_PERCENT
+    return RecordDoubt([one.doubt for one in contracts], stated_doubt(problem, percent))
+
+
 def drawn_turns(spurs: Ints, chances: Floats, count: int) -> Ints:
     """`count` x those given. Each turn comes about as often as its chance, and those of one spur are the same."""
     distinct, places = np.unique(spurs, return_inverse=True)
@@ -66,15 +74,8 @@ def mixed_band_volt(sd_volt: Floats, shift_volt: Floats, chances: Floats) -> Flo
 class RecordErrors:
     def __init__(self, fit: Fit, problem: Problem, network: Sensitivities) -> None:
         """The estimator's answer is on the fit's own feeder, and the effect is on this one."""
-        model, case = fit.estimator.model, problem.case
-        self._doubts = [one.doubt for one in network.layout.contracts]
-        percent = case.impedance_percent
-        if fit.blame.wrong_phase_share and not (case.calibration or case.wrong_phase_percent):
-            doubted = with_stated_doubt(
-                problem.feeder, network.layout.contracts, min(fit.blame.wrong_phase_share, 2 / 3)
-            )
-            self._doubts, percent = [one.doubt for one in doubted], percent or _UNTIDY_IMPEDANCE_PERCENT
-        self._model_doubt, self._layout = stated_doubt(problem, percent), network.layout
+        model, self._layout = fit.estimator.model, network.layout
+        self._doubts, self._model_doubt = record_doubt(fit, problem, network.layout.contracts)
         sds = self._model_doubt.ratio_sd
         behind = {problem.feeder.head.bus: 0.0}
         for bus in fit.tree.order[1:]:

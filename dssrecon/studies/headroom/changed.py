@@ -14,8 +14,9 @@ from dssrecon.backends.networks import corrected
 from dssrecon.core.arrays import Complexes, Floats, Ints
 from dssrecon.core.circuit import Port
 from dssrecon.core.customer import Customer, ports_of
+from dssrecon.core.problem import Problem
 from dssrecon.inputs.problem import hang_customers
-from dssrecon.methods.base import Estimate, Method
+from dssrecon.methods.base import Estimate, Method, RecordDoubt
 from dssrecon.pipeline import Pipeline
 from dssrecon.studies.headroom.change import Change, plan
 from dssrecon.studies.headroom.inverter_response import InverterResponse
@@ -110,6 +111,9 @@ class _Carried:
         was = self._method.estimate(rows)
         s_kva, contract_kw = self._changed.powers(rows, was.s_kva, was.contract_kw, was.source_pu, was.negative_pu)
         return replace(was, s_kva=s_kva, contract_kw=contract_kw)
+
+    def record_doubt(self, problem: Problem) -> RecordDoubt:
+        return self._method.record_doubt(problem)
 
     def findings(self) -> Mapping[str, Any]:
         return {**self._base.method.findings(), "changes": self._changed.plan.sentences}
