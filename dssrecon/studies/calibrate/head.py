@@ -15,6 +15,8 @@ _SIGMAS = 4.0
 # the read ones; and for energy that is in no contract.
 _SLOPE_SD, _TOGETHER_SD, _ENERGY_SD = 0.015, 0.003, 0.04
 _ALONE_SD = 0.05
+# A customer's meter may have a wrong ratio too. That counts by the square of its share in the movement.
+_METER_RATIO_SD = 0.3
 _LEAST_SLOPE = 0.5
 _DARK = 0.02
 _WRONG_ORDER_CHANCE = 0.05
@@ -78,6 +80,8 @@ def _by_movement(history: History, read_kw: Floats, expected_kw: Floats, per_kw:
     raw = mark @ read / (mark @ expected)
     chance = 2**0.5 * np.linalg.norm(mark * (read - raw * expected)) / (mark @ expected)
     lasting = _SLOPE_SD + abs(together) / 2 + _TOGETHER_SD * np.abs(per_kw) @ ~history.has_p
+    shares = (each**2).sum(axis=0) / (each**2).sum()
+    lasting = np.hypot(lasting, _METER_RATIO_SD * shares @ shares)
     value = raw / (1 + max(together, 0))
     return Slope(float(value), float(np.hypot(chance, lasting * max(abs(value), _LEAST_SLOPE))))
 
