@@ -11,14 +11,13 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from scipy.signal import lfilter
 
-from dssrecon.core.arrays import Complexes, Floats
+from dssrecon.core.arrays import Floats
 from dssrecon.core.case import Case
 from dssrecon.pipeline import open_case
+from dssrecon.studies.synthetic.homes import ROOF_KW, draw_homes, persistent
 
 _ARM_HOMES = 25
-_ROOF_KW = 5.0
 _GAPS = 0.02
 
 
@@ -39,22 +38,6 @@ def town(homes: int, random: np.random.Generator) -> str:
     return "\n".join([*lines, "Set VoltageBases=[20 0.4]", "CalcVoltageBases", ""])
 
 
-def _persistent(random: np.random.Generator, memory: float, *shape: int) -> Floats:
-    """Normal, with a variance of 1, and this correlation from one snapshot to the next."""
-    return np.asarray(lfilter([(1 - memory**2) ** 0.5], [1, -memory], random.standard_normal(shape), axis=0))
-
-
-def _homes(time: pd.DatetimeIndex, mean_kw: Floats, random: np.random.Generator) -> tuple[Complexes, Floats]:
-    """Each home's log-normal demand, and the output of a roof."""
-    hour = (time.hour + time.minute / 60).to_numpy()
-    day = 1 + 0.45 * np.cos(2 * np.pi * (hour[:, None] - random.normal(18, 2, len(mean_kw))) / 24)
-    p_kw = mean_kw * day * np.exp(0.75 * _persistent(random, 0.7, *day.shape) - 0.75**2 / 2)
-    sun = np.cos(np.pi * (hour - 12.5) / 13).clip(0) ** 2 * (0.6 + 0.2 * _persistent(random, 0.97, len(time))).clip(
-        0.1, 1
-    )
-    return p_kw * (1 + 1j * random.normal(0.3, 0.07, day.shape)), _ROOF_KW * sun
-
-
 def write_case(out: Path, network: Path | None = None, *, homes: int = 60, days: int = 14, seed: int = 0) -> None:
     random = np.random.default_rng(seed)
     (out / "network").mkdir(parents=True)
@@ -69,18 +52,18 @@ def write_case(out: Path, network: Path | None = None, *, homes: int = 60, days:
     loads = pd.DataFrame(places, columns=["bus", "phases"]).assign(
         id=names, meter=names, kind="load", capacity_kw=10.35
     )
-    roofs = loads[sunny].assign(id=lambda rows: rows.id + " PV", kind="pv", capacity_kw=_ROOF_KW)
+    roofs = loads[sunny].assign(id=lambda rows: rows.id + " PV", kind="pv", capacity_kw=ROOF_KW)
     annual_kwh = (8760 * mean_kw * random.lognormal(0, 0.2, len(places))).round()
     pd.concat([loads, roofs]).to_csv(out / "contracts.csv", index=False)
     pd.concat([loads.assign(annual_kwh=annual_kwh), roofs]).to_csv(out / "contracts_energy.csv", index=False)
 
-    load_kva, roof_kw = _homes(time, mean_kw, random)
+    load_kva, roof_kw = draw_homes(time, mean_kw, random)
     pv_kw = np.outer(roof_kw, random.normal(1, 0.1, len(places)).clip(max=1) * sunny)
     options = {"backend": "opendss", "method": "paper", "coupler_scale": 0.0}
     with open_case(Case(master, head=head, contracts=out / "contracts.csv", **options)) as pipeline:  # type: ignore[arg-type]
         problem = pipeline.problem
         s_kva = load_kva @ problem.loads.to_ports - pv_kw[:, sunny] @ problem.pv.to_ports
-        source_pu = problem.source_pu + 0.008 * _persistent(random, 0.9, len(time))
+        source_pu = problem.source_pu + 0.008 * persistent(random, 0.9, len(time))
         truth = pipeline.choice.backend.solve(np.ascontiguousarray(s_kva), source_pu)
     vm_volt = np.abs(truth.v_volt)
     home_volt = vm_volt[:, [problem.places(*place)[0] for place in places]]

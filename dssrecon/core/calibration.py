@@ -51,6 +51,9 @@ class Learned:
     root: str = ""
     chances: Sequence[float] = ()  # of each further turn, if the phase is in doubt
     hourly_kw: Sequence[float] = ()  # of a load: its mean in each hour of the day
+    measured: bool = False  # whether a meter read its power
+    q_over_p: float | None = None  # of a load
+    vars_kvar: float = 0.0  # the root mean square of a plant's Q that does not go with its P
     output_share: float = 1.0  # of PV: what it gives, beside others of its size
     hidden_pv_kw: float = 0.0  # of a load: PV there that is in no contract
 
@@ -77,6 +80,7 @@ class Calibration:
     strangers: Sequence[str] = ()  # sensors that are not on this feeder
     head_factors: Sequence[float] = (1.0, 1.0, 1.0)  # multiply its powers, by its own labels
     source_pu: float | None = None
+    phase_means: bool = False  # all its customers had three phases, and all its voltages were their mean
 
 
 HEAD = "the head"

@@ -40,8 +40,11 @@ class Customer:
     registered: bool = True  # False for generation that only the head shows, and for a plant's own use
     meter: str | None = None  # rows with the same one are one customer, whose meter reads their net power
     phases_known: bool = True  # False where neither the contract nor one model of it names them
-    # From a calibration: a load's mean in each hour of the day, and what PV gives beside others of its size.
+    # From a calibration, as `Learned` has them.
     hourly_kw: tuple[float, ...] = ()
+    measured: bool = False
+    q_over_p: float | None = None
+    vars_kvar: float = 0.0
     output_share: float = 1.0
     doubt: PhaseDoubt | None = None
     inverter: Inverter | None = None  # None where nothing declares one

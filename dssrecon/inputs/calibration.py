@@ -25,7 +25,7 @@ from dssrecon.core.readings import Channel, Head
 from dssrecon.errors import InputError, listing
 from dssrecon.inputs.screening.unregistered import unregistered_pv
 
-_HOURS_IN_A_YEAR = 8760
+_HABITS = ("measured", "q_over_p", "vars_kvar", "output_share")
 
 
 def read_calibration(folder: str | Path, network: Mapping[str, Sequence[Any]]) -> Calibration:
@@ -95,20 +95,15 @@ def corrected_customers(customers: Sequence[Customer], calibration: Calibration,
     if calibration.contracts and new:
         names = listing(customer.id for customer in new)
         warnings.append(f"The calibration does not know these contracts, which stay as on record: {names}.")
-    pairs = [(c, one) for c, one in zip(customers, learned, strict=True) if one and one.hourly_kw and c.annual_kwh]
-    # A period's mean is no year's, so the learned loads share out the energy that is on record.
-    mean_kw = sum(np.mean(one.hourly_kw) for _, one in pairs)
-    hours = sum(c.annual_kwh or 0.0 for c, _ in pairs) / mean_kw if mean_kw > 0 else _HOURS_IN_A_YEAR
-
     corrected, found = [], []
     for customer, one in zip(customers, learned, strict=True):
-        corrected.append(_corrected(customer, one, calibration.network, float(hours)))
+        corrected.append(_corrected(customer, one, calibration.network))
         if one and one.hidden_pv_kw and not any(c.kind == "pv" and c.bus == customer.bus for c in new):
             found.append(unregistered_pv(corrected[-1], one.hidden_pv_kw))
     return corrected + found
 
 
-def _corrected(customer: Customer, learned: Learned | None, network: Corrections, hours: float) -> Customer:
+def _corrected(customer: Customer, learned: Learned | None, network: Corrections) -> Customer:
     if not learned:
         return _turned(customer, network.buses.get(customer.bus, 0))
     # Phases that the user has changed since are theirs to know.
@@ -116,9 +111,8 @@ def _corrected(customer: Customer, learned: Learned | None, network: Corrections
         customer = _turned(customer, learned.turn)
     as_found = {Connection(phase).turned(learned.turn).phase for phase in learned.phases} == {*customer.phases}
     doubt = PhaseDoubt(learned.spur, learned.root, tuple(learned.chances)) if learned.chances and as_found else None
-    annual_kwh = hours * float(np.mean(learned.hourly_kw)) if learned.hourly_kw else customer.annual_kwh
-    hourly_kw = tuple(learned.hourly_kw)
-    return replace(customer, doubt=doubt, annual_kwh=annual_kwh, hourly_kw=hourly_kw, output_share=learned.output_share)
+    habits = {name: getattr(learned, name) for name in _HABITS}
+    return replace(customer, doubt=doubt, hourly_kw=tuple(learned.hourly_kw), **habits)
 
 
 def _turned(customer: Customer, turn: int) -> Customer:
@@ -143,6 +137,18 @@ def corrected_channels(
         gain = calibration.gains.get(gain_key(one.place, phase), 0.0) * (one.quantity == "vm_volt")
         corrected.append(replace(one, phase=phase, other=other, values=one.values / (1 + gain) if gain else one.values))
     return corrected
+
+
+def for_readings(calibration: Calibration, head: Head, channels: Sequence[Channel], warnings: list[str]) -> Calibration:
+    """Where nothing is by phase, the supply is taken to be balanced, as it is for a pandapower net."""
+    if head.phase_vm_volt is not None or any(one.phase and one.quantity == "vm_volt" for one in channels):
+        return replace(calibration, phase_means=False)
+    if calibration.phase_means:
+        warnings.append(
+            "No voltage is read by phase, here or in the calibration, so the bands are those of the three phases' "
+            "mean. An unbalanced supply may put one phase about 0.3 % further off."
+        )
+    return calibration
 
 
 def with_learned_days(loads: Group) -> Group:

@@ -31,7 +31,13 @@ from dssrecon.core.problem import Problem, Traits
 from dssrecon.core.readings import Channel, Head, PhaseB, Profiles
 from dssrecon.core.spurs import with_stated_doubt
 from dssrecon.errors import Faults, InputError, listing
-from dssrecon.inputs.calibration import corrected_channels, corrected_customers, corrected_head, with_learned_days
+from dssrecon.inputs.calibration import (
+    corrected_channels,
+    corrected_customers,
+    corrected_head,
+    for_readings,
+    with_learned_days,
+)
 from dssrecon.inputs.contracts import read_contracts
 from dssrecon.inputs.head import read_head
 from dssrecon.inputs.matching.contracts import class_faults, match_contracts
@@ -142,6 +148,7 @@ def pose_problem(
     head = corrected_head(across_split_phases(case, feeder, recorded.head), calibration)
     customers = corrected_customers(recorded.customers, calibration, warnings)
     channels = corrected_channels(recorded.channels, recorded.customers, customers, calibration)
+    calibration = for_readings(calibration, head, channels, warnings if traits.gives_bands else [])
     if case.wrong_phase_percent and traits.gives_bands and not case.calibration:
         customers = with_stated_doubt(feeder, customers, case.wrong_phase_percent / 100)
     warnings += check_readings(head, _name(case.head, "head"), channels, feeder, customers)

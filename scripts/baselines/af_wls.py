@@ -13,7 +13,7 @@ from dssrecon.core.arrays import Floats, Ints
 from dssrecon.core.circuit import Port
 from dssrecon.core.customer import tan_phi
 from dssrecon.core.feeder import Connection
-from dssrecon.methods.refined.prior import load_shares
+from dssrecon.methods.refined.habits import load_shares
 from dssrecon.pipeline import Pipeline
 
 # It expects each cluster to run at about this share of its rating.

@@ -13,7 +13,7 @@ from dssrecon.backends.opendss.engine.elements import INJECTORS, Element, as_com
 from dssrecon.backends.opendss.engine.pool import Engine, open_engine
 from dssrecon.backends.opendss.solve.overlay import SETTINGS, quoted
 from dssrecon.core.arrays import Floats
-from dssrecon.methods.refined.prior import load_shares
+from dssrecon.methods.refined.habits import load_shares
 from dssrecon.pipeline import Pipeline
 
 _PASSES_PER_TRIM = 5

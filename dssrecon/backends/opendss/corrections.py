@@ -18,6 +18,8 @@ from dssrecon.errors import InputError, did_you_mean
 MASTER, EDITS = "Master.dss", "edits.dss"
 # What OpenDSS assumes of a winding whose taps are not given: least, most, and how many.
 _DEFAULT_TAPS = (0.9, 1.1, 32)
+# A line's own earth model and resistivity may change its resistance by this much.
+_EARTH_MODEL_SHARE = 0.01
 
 
 def records(network: OpenDssNetwork) -> dict[str, Record]:
@@ -131,6 +133,15 @@ def _cable(engine: Engine, element: Element, line: Branch, name: str) -> str:
     return f"LineCode={quoted(name)}{length}"
 
 
+def _length_in_force(engine: Engine) -> float:
+    """Of the active line, which has a geometry. The model may have set a later length, which did not count."""
+    lines, geometries = engine.Lines, engine.LineGeometries
+    length, ohm = float(lines.Length()), lines.RMatrix()[0] * lines.Length()
+    geometries.Name(lines.Geometry())
+    share = float(ohm / geometries.Rmatrix(engine.Solution.Frequency(), length, int(lines.Units()))[0])
+    return length * share if abs(share - 1) > _EARTH_MODEL_SHARE else length
+
+
 def _impedance(engine: Engine, element: Element, factor: float) -> str:
     def scaled(value: float) -> str:
         return f"({value:.8g} {factor:.4g} *)"
@@ -142,7 +153,7 @@ def _impedance(engine: Engine, element: Element, factor: float) -> str:
             return f"Length={scaled(lines.Length())}"
         # A new length counts only if the geometry is named again, and that resets the ratings.
         ratings = f"NormAmps={lines.NormAmps():g} EmergAmps={lines.EmergAmps():g}"
-        return f"Geometry={quoted(geometry)} Length={scaled(lines.Length())} {ratings}"
+        return f"Geometry={quoted(geometry)} Length={scaled(_length_in_force(engine))} {ratings}"
     transformers = engine.Transformers
     transformers.Idx(element.class_index)
     parts = [f"XHL={scaled(transformers.Xhl())}"]

@@ -61,6 +61,8 @@ class Generation:
         self.lasting_sd: Floats = np.where(self.is_free, _GENERATOR_MEAN_SD * self._generates, roof_sd)
         self.running_sd: Floats = np.where(pv.of_kind(*PLANTS), _RUNNING_SD, 0.0)
         self.vars_sd: Floats = np.where(has_curve, _CURVE_SD, _PLANT_VARS_SD * pv.of_kind(*PLANTS))
+        learned_kvar = np.array([one.vars_kvar for one in pv.customers], float)
+        self.vars_sd = np.maximum(self.vars_sd, learned_kvar / np.maximum(pv.capacity_kw, 1e-9))
         if not any(one.registered for one in problem.loads.customers):
             self.vars_sd = np.full_like(self.vars_sd, _ALONE_VARS_SD)
         # By contract: whether it has Q in the dark.

@@ -5,14 +5,15 @@ from dataclasses import replace
 import numpy as np
 
 from dssrecon.core.arrays import Floats, Ints
-from dssrecon.core.customer import CLASSES, normalise_load_profile, tan_phi
+from dssrecon.core.customer import CLASSES, normalise_load_profile
 from dssrecon.core.night import ReactiveLine, fit_behind_plants, fit_reactive_line, usual_load_kw
 from dssrecon.core.problem import Problem
 from dssrecon.methods.refined.generation import Devices, Generation
+from dssrecon.methods.refined.habits import load_shares, reactive_ratios
 from dssrecon.methods.refined.metered_plants import MeteredPlants
 from dssrecon.methods.refined.posterior import Estimator, Posterior
 from dssrecon.methods.refined.power_balance import Balancer
-from dssrecon.methods.refined.prior import Hyperparameters, Prior, load_shares
+from dssrecon.methods.refined.prior import Hyperparameters, Prior
 from dssrecon.methods.refined.smart_meters import told_share
 from dssrecon.methods.refined.state import StateLayout
 
@@ -54,7 +55,7 @@ def initial(problem: Problem, layout: StateLayout, plants: MeteredPlants) -> tup
         roofs=roofs,
         source_pu=np.array([0.0, 0.0, problem.source_pu]),
         source_sd_pu=problem.case.source_voltage_percent / 100,
-        negative_sd_pu=0.0 if problem.circuit.balanced else _NEGATIVE_SD_PU,
+        negative_sd_pu=0.0 if problem.circuit.balanced or problem.calibration.phase_means else _NEGATIVE_SD_PU,
         appliance_kw=_APPLIANCE_KW,
         habit=_HABIT,
         devices=devices,
@@ -181,7 +182,7 @@ def _fit_line(
     problem: Problem, plants: MeteredPlants, generation: Generation, rows: Ints, p_kw: Floats, q_kvar: Floats
 ) -> tuple[ReactiveLine, Floats]:
     """The line, and the yields of generation that go with it."""
-    assumed = float(tan_phi(problem.loads.power_factor) @ load_shares(problem))
+    assumed = float(reactive_ratios(problem) @ load_shares(problem))
     usual_kw = usual_load_kw(plants.rest_kw)
     if not generation.is_free.any():
         line = fit_reactive_line(p_kw, q_kvar, assumed_slope=assumed, usual_kw=usual_kw)

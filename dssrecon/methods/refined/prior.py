@@ -11,10 +11,11 @@ import numpy as np
 from scipy import sparse
 
 from dssrecon.core.arrays import Floats, Ints
-from dssrecon.core.customer import EV, tan_phi
+from dssrecon.core.customer import EV
 from dssrecon.core.night import ReactiveLine, base_load_kw
 from dssrecon.core.problem import Problem
 from dssrecon.methods.refined.generation import Devices, Expected, Generation
+from dssrecon.methods.refined.habits import load_shares, reactive_ratios, usual_day
 from dssrecon.methods.refined.metered_plants import MeteredPlants
 from dssrecon.methods.refined.state import SOURCE, StateLayout
 
@@ -65,18 +66,6 @@ class Moments:
     most_kw: Floats
 
 
-def load_shares(problem: Problem) -> Floats:
-    """Each load's share: by annual energy where it is known, and by capacity at the same rate elsewhere."""
-    size = problem.loads.capacity_kw
-    annual_kwh = np.array([np.nan if c.annual_kwh is None else c.annual_kwh for c in problem.loads.customers])
-    known = np.isfinite(annual_kwh)
-    if annual_kwh[known].sum() > 0 and size[known].sum() > 0:
-        by_capacity_kwh = size * annual_kwh[known].sum() / size[known].sum()
-        # A home that stood empty last year may not now.
-        size = np.where(known, np.maximum(annual_kwh, 0.02 * by_capacity_kwh), by_capacity_kwh)
-    return size / float(size.sum())
-
-
 class Prior:
     """Its structure follows from the contracts and the power factor. The other hyperparameters may change."""
 
@@ -86,7 +75,7 @@ class Prior:
         count = len(loads.customers)
         self.generation = generation = Generation(problem, plants)
         self._share = load_shares(problem)
-        ratio = tan_phi(loads.power_factor)
+        ratio = reactive_ratios(problem)
         ratio += q_over_p - self._share @ ratio
         # By connection: the Q that goes with its P.
         self.ratio: Floats = np.append(ratio, generation.q_over_p)[layout.contract]
@@ -101,7 +90,7 @@ class Prior:
         swapper, swap_share = layout.contract[swapped], _SINGLE_PHASE_SHARE / connections[swapped]
 
         everyone, roofs = np.arange(count), count + np.arange(len(pv.customers))
-        by_energy = [customer.annual_kwh is not None for customer in loads.customers]
+        by_energy = [customer.annual_kwh is not None or customer.measured for customer in loads.customers]
         share_sd = np.hypot(np.where(by_energy, _SHARE_SD_BY_ENERGY, _SHARE_SD_BY_CAPACITY), _SHAPE_SD)
         appliance = np.where(np.array(loads.classes) == EV, loads.capacity_kw.clip(1, _LARGEST_CHARGER_KW), 1.0)
         (self._varying,) = np.nonzero(generation.vars_sd)
@@ -122,6 +111,10 @@ class Prior:
         )
 
         self._running_sd = np.r_[np.zeros(count), generation.running_sd, generation.vars_sd[self._varying]]
+        vars_kvar = np.array([one.vars_kvar for one in layout.contracts])
+        self._own_vars = np.pad(vars_kvar, (0, len(self._varying)))[self.contract] ** 2 * (self.kinds == "reactive")
+        self._all_own_vars = float(vars_kvar @ vars_kvar)
+        self._day_kw, self._day_variance = usual_day(problem, plants.rest_kw, generation)
         # State: where one kvar of the inverters goes, by day and by night.
         var_kva = generation.var_kva * np.array([np.ones(len(roofs)), generation.stays_awake])
         self._inverter_kvar = (var_kva / np.maximum(var_kva.sum(axis=1, keepdims=True), 1e-12)) @ pv_kvar
@@ -159,7 +152,8 @@ class Prior:
         mean[:, SOURCE], mean[:, self.layout.steps] = hyper.source_pu, devices.steps[rows]
         common = np.zeros((len(rows), 6, self.layout.size))
         hidden_kw = np.minimum(expected.full_kw.sum(axis=1, keepdims=True), self._most_load_kw)
-        common[:, LEVEL] = _LEVEL_SD_SHARE * shares * (level_kw + hidden_kw) @ self._load_kw
+        by_habit_kw = np.maximum(self._day_variance[hour, None] ** 0.5, _LEVEL_SD_SHARE / 2 * level_kw)
+        common[:, LEVEL] = shares * np.minimum(_LEVEL_SD_SHARE * (level_kw + hidden_kw), by_habit_kw) @ self._load_kw
         common[:, SKY] = expected.together_kw @ self._pv_kw
         common[:, REACTIVE] = hyper.line.ratio_sd * level_kw * (self._share @ self._load_kvar)
         common[:, 3:, SOURCE] = np.diag([hyper.negative_sd_pu, hyper.negative_sd_pu, hyper.source_sd_pu])
@@ -189,7 +183,7 @@ class Prior:
             "habit": size_kw**2 * (hyper.habit * (self.kinds == "load")),
             "scatter": size_kw * (hyper.line.scatter_kvar * self._appliances * reactive),
             "lasting": (size_kw * self.lasting_sd) ** 2,
-            "running": (size_kw * self._running_sd[self.contract]) ** 2,
+            "running": (size_kw * self._running_sd[self.contract]) ** 2 + self._own_vars,
         }
 
     def bound(self, states: Floats, moments: Moments) -> Floats:
@@ -217,12 +211,14 @@ class Prior:
         q_kvar = self.plants.rest_kvar[rows] + devices.capacitor_kvar[rows] - devices.inverter_kvar[rows]
         by_q_kw, variance = line.implied_load(q_kvar, np.maximum(p_kw + given_kw, 0.0))
         slope = line.slope or np.inf
-        variance += (devices.inverter_sd_kvar[rows] / slope) ** 2
+        variance += (devices.inverter_sd_kvar[rows] ** 2 + self._all_own_vars) / slope**2
         # A kW of generation hides one of load, and at a fixed power factor it draws Q of its own too.
         gain = 1 - expected.full_kw @ generation.q_over_p / np.maximum(expected.full_kw.sum(axis=1), 1e-12) / slope
         of_sky = (expected.together_kw @ generation.is_sunny) ** 2
         spread = expected.together_kw.sum(axis=1) ** 2 + expected.full_kw**2 @ generation.running_sd**2
         more_kw = spread * gain / (spread * gain**2 + variance + 1e-12) * (by_q_kw - p_kw - gain * given_kw)
+        hour, left = self.problem.hour[rows], spread / (1 + spread * gain**2 / (variance + 1e-12))
+        more_kw += left / (left + self._day_variance[hour]) * (self._day_kw[hour] - p_kw - given_kw - more_kw)
 
         reach_kw = generation.reach_kw(rows)
         least_kw, most_kw = generation.least_kw @ generation.is_free, reach_kw @ ~self.plants.is_read

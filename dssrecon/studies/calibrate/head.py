@@ -81,7 +81,7 @@ def _by_movement(history: History, read_kw: Floats, expected_kw: Floats, per_kw:
     chance = 2**0.5 * np.linalg.norm(mark * (read - raw * expected)) / (mark @ expected)
     lasting = _SLOPE_SD + abs(together) / 2 + _TOGETHER_SD * np.abs(per_kw) @ ~history.has_p
     shares = (each**2).sum(axis=0) / (each**2).sum()
-    lasting = np.hypot(lasting, _METER_RATIO_SD * shares @ shares)
+    chance = np.hypot(chance, _METER_RATIO_SD * shares @ shares)
     value = raw / (1 + max(together, 0))
     return Slope(float(value), float(np.hypot(chance, lasting * max(abs(value), _LEAST_SLOPE))))
 

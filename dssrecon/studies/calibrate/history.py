@@ -16,9 +16,9 @@ from dssrecon.core.measurement import Reading, Readings, gather_readings
 from dssrecon.core.problem import Problem
 from dssrecon.errors import InputError
 from dssrecon.inputs.screening.stuck import sound_readings
+from dssrecon.methods.refined.habits import load_shares
 from dssrecon.methods.refined.measurement_function import metered_powers, separate
 from dssrecon.methods.refined.method import RefinedMethod
-from dssrecon.methods.refined.prior import load_shares
 from dssrecon.methods.refined.state import StateLayout
 from dssrecon.studies.calibrate.trend import Trend
 

@@ -23,7 +23,7 @@ _RATIO_TAIL = 20.0
 _STATED_WEIGHT = 1.0
 _PASSES = 8
 # In standard deviations of its posterior: how far from the record a value must be to take its place.
-CLEAR_SIGMAS = {TYPE: 2.0, SECTION: 2.0, RATIO: 3.0}
+CLEAR_SIGMAS = {TYPE: 2.0, SECTION: 3.0, RATIO: 3.0}
 _LEAST_FACTOR = 0.1
 
 

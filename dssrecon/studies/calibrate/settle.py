@@ -8,13 +8,13 @@ import numpy as np
 
 from dssrecon.backends.base import Network
 from dssrecon.backends.networks import corrected
-from dssrecon.core.arrays import Floats, Ints
+from dssrecon.core.arrays import Floats
 from dssrecon.core.calibration import Calibration, Learned, ModelDoubt, contract_keys, gain_key
 from dssrecon.core.customer import CLASSES
 from dssrecon.core.night import base_load_kw
 from dssrecon.inputs.problem import Recorded
-from dssrecon.methods.refined.prior import load_shares
 from dssrecon.pipeline import Pipeline, pose
+from dssrecon.studies.calibrate.habits import with_habits
 from dssrecon.studies.calibrate.learn import Findings
 from dssrecon.studies.calibrate.metered import CLEAR
 from dssrecon.studies.calibrate.offsets import GAIN, HEAD_GAIN, RATIO, SECTION
@@ -22,8 +22,6 @@ from dssrecon.studies.calibrate.response import turned
 
 _SURE = 0.995
 _SAMPLES = 16
-# The records of a customer's load weigh as much as this many days of it.
-_RECORDS_DAYS = 3.0
 # PV shows where a meter exports this much in one in a hundred of its readings by day; in full sun it gives this share.
 _EXPORT_KW, _EXPORT_SHARE, _PEAK_YIELD = 0.25, 0.01, 0.85
 
@@ -69,10 +67,11 @@ def settled(findings: Findings, network: Network, recorded: Recorded) -> tuple[C
     network = corrected(network, calibration.network, case.head_at)
     with ExitStack() as stack:
         pipeline = Pipeline(network, pose(case, network, recorded, calibration), stack)
-        return _with_habits(pipeline, calibration, recorded, history.rows.ravel()), (
-            *pipeline.problem.warnings,
-            *pipeline.method.warnings,
-        )
+        rows, keys = history.rows.ravel(), _keys(findings, recorded)
+        measured = {keys[k] for k in np.flatnonzero(history.shares @ history.has_p > 0).tolist() if k in keys}
+        estimate, problem = pipeline.method.estimate(rows), pipeline.problem
+        warnings = (*problem.warnings, *pipeline.method.warnings)
+    return with_habits(calibration, problem, recorded, estimate, rows, measured), warnings
 
 
 def _keys(findings: Findings, recorded: Recorded) -> dict[int, str]:
@@ -125,36 +124,3 @@ def _by_gain_key(findings: Findings, by_offset: Floats) -> dict[str, Any]:
     movers, gains = findings.movers, by_offset[findings.unknowns.of_kinds(GAIN, HEAD_GAIN)]
     each = zip(movers.history.readings, movers.turns(findings.guess.options)[1].tolist(), gains.tolist(), strict=True)
     return {gain_key(one.place, turned(one, turn).phase): own for one, turn, own in each if one.quantity == "vm_volt"}
-
-
-def _with_habits(pipeline: Pipeline, calibration: Calibration, recorded: Recorded, rows: Ints) -> Calibration:
-    """Each load's mean day, each roof's yield and the source's level, as the estimator has them with all readings."""
-    problem = pipeline.problem
-    estimate, hour, count = pipeline.method.estimate(rows), problem.hour[rows], len(problem.loads.customers)
-    in_hour = hour == np.arange(24)[:, None]
-    near = sum(weight * np.roll(in_hour, shift, axis=0) for shift, weight in ((-1, 0.5), (0, 1.0), (1, 0.5)))
-    load_kw = np.maximum(estimate.contract_kw[:, :count], 0)
-    total_kw = (near @ load_kw.sum(axis=1) + 1e-9 * load_kw.sum(axis=1).mean()) / (np.sum(near, axis=1) + 1e-9)
-    on_record = problem.loads.hourly * load_shares(problem) + 1e-12
-    weight = _RECORDS_DAYS * 2 * 3600 / problem.head.timeline.step_s
-    on_record *= weight * (total_kw / on_record.sum(axis=1))[:, None]
-    hourly_kw = ((near @ load_kw + on_record) / (np.sum(near, axis=1) + weight)[:, None]).round(4)
-
-    output = -estimate.contract_kw[:, count:].mean(axis=0) / np.maximum(problem.pv.capacity_kw, 1e-9)
-    classes = np.array(problem.pv.classes, str)
-    usual = np.array([output[classes == name].mean() for name in classes])
-    shares = np.where(usual > 1e-3, output / np.maximum(usual, 1e-3), 1).clip(0.1, 2).round(3)
-
-    contracts, keys = (
-        dict(calibration.contracts),
-        list(zip(recorded.customers, contract_keys(recorded.customers), strict=True)),
-    )
-    for key, own in zip((key for one, key in keys if one.kind == "load"), hourly_kw.T, strict=False):
-        contracts[key] = replace(contracts[key], hourly_kw=own.tolist())
-    for key, share in zip((key for one, key in keys if one.kind != "load"), shares.tolist(), strict=False):
-        contracts[key] = replace(contracts[key], output_share=share)
-    reads_voltage = any(one.quantity == "vm_volt" for one in problem.sensors) or any(
-        "volt" in n for n in problem.measured
-    )
-    source_pu = round(float(estimate.source_pu.mean()), 5) if reads_voltage else None
-    return replace(calibration, contracts=contracts, source_pu=source_pu)
