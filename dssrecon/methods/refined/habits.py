@@ -37,7 +37,7 @@ def usual_day(problem: Problem, rest_kw: Floats, generation: Generation) -> tupl
 
     The season may be another than the calibration's, so the learned day is scaled to this period's nights.
     """
-    day_kw = np.sum([one.hourly_kw or np.zeros(24) for one in problem.loads.customers], axis=0)
+    day_kw = np.array([one.hourly_kw or (0.0,) * 24 for one in problem.loads.customers]).sum(axis=0)
     dark = problem.metered[problem.daylight.dark()[problem.metered]]
     if not day_kw.all() or len(dark) * problem.head.timeline.step_s < _LEAST_DARK_HOURS * 3600:
         return np.zeros(24), np.full(24, np.inf)

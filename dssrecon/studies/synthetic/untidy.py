@@ -95,7 +95,7 @@ def write_untidy(folder: Path, plan: Untidy) -> pd.DataFrame:
     label = np.where(owner == rotated, phase % 3 + 1, np.where(share < 1, phase, 0))
     meters = head[["time"]].merge(pd.DataFrame({"meter": table.meter[owner].to_numpy(), "phase": label}), how="cross")
     meters = meters.assign(
-        phase=meters.phase.astype("Int64").replace(0, pd.NA),
+        phase=meters.phase.astype("Int64").where(meters.phase > 0),
         vm_volt=read_volt.ravel().round(2),
         p_kw=_read(s_kva.real, 0.01, random).ravel(),
         q_kvar=_read(s_kva.imag, 0.01, random).ravel(),
@@ -132,9 +132,9 @@ def _solve(
     with open_case(Case(model, backend="opendss", method="paper", coupler_scale=0.0, **tables)) as pipeline:  # type: ignore[arg-type]
         problem = pipeline.problem
         source_pu = problem.source_pu + _DRIFT_PU * persistent(random, 0.9, len(time))
-        negative_pu = _NEGATIVE_PU * np.exp(2j * np.pi * random.random() + 0.3j * persistent(random, 0.9, len(time)))
+        angle = 2 * np.pi * random.random() + 0.3 * persistent(random, 0.9, len(time))
         by_port = np.ascontiguousarray(s_kva @ problem.loads.to_ports)
-        solution = pipeline.choice.backend.solve(by_port, source_pu, negative_pu)
+        solution = pipeline.choice.backend.solve(by_port, source_pu, _NEGATIVE_PU * np.exp(1j * angle.astype(complex)))
     vm_volt = np.abs(solution.v_volt)
     by_phase = {
         "p_kw": _read(solution.head_kva.real, 0.003, random),
