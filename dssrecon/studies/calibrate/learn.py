@@ -26,7 +26,7 @@ from dssrecon.studies.calibrate.sections import find_ratios, find_sections
 from dssrecon.studies.calibrate.sensors import Sensors
 from dssrecon.studies.calibrate.unmetered import Unmetered, weigh_unmetered
 
-_WRONG_PHASE_PERCENT = 10.0
+_WRONG_PHASE_PERCENT = 20.0
 _MOST_STARTS = 5
 _ROUNDS = 2
 METERED, UNMETERED = "Phases of meters", "Phases of other customers"

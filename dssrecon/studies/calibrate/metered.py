@@ -33,7 +33,7 @@ _NOISE_SHARES = (0.01, 0.004, 0.002, 0.0, 0.0, 0.0)
 # However many the readings, a wrong model leaves this much doubt in a slope that should be 0 or 1.
 _SLOPE_SD = 0.12
 # The assumed share of wrong records weighs as much as this many meters.
-_ASSUMED_WEIGHT = 5.0
+_ASSUMED_WEIGHT = 2.5
 _STRANGER_LOG_ODDS = float(np.log(0.01))
 # A stranger's voltage is further from the others' than theirs are from each other, by this ratio of variances.
 _STRANGER_MISFIT = 4.0
