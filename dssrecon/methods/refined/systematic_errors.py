@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from dssrecon.core.arrays import Floats, Ints
+from dssrecon.core.calibration import gain_key
 from dssrecon.core.tree import Tree
 from dssrecon.methods.refined.posterior import Estimator, Posterior
 from dssrecon.methods.refined.prior import Moments
@@ -23,10 +24,11 @@ _FRESH_S = 2 * 3600
 # What no mean gets under, since the model is linear and a meter's noise is not white: a share of the stated accuracy.
 _LEAST_NOISE_SHARE = 0.25
 _HEAD_GAIN_SHARE = 0.2  # of its stated accuracy
+_DRIFT_SHARE = 0.15  # the same, for a gain that a calibration has learned
 # A ratio is first taken to be off by about a tap, and is trusted again if it is not.
 _FIRST_RATIO_SD, _RATIO_SD = 0.025, 0.001
 _SOURCE_SD_PU = np.array([0.01, 0.01, 0.2])
-_TAIL_DEGREES = 3
+_TAIL_DEGREES, _LEARNED_TAIL_DEGREES = 3, 20
 _MOST_PASSES = 8
 _MOST_ITERATIONS = 150
 _PROBES, _TRACE_PROBES = 16, 3
@@ -67,8 +69,12 @@ def with_systematic_errors(estimator: Estimator, tree: Tree, rows: Ints) -> tupl
     head_percent = _HEAD_GAIN_SHARE * case.head_voltage_percent
     usual_sd = np.where(readings.of("at_head", bool), head_percent, case.sensor_gain_percent) / 100
     to_volt = sparse.diags_array(level_volt) @ design
-    least = np.r_[usual_sd, np.full(len(transformers), _RATIO_SD)] ** 2
-    variance = np.r_[usual_sd, np.full(len(transformers), _FIRST_RATIO_SD)] ** 2
+    # To learn such a gain again would put down to it the load of a neighbour whose phase is in doubt.
+    of_calibration = model.problem.calibration.doubt.gains
+    learned = np.array([gain_key(one.place, one.phase) in of_calibration and not one.at_head for one in readings], bool)
+    gain_sd = usual_sd * np.where(learned, _DRIFT_SHARE, 1)
+    least = np.r_[gain_sd, np.full(len(transformers), _RATIO_SD)] ** 2
+    variance = np.r_[gain_sd, np.full(len(transformers), _FIRST_RATIO_SD)] ** 2
 
     def solve(pulls: Floats) -> Floats:
         """The normal equations, for vectors x unknowns in units of their standard deviations."""
@@ -84,9 +90,11 @@ def with_systematic_errors(estimator: Estimator, tree: Tree, rows: Ints) -> tupl
         return np.asarray(means.solve(innovations).sum(axis=0) @ to_volt * variance**0.5)
 
     # A wrong tap is common, and may be of any size.
-    degrees = np.r_[np.full(len(readings), _TAIL_DEGREES), np.zeros(len(transformers))]
+    degrees = np.r_[np.where(learned, _LEARNED_TAIL_DEGREES, _TAIL_DEGREES), np.zeros(len(transformers))]
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (_TRACE_PROBES, len(variance)))
-    of_customer = np.r_[readings.is_voltage & ~readings.of("at_head", bool), np.zeros(len(transformers), bool)]
+    of_customer = np.r_[
+        readings.is_voltage & ~readings.of("at_head", bool) & ~learned, np.zeros(len(transformers), bool)
+    ]
     for _ in range(_MOST_PASSES):
         solved = solve(np.vstack([pull(innovation[:, None]), signs]))
         found, seen = solved[0] * variance**0.5, 1 - (signs * solved[1:]).mean(axis=0)

@@ -17,6 +17,8 @@ from dssrecon.studies.calibrate.propagation import Feature, propagate
 _KNOTS = np.linspace(-2.5, 2.5, 7)
 _HIDDEN_PV_SHARE, _ROOF_KW, _ROOF_SD_KW = 0.02, 4.0, 1.5
 _VARIANCE_FACTS = 0.5
+# The chance that a customer is not what its contract says, so that its marks are another's.
+_MISLED = 0.02
 
 
 @dataclass(frozen=True)
@@ -57,7 +59,9 @@ def weigh_unmetered(
         ),
     ]
     spurs = [spur for k in items if (spur := movers[k].spur)]
-    by_turn, parts = propagate(features, np.array([spur.chances(wrong_share) for spur in spurs]))
+    prior = np.array([spur.chances(wrong_share) for spur in spurs])
+    by_turn, parts = propagate(features, prior)
+    by_turn += _MISLED * (prior - by_turn)
     found = list(chances)
     for k, spur, own in zip(items, spurs, by_turn, strict=True):
         found[k] = own[list(spur.turns)]
