@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from dssrecon.errors import InputError as InputError
     from dssrecon.fleet.batch import Fleet as Fleet
     from dssrecon.fleet.batch import batch as batch
+    from dssrecon.fleet.dataset import fleet_dataset as fleet_dataset
     from dssrecon.reconstruct import demo as demo
     from dssrecon.reconstruct import run as run
     from dssrecon.reporting.build import report as report
@@ -56,6 +57,7 @@ _MODULES = {
     "Verification": "studies.verify.run",
     "attach": "studies.attach",
     "batch": "fleet.batch",
+    "fleet_dataset": "fleet.dataset",
     "benchmark": "studies.benchmark.run",
     "calibrate": "studies.calibrate.run",
     "check": "studies.check",

@@ -86,7 +86,7 @@ def _encoded(value: object) -> bytes:
     arrays = bytearray()
 
     def plain(one: Any) -> Any:
-        kind = type(one)
+        kind: Any = type(one)
         if one is None or kind in (str, int, float, bool):
             return one
         if kind is list:

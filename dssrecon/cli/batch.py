@@ -27,11 +27,14 @@ _SHOWN = 5
 @study_options
 @click.option("--force", is_flag=True, help="Redo the feeders whose result is current, too.")
 @json_option
-@case_options(without=("head", "contracts", "sensors", "report"))
+@case_options(without=("report",))
 def command(folder: Path, out: Path, as_json: bool, **options: Any) -> None:
     """Run every case.toml below a folder, and rank the feeders.
 
     The same command again does only what is left or has changed. An option overrides every case file.
+
+    --head, --contracts and --sensors are tables of all the feeders, with a column "feeder". With --head, every model
+    below the folder is run, and needs no case.toml.
     """
     from dssrecon.fleet.batch import batch
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -11,11 +11,14 @@ import pandas as pd
 
 from dssrecon.backends.registry import BUILT_IN, backend_factory
 from dssrecon.core.case import INPUTS, Case, options_of
+from dssrecon.core.sources import listed
 from dssrecon.errors import Faults, did_you_mean, listing
 from dssrecon.fleet.cluster import cluster_runner
 from dssrecon.fleet.index import write_index
 from dssrecon.fleet.job import Job, Outcome
-from dssrecon.fleet.store import check_out, claimed, find_cases, orphans, set_aside
+from dssrecon.fleet.models import find_feeders
+from dssrecon.fleet.shared_tables import ROLES, SharedTable, without_feeder_column
+from dssrecon.fleet.store import UNMATCHED, check_out, claimed, orphans, set_aside, staged
 from dssrecon.fleet.table import (
     HEADROOM,
     HEADROOM_MAP,
@@ -32,9 +35,10 @@ from dssrecon.fleet.table import (
 from dssrecon.fleet.worker import Runner, local_runner
 from dssrecon.results.geojson import coordinate_system, join_geojson
 from dssrecon.results.headroom import SETTINGS, check_settings
+from dssrecon.results.text import write_csv
 from dssrecon.runtime import core_count, progress_bar
 
-_SHARED_TABLES = ("profiles", "irradiance")
+_SAME_FOR_ALL = ("profiles", "irradiance")
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +81,8 @@ def batch(
 ) -> Fleet:
     """Run every case.toml below `folder` into the same relative path under `out`, and rank them.
 
-    The ranking is in fleet.csv and index.html.
+    The ranking is in fleet.csv and index.html. `head`, `contracts` and `sensors` may each be a table of all the
+    feeders, with a column `feeder`. With such a `head`, every model below `folder` is run, and needs no case.toml.
     It uses `jobs` processes, by default one for each core, or the Dask cluster at `scheduler`. A feeder
     may take `timeout` seconds. One whose result is current is not run again, unless `force` is set.
     `options` are those of `Case`, and override every case file's; `report` is off unless given here.
@@ -93,11 +98,17 @@ def batch(
         faults.append(f"--{next(iter(settings)).replace('_', '-')} is a setting of the headroom study. Add --headroom.")
     with faults.gather():
         check_settings(settings)
+    sources = {role: source for role in ROLES if listed(source := options.pop(role, None))}
+    shared = []
     with faults.gather():
         options = _shared_options({"report": False} | options)
+        for role, source in sources.items():
+            with faults.gather():
+                shared.append(SharedTable(role, source, options))
+        options = without_feeder_column(options)
     with faults.gather():
         check_out(out, folder)
-        cases, warnings = find_cases(folder, out)
+        cases, warnings = find_feeders(folder, out, models="head" in sources)
     faults.raise_if_any()
 
     work = [
@@ -106,13 +117,29 @@ def batch(
     # The runner is tried before anything is written, and stopped before the folder is tidied and given up.
     with ExitStack() as running:
         run = running.enter_context(_runner(jobs, scheduler, work[0]))
-        with claimed(out), running:
+        with claimed(out), staged(out) as scratch, running:
+            work = _with_rows(work, shared, scratch, warnings)
             table, reused, updated = _gather(run, work, warnings, progress)
     if (table.status == PENDING).any():
         warnings.append("The Dask scheduler was lost. The same command finishes what is left.")
     if gone := orphans(out, cases):
         warnings.append(f"These results have no case any more, and are left out of fleet.csv: {listing(gone)}.")
     return Fleet(out, table, reused, tuple(warnings), updated)
+
+
+def _with_rows(work: Sequence[Job], shared: Sequence[SharedTable], scratch: Path, warnings: list[str]) -> list[Job]:
+    """Each job gets its rows of the shared tables, and those that are nobody's are listed."""
+    feeders, file = {job.feeder: job.case_file for job in work}, work[0].out / UNMATCHED
+    splits = {table: table.split(feeders, scratch) for table in shared}
+    warnings += [warning for split in splits.values() for warning in split.warnings]
+    file.unlink(missing_ok=True)
+    if left := [(table.role, *one) for table, split in splits.items() for one in split.unmatched.items()]:
+        write_csv(pd.DataFrame(left, columns=["table", "feeder", "rows"]), file)
+        warnings.append(f"{UNMATCHED} lists all that is left out.")
+    return [
+        replace(job, tables={one.role: split.excerpts.get(job.feeder, one.name) for one, split in splits.items()})
+        for job in work
+    ]
 
 
 def _gather(run: Runner, work: Sequence[Job], warnings: list[str], progress: bool) -> tuple[pd.DataFrame, int, int]:
@@ -180,9 +207,9 @@ def _shared_options(options: Mapping[str, Any]) -> dict[str, Any]:
     known = options_of(Case(""))
     accepted = {}
     for name, value in options.items():
-        if name in _SHARED_TABLES and isinstance(value, str | PathLike) and Path(value).is_file():
+        if name in _SAME_FOR_ALL and isinstance(value, str | PathLike) and Path(value).is_file():
             accepted[name] = Path(value).absolute()
-        elif name in _SHARED_TABLES:
+        elif name in _SAME_FOR_ALL:
             faults.append(f"--{name} must be a file that exists, not {str(value)[:200]}.")
         elif name in INPUTS:
             faults.append(f"Each feeder has its own {name}. Name it in that feeder's case.toml.")

@@ -11,10 +11,11 @@ from dssrecon.backends.base import Network
 from dssrecon.cache import digest
 from dssrecon.core.calibration import MARKER as CALIBRATION
 from dssrecon.core.case import INPUTS, Case, options_of
-from dssrecon.core.sources import tables_of
+from dssrecon.core.sources import listed, tables_of
 from dssrecon.errors import InputError
 from dssrecon.fleet.store import RECEIPT, RESULT_FILES
 from dssrecon.fleet.table import Row
+from dssrecon.inputs.tables.excerpt import Excerpt
 from dssrecon.inputs.tables.layouts import layout_files
 from dssrecon.results.provenance import file_sha256, versions
 from dssrecon.results.run import MARKER
@@ -45,6 +46,8 @@ def fingerprint(case: Case, network: Network, headroom: Mapping[str, Any] | None
 
 
 def _digests(source: Any) -> list[str]:
+    if excerpts := [one.sha256 for one in listed(source) if isinstance(one, Excerpt)]:
+        return excerpts
     paths = [Path(str(table)) for table in tables_of(source)]
     if not all(path.is_file() for path in paths):
         raise FileNotFoundError(source)

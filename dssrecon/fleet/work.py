@@ -8,7 +8,7 @@ from uuid import uuid4
 
 from dssrecon.backends.kept import kept_network
 from dssrecon.cache import Cache
-from dssrecon.core.case import Case
+from dssrecon.core.case import Case, as_case
 from dssrecon.errors import InputError
 from dssrecon.fleet.job import Job, Outcome, failure
 from dssrecon.fleet.receipt import fingerprint, read_receipt, write_receipt
@@ -35,12 +35,22 @@ def attend(job: Job) -> Outcome:
 def _update(job: Job) -> Outcome:
     check_name(job.feeder)
     finish_publishing(job.out, job.feeder)
-    case = Case.from_file(job.case_file, **job.options)
+    case = _case(job)
     cache = Cache(cache_file(job.out, job.feeder))
     try:
         return _attend_case(job, case, cache)
     finally:
         cache.save()
+
+
+def _case(job: Job) -> Case:
+    """A table that has no rows of the feeder leaves its case file's own in force."""
+    rows = {role: own if own[1:] else own[0] for role, own in job.tables.items() if isinstance(own, tuple)}
+    case = as_case(job.case_file, **job.options, **rows)
+    # The model's own loads would stand in for contracts without a word.
+    if missing := [job.tables[role] for role in job.tables if role != "sensors" and getattr(case, role) is None]:
+        raise InputError([f'{name}: has no rows of the feeder "{job.feeder}".' for name in missing])
+    return case
 
 
 def _attend_case(job: Job, case: Case, cache: Cache) -> Outcome:

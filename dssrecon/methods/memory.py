@@ -49,7 +49,7 @@ class Memory:
         """An array for the method to fill in as it estimates. It comes with the rows that stand."""
         if self._stands is not None:
             rows = np.flatnonzero(self._stands)
-            blank[rows] = self.learned(name)[rows]  # type: ignore[index]
+            blank[rows] = self.learned(name)[rows]
         self.held[name] = blank
         return blank
 

@@ -13,6 +13,7 @@ import pandas as pd
 from dssrecon.core.calibration import MARKER as CALIBRATION
 from dssrecon.core.case import INPUTS, Case
 from dssrecon.core.sources import listed, tables_of
+from dssrecon.inputs.tables.excerpt import Excerpt
 
 _PACKAGES = ("dssrecon", "opendssdirect.py", "dss-python-backend", "pandapower", "numpy", "scipy", "pandas")
 
@@ -38,6 +39,8 @@ def source_hashes(source: Any) -> dict[str, Any]:
 
 
 def _hashed(source: object) -> dict[str, Any]:
+    if isinstance(source, Excerpt):
+        return {"path": source.origin, "sha256": source.sha256}
     if isinstance(source, str | PathLike):
         return {"path": str(Path(source).resolve()), "sha256": file_sha256(Path(source))}
     return {

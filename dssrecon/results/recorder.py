@@ -47,8 +47,10 @@ class Recorder:
 
     def add(self, block: Block) -> None:
         if len(block.rows):
-            for part in (self._snapshots, self._weeks, *self._tallies):
-                part.add(block)
+            self._snapshots.add(block)
+            self._weeks.add(block)
+            for tally in self._tallies:
+                tally.add(block)
 
     def take(self, span: slice) -> dict[str, Any]:
         """Give up all that was added since the last call, which must be the whole weeks in `span`."""

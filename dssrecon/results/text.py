@@ -31,9 +31,9 @@ def write_csv(frame: pd.DataFrame, path: str | PathLike[str]) -> None:
         writer.writerows(zip(*(_cells(column) for _, column in frame.items()), strict=True))
 
 
-def read_csv(path: Path, text_columns: Iterable[str], zone: str | None) -> pd.DataFrame:
+def read_csv(path: Path, text_columns: Iterable[str], zone: str | None, only: list[str] | None = None) -> pd.DataFrame:
     """What `write_csv` wrote, with its times in this zone."""
-    frame = pd.read_csv(path, converters=dict.fromkeys(text_columns, unguard), float_precision="round_trip")
+    frame = pd.read_csv(path, usecols=only, converters=dict.fromkeys(text_columns, unguard), float_precision="round_trip")
     for column in frame.columns:
         if column.endswith(("time", "_start")):
             times = pd.to_datetime(frame[column], utc=zone is not None, format="ISO8601").dt.as_unit("ns")

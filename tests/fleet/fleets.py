@@ -13,7 +13,7 @@ import psutil
 
 from dssrecon.fleet.job import Job
 from dssrecon.fleet.work import attend
-from tests.support import head_frame, write_case
+from tests.support import CONTRACTS, MASTER, head_frame, write_case
 
 NAMES = ("east/a", "east/b", "east/b/spur", "west/c", "west/d")
 PATIENCE_S = 240  # only a failing test waits this long
@@ -26,6 +26,25 @@ def write_fleet(folder, names=NAMES):
         head[["p_kw", "q_kvar"]] *= 1 + number / 4
         write_case(folder / name, head=head, extra='backend = "faulty"\nmethod = "paper"\n')
     return folder
+
+
+def heads(ids, snapshots, start="2024-05-06"):
+    """One table, in order of time."""
+    head = head_frame(snapshots, start=start)
+    own = [head.assign(p_kw=head.p_kw + number, feeder=name) for number, name in enumerate(ids)]
+    return pd.concat(own).sort_values("time", kind="stable", ignore_index=True)[["feeder", *head]]
+
+
+def write_utility(folder, ids):
+    """The folder "models", and the tables, whose paths are returned."""
+    for name in ids:
+        (folder / "models" / name).mkdir(parents=True)
+        (folder / "models" / name / "Master.dss").write_text(MASTER)
+    header, *rows = CONTRACTS.splitlines()
+    lines = [f"{header},feeder", *(f"{row},{name}" for row in rows for name in ids)]
+    (folder / "contracts.csv").write_text("\n".join(lines))
+    heads(ids, 6).to_parquet(folder / "head.parquet")
+    return {"head": folder / "head.parquet", "contracts": folder / "contracts.csv"}
 
 
 def night(case, out, force=False):
@@ -56,12 +75,12 @@ def results(out):
         if file.name == "run.json":
             found[name] = json.loads(file.read_text()) | {"inputs": None}
         elif file.is_file() and file.parent.name != ".cache":
-            found[name] = None if file.name in (".receipt.json", "index.html", "fleet.sql") else file.read_bytes()
+            found[name] = None if file.name in (".receipt.json", "index.html") else file.read_bytes()
     return found
 
 
 def read_table(out):
-    return pd.read_csv(out / "fleet.csv", index_col="feeder")
+    return pd.read_csv(out / "fleet.csv", index_col="feeder", dtype={"feeder": str})
 
 
 def wait_for(condition, *, alive=None):

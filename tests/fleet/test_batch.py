@@ -100,8 +100,10 @@ def test_bad_folders_are_refused_and_left_alone(tmp_path, cases, out):
     ]:
         with pytest.raises(dssrecon.InputError, match=message):
             dssrecon.batch(folder, target)
-    with pytest.raises(dssrecon.InputError, match=r'(?s)its own head.*Did you mean "method"'):
-        dssrecon.batch(cases, out, head="head.csv", metod="paper")
+    with pytest.raises(dssrecon.InputError, match=r'(?s)its own network.*Did you mean "method"'):
+        dssrecon.batch(cases, out, network="Master.dss", metod="paper")
+    with pytest.raises(dssrecon.InputError, match="has no column feeder"):
+        dssrecon.batch(cases, out, head=cases / "east/a/head.csv")
     assert (not out.exists(), [file.read_text() for file in mine.iterdir()]) == (True, ["mine"])
 
 

@@ -15,6 +15,7 @@ from tests.fleet.fleets import (
     NAMES,
     PATIENCE_S,
     has_ended,
+    heads,
     pretend_version,
     read_table,
     results,
@@ -22,6 +23,7 @@ from tests.fleet.fleets import (
     started_batch,
     visits,
     wait_for,
+    write_utility,
 )
 from tests.support import write_case
 
@@ -64,6 +66,11 @@ def test_the_local_results_despite_a_crash_and_a_lost_worker(cases, out, cluster
     case.unlink()
     assert dssrecon.batch(cases, out, scheduler=cluster.address).reused == len(NAMES)
     assert results(out) == undisturbed.results
+
+    tables = write_utility(utility := out.parent / "utility", ["007", "8"])
+    fleet = dssrecon.batch(utility / "models", utility / "out", scheduler=cluster.address, method="paper", **tables)
+    measured_kw = [dssrecon.Run(fleet.folder / name).snapshots().p_measured_kw[0] for name in ("007", "8")]
+    assert measured_kw == list(heads(["007", "8"], 1).p_kw)
 
     pretend_version(out.parent, monkeypatch)
     with pytest.raises(dssrecon.InputError, match="but this is 99"):

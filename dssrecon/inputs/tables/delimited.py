@@ -4,6 +4,7 @@ import codecs
 import csv
 import io
 import re
+from collections.abc import Callable
 from itertools import islice
 from typing import Any
 
@@ -28,15 +29,20 @@ _MARKS = (
 _TOP_BYTES = 120_000  # searched for the header; under the csv module's limit on a cell
 
 
-def read_delimited(data: bytes, name: str, schema: Schema, settings: Settings) -> Grid:
-    data, warnings = _as_utf8(data, name, settings)
+def read_delimited(data: bytes, name: str, schema: Schema, settings: Settings, numbers: Ints | None = None) -> Grid:
+    """`numbers` are those that its rows have in a larger table, if it is an excerpt."""
+
+    def number(row: Any) -> Any:
+        return row if numbers is None else numbers.take(np.asarray(row) - 1, mode="clip")
+
+    data, warnings = _as_utf8(data, name, settings, number)
     if b"\r" in data:
         data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     if not data or data.isspace():
         raise InputError(f"{name}: the file is empty.")
     if nem12 := read_nem12(data, name):
         return nem12
-    separator, headers, above, start = _find_header(data, name, schema, settings)
+    separator, headers, above, start = find_header(data, name, schema, settings)
     body = data[start:] if data.endswith(b"\n") else data[start:] + b"\n"
     lines = body.count(b"\n")
     check_size(name, lines, len(headers))
@@ -46,30 +52,35 @@ def read_delimited(data: bytes, name: str, schema: Schema, settings: Settings) -
         columns, rows, ragged = _split(body, separator, len(headers))
     except (pa.ArrowInvalid, csv.Error) as error:
         raise InputError(f"{name}: cannot be split into rows. Is a quote left open? ({error})") from None
-    rows += above
+    rows = number(rows + above)
     faults = _open_quotes(name, columns, rows, separator) if len(rows) < lines else []
-    if long := [str(row + above) for row, cells in ragged.items() if "".join(cells[len(headers) :]).strip()]:
+    if long := [str(number(row + above)) for row, cells in ragged.items() if "".join(cells[len(headers) :]).strip()]:
         hint = " A number with a comma in it needs quotes, or semicolons between cells." * (separator == ",")
         faults.append(f"{name}, row {listing(long)}: more cells than the header's {len(headers)}.{hint}")
-    short = tuple(row + above for row, cells in ragged.items() if len(cells) < len(headers))
+    short = tuple(int(number(row + above)) for row, cells in ragged.items() if len(cells) < len(headers))
     title = data[:start].rstrip(b"\n").rpartition(b"\n")[0].decode(errors="ignore")
     return Grid(name, headers, columns, rows, separator, warnings, tuple(faults), short, title)
 
 
-def _as_utf8(data: bytes, name: str, settings: Settings) -> tuple[bytes, tuple[str, ...]]:
+def stated_encoding(data: bytes, settings: Settings) -> str | None:
+    """The one that the first bytes show, or else the user's."""
     encoding = next((encoding for mark, encoding in _MARKS if data.startswith(mark)), None)
     top = data[:400]
     if encoding is None and top.count(0) > len(top) / 3:
         encoding = "utf-16-le" if top[1::2].count(0) > top[::2].count(0) else "utf-16-be"
-    if encoding is None and settings.encoding is None and data.isascii():
+    return encoding or settings.encoding
+
+
+def _as_utf8(data: bytes, name: str, settings: Settings, number: Callable[[int], int]) -> tuple[bytes, tuple[str, ...]]:
+    encoding = stated_encoding(data, settings)
+    if encoding is None and data.isascii():
         return data, ()
-    encoding = encoding or settings.encoding
     try:
         return data.decode(encoding or "utf-8").encode(), ()
     except LookupError:
         raise InputError(f'--encoding: "{encoding}" is not a text encoding.') from None
     except UnicodeError as error:
-        row = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
+        row = number(data.count(b"\n", 0, getattr(error, "start", 0)) + 1)
     fault = f"{name}, row {row}: the text is not {encoding or 'UTF-8'}"
     western = data.decode("cp1252", errors="replace")
     # Sound UTF-8 beside the bad byte, or accents three in a row, is no Western European text.
@@ -83,7 +94,7 @@ def _as_utf8(data: bytes, name: str, settings: Settings) -> tuple[bytes, tuple[s
     )
 
 
-def _find_header(data: bytes, name: str, schema: Schema, settings: Settings) -> tuple[str, list[str], int, int]:
+def find_header(data: bytes, name: str, schema: Schema, settings: Settings) -> tuple[str, list[str], int, int]:
     """The separator, the header's cells, its row number, and the byte at which the rows below it start."""
     top = data[:_TOP_BYTES].decode(errors="ignore")
     lines = list(islice(io.StringIO(top, newline="\n"), MAX_TITLE_ROWS + 1))

@@ -18,16 +18,17 @@ from dssrecon.core.sources import is_table
 from dssrecon.errors import InputError, listing
 from dssrecon.inputs.tables.cells import MAX_BYTES, Grid, check_size, from_arrow, from_frame
 from dssrecon.inputs.tables.delimited import read_delimited
+from dssrecon.inputs.tables.excerpt import Excerpt
 from dssrecon.inputs.tables.headers import Schema
 from dssrecon.inputs.tables.settings import Settings
 
-_REFUSED = {
+REFUSED = {
     b"\xd0\xcf\x11\xe0": "is an old .xls workbook, or one with a password. Save it as .xlsx or CSV.",
     b"%PDF": "is a PDF, not a table.",
     b"7z\xbc\xaf": "is a 7-Zip archive. Unpack it first.",
     b"<?xml": "is XML, not a table. Ask for the export as CSV.",
 }
-_ZIP, _GZIP = b"PK\x03\x04", b"\x1f\x8b"
+ZIP, GZIP = b"PK\x03\x04", b"\x1f\x8b"
 _DEEPEST = 3  # archives in archives
 
 
@@ -39,7 +40,7 @@ class Content:
     data: bytes
 
 
-Source = Table | Content
+Source = Table | Content | Excerpt
 
 
 def contents(table: Table) -> Iterator[Source]:
@@ -53,11 +54,11 @@ def contents(table: Table) -> Iterator[Source]:
 def _unpacked(name: str, data: bytes, depth: int) -> Iterator[Content]:
     too_large = InputError(f"{name}: unpacks to more than the limit of {MAX_BYTES // 10**6:,} MB. Split it by period.")
     try:
-        if depth and data.startswith(_GZIP):
+        if depth and data.startswith(GZIP):
             if len(data := gzip.GzipFile(fileobj=io.BytesIO(data)).read(MAX_BYTES + 1)) > MAX_BYTES:
                 raise too_large
             yield from _unpacked(name, data, depth - 1)
-        elif depth and data.startswith(_ZIP) and b"[Content_Types].xml" not in data and b"META-INF/" not in data:
+        elif depth and data.startswith(ZIP) and b"[Content_Types].xml" not in data and b"META-INF/" not in data:
             archive = zipfile.ZipFile(io.BytesIO(data))
             members = [one for one in archive.infolist() if is_table(PurePosixPath(one.filename))]
             if sum(member.file_size for member in members) > MAX_BYTES:
@@ -73,6 +74,8 @@ def _unpacked(name: str, data: bytes, depth: int) -> Iterator[Content]:
 
 
 def open_grid(source: Source, schema: Schema, settings: Settings) -> Grid:
+    if isinstance(source, Excerpt):
+        return source.grid(schema, settings)
     if isinstance(source, pd.DataFrame):
         return from_frame(source, f"the {settings.table} table")
     if isinstance(source, str | os.PathLike):
@@ -80,13 +83,13 @@ def open_grid(source: Source, schema: Schema, settings: Settings) -> Grid:
     if not isinstance(source, Content):
         raise InputError(f"The {settings.table} table must be a path or a DataFrame, not {type(source).__name__}.")
     name, data = source.name, source.data
-    if data.startswith(_ZIP):
+    if data.startswith(ZIP):
         from dssrecon.inputs.tables.workbook import read_workbook
 
         return read_workbook(data, name, schema, settings)
     if data.startswith(b"PAR1"):
         return _read_parquet(data, name)
-    for start, cause in _REFUSED.items():
+    for start, cause in REFUSED.items():
         if data.startswith(start):
             raise InputError(f"{name}: {cause}")
     return read_delimited(data, name, schema, settings)

@@ -54,7 +54,7 @@ def fit(problem: Problem, batch: BatchBackend, memory: Memory, *, relabel: bool 
     readings, set_aside = sound_readings(problem, gathered, warnings)
     memory.rests_on("readings", identities(readings))
     # Later readings can show that a meter was stuck already.
-    memory.rests_on_rows("sound", np.sum([np.isfinite(one.values) for one in readings], axis=0, dtype=np.int32))
+    memory.rests_on_rows("sound", np.isfinite([one.values for one in readings]).sum(axis=0, dtype=np.int32))
     plants = MeteredPlants(problem, layout, readings)
     memory.rests_on("plants", plants.is_read.tolist())
     prior, hyper = initial(problem, layout, plants)

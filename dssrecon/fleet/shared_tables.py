@@ -1,0 +1,130 @@
+"""A utility's own tables: each holds the rows of every feeder, and is split before the feeders are run."""
+
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from contextlib import closing
+from dataclasses import dataclass, replace
+from os import PathLike
+from pathlib import Path
+from typing import Any
+from uuid import uuid4
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from dssrecon.core.case import Case
+from dssrecon.core.sources import listed, tables_of
+from dssrecon.core.words import counted
+from dssrecon.errors import InputError, listing
+from dssrecon.fleet.grouping import CODE, PACKED, grouped
+from dssrecon.fleet.models import match_ids
+from dssrecon.inputs.tables.cells import Arrow
+from dssrecon.inputs.tables.excerpt import ROW, Excerpt, Form
+from dssrecon.inputs.tables.settings import Settings, pairs, settings_for
+from dssrecon.inputs.tables.streams import FEEDER, streams
+
+ROLES = ("head", "contracts", "sensors")
+
+
+@dataclass(frozen=True)
+class Split:
+    excerpts: dict[str, tuple[Excerpt, ...]]  # by feeder: one for each kind of file that has rows of it
+    unmatched: dict[str, int]  # by id that is no feeder's: its number of rows
+    warnings: list[str]
+
+
+class SharedTable:
+    def __init__(self, role: str, source: Any, options: Mapping[str, Any]) -> None:
+        """Reads only the headers. Raises `InputError` if one cannot be used."""
+        self.role, self._settings = role, settings_for(role, Case("", **options))
+        parts = listed(source)
+        for part in parts:
+            if not isinstance(part, str | PathLike | pd.DataFrame):
+                raise InputError(f"The {role} table must be a path or a DataFrame, not {type(part).__name__}.")
+            if not isinstance(part, pd.DataFrame) and not Path(part).exists():
+                raise InputError(f"{part}: the file does not exist.")
+        alone = len(parts) == 1 and not isinstance(parts[0], pd.DataFrame)
+        self._origin = str(Path(parts[0]).resolve()) if alone else None
+        self.name = Path(parts[0]).absolute().name if alone else f"the {role} table"
+        # Files that are alike, such as one for each night, are read as one table.
+        self._kinds: dict[str, tuple[list[Form], list[Any]]] = {}
+        for table in tables_of(source):
+            table = table if isinstance(table, pd.DataFrame) else Path(table)
+            for form, _ in streams(table, self._settings):
+                forms, tables = self._kinds.setdefault(form.likeness, ([], []))
+                forms.append(form)
+                tables += [] if tables and tables[-1] is table else [table]
+        if len(self._kinds) > 1 and role != "sensors":
+            one, other, *_ = (forms[0].name for forms, _ in self._kinds.values())
+            raise InputError(
+                f"{one} and {other} differ in their columns, units or format, so they cannot be read as one {role} "
+                "table. Write them alike."
+            )
+
+    def split(self, feeders: Mapping[str, Path], scratch: Path) -> Split:
+        """The excerpts lie in `scratch`. Raises `InputError` if a file is damaged, or none of its ids is a feeder's."""
+        by_id: dict[str, list[Excerpt]] = {}
+        counts: Counter[str] = Counter()
+        for likeness, (forms, tables) in self._kinds.items():
+            form = forms[0] if len(forms) == 1 else replace(forms[0], name=f"{self.name} (its files in turn)")
+            codes: dict[str, int] = {}
+            with (path := scratch / uuid4().hex).open("wb") as file:
+                places = {}
+                for code, rows in grouped(_coded(tables, likeness, self._settings, codes), scratch):
+                    start = file.tell()
+                    places[code] = start, file.write(_packed(rows.drop_columns([CODE]))), len(rows)
+            for name, code in codes.items():
+                if code in places:
+                    start, size, count = places[code]
+                    by_id.setdefault(name, []).append(Excerpt(form, self._origin, path, start, size))
+                    counts[name] += count
+        matched, respelt = match_ids(counts.keys() - {""}, feeders)
+        used = set(matched.values())
+        unmatched = {name: count for name, count in sorted(counts.items()) if name not in used}
+        strangers = [f'"{name}"' for name in unmatched if name]
+        if not matched and (strangers or self.role != "sensors"):
+            theirs = f"Its feeders are {listing(strangers)}" if strangers else "No row names a feeder"
+            raise InputError(f"{self.name}: has no row of any model. {theirs}, and the models are {listing(feeders)}.")
+        warnings = []
+        if strangers:
+            warnings.append(f"{self.name}: the rows of {listing(strangers)} fit no one model, and are left out.")
+        if "" in unmatched:
+            warnings.append(f"{self.name}: left out {counted(unmatched[''], 'row')} with no feeder.")
+        if respelt:
+            warnings.append(f"{self.name}: took {listing(sorted(respelt))}.")
+        if self.role == "sensors" and (without := [name for name in feeders if name not in matched]):
+            warnings.append(f"{self.name}: has no rows of {listing(without)}.")
+        return Split({name: tuple(by_id[one]) for name, one in matched.items()}, unmatched, warnings)
+
+
+def without_feeder_column(options: Mapping[str, Any]) -> dict[str, Any]:
+    """The options for one feeder's rows."""
+    own = dict(options)
+    for name in (f"{role}_columns" for role in ROLES if options.get(f"{role}_columns")):
+        own[name] = tuple(one for one in options[name] if pairs(one)[0][0].lower() != FEEDER)
+        if not own[name]:
+            del own[name]
+    return own
+
+
+def _coded(tables: list[Any], likeness: str, settings: Settings, codes: dict[str, int]) -> Iterator[Arrow]:
+    """With a number for each id, which is added to `codes`. The rows are counted on from file to file."""
+    before = last = 0
+    for table in tables:
+        with closing(streams(table, settings)) as found:
+            for stream in (one for one in found if one.form.likeness == likeness):
+                for feeders, places, batch in stream.rows:
+                    if len(batch):
+                        own = np.array([codes.setdefault(name, len(codes)) for name in feeders], np.int32)
+                        numbers = batch[ROW].to_numpy() + before
+                        last = int(numbers[-1])
+                        yield batch.set_column(0, ROW, pa.array(numbers)).append_column(CODE, pa.array(own[places]))
+                before = last
+
+
+def _packed(rows: Arrow) -> Any:
+    sink = pa.BufferOutputStream()
+    with pa.ipc.new_stream(sink, rows.schema, options=PACKED) as writer:
+        writer.write_batch(rows)
+    return sink.getvalue()
