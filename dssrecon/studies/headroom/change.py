@@ -1,6 +1,6 @@
 """A change to try on a reconstructed period, and what its names stand for in one feeder."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any, NamedTuple
@@ -23,6 +23,8 @@ from dssrecon.studies.headroom.period import pv_shape
 
 # An off-load tap changer usually has two such steps each way.
 _USUAL_STEP, _USUAL_STEPS = 0.025, 2
+# Stands for the tap of a transformer that the model leaves out.
+SOURCE, SOURCE_STEPS = "source", range(-_USUAL_STEPS, _USUAL_STEPS + 1)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,12 +34,17 @@ class Change:
     A power is in kW: one number, or one for each snapshot. A number of `pv` is the peak of a clear day.
     """
 
-    taps: Mapping[str, int] = field(default_factory=dict)  # by transformer: steps up in the customers' voltage
+    taps: Mapping[str, int] = field(default_factory=dict)  # by transformer, or "source": steps up in voltage
     phases: Mapping[str, int] = field(default_factory=dict)  # by contract: the phase that its customer moves to
     cables: Mapping[str, str] = field(default_factory=dict)  # by line: one of the model's cable types
     loads: Mapping[str, Any] = field(default_factory=dict)  # by place: more load, at unity power factor
     pv: Mapping[str, Any] = field(default_factory=dict)  # by place: more PV
     inverters: str | None = None  # what all PV that has no curve yet is to follow, as `--inverters` takes it
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if name != "inverters" and not isinstance(value, Mapping):
+                raise InputError(f"A Change's {name} must be a dict by name, not a {type(value).__name__}.")
 
     def __bool__(self) -> bool:
         return any(vars(self).values())
@@ -50,6 +57,7 @@ class Plan(NamedTuple):
     turns: dict[int, int]
     added: list[tuple[int | Customer, Floats]]  # a contract or a new one, and the power that it draws more
     inverter: Inverter | None
+    source_ratio: float
     sentences: list[str]
 
 
@@ -58,11 +66,14 @@ def plan(change: Change, network: Network, problem: Problem) -> Plan:
     feeder, contracts = network.feeder, problem.loads.customers + problem.pv.customers
     faults, sentences = Faults(), list[str]()
     ratios, types, buses, turns, added, inverter = {}, {}, dict[str, int](), dict[int, int](), [], None
-    known = records(network) if change.taps else {}
+    known, source_ratio = records(network) if change.taps else {}, 1.0
     for name, steps in change.taps.items():
         with faults.gather():
-            branch = _branch(feeder, name, "transformer")
-            ratios[branch.name], sentence = _tap(feeder, branch, known.get(branch.name, Record(None)).tap, steps)
+            if str(name).casefold() == SOURCE:
+                source_ratio, sentence = _source_tap(steps)
+            else:
+                branch = _branch(feeder, name, "transformer")
+                ratios[branch.name], sentence = _tap(feeder, branch, known.get(branch.name, Record(None)).tap, steps)
             sentences.append(sentence)
     for name, cable in change.cables.items():
         with faults.gather():
@@ -88,7 +99,7 @@ def plan(change: Change, network: Network, problem: Problem) -> Plan:
             inverter = inverter_named(str(change.inverters), "--set-inverters")
             sentences.append(f"Set the PV's inverters to {change.inverters}.")
     faults.raise_if_any()
-    return Plan(Corrections(buses, ratios=ratios, types=types), turns, added, inverter, sentences)
+    return Plan(Corrections(buses, ratios=ratios, types=types), turns, added, inverter, source_ratio, sentences)
 
 
 def _move(problem: Problem, spurs: Sequence[Spur], name: str, phase: int) -> tuple[Spur, int, str]:
@@ -99,7 +110,7 @@ def _move(problem: Problem, spurs: Sequence[Spur], name: str, phase: int) -> tup
         why = "the run is balanced" if problem.circuit.balanced else "it has no other phase within reach"
         raise InputError(f'"{name}" cannot move to another phase, since {why}.')
     turns = {spur.connection.turned(turn).phase: turn for turn in spur.turns}
-    if phase not in turns:
+    if not isinstance(phase, Real) or phase not in turns:
         raise InputError(f'"{name}" can be on phase {" or ".join(map(str, sorted(turns)))}, not {phase!r}.')
     others = len({problem.premises[k] for k in spur.contracts if contracts[k].kind == "load"}) - 1
     company = f", with the {counted(others, 'other')} on its line," if others > 0 else ""
@@ -124,16 +135,30 @@ def _tap(feeder: Feeder, branch: Branch, tap: Tap | None, steps: int) -> tuple[f
     positions = tap_positions(feeder, branch, tap) if tap else {}
     if not (tap and positions):
         raise InputError(f"{branch.name} has no tap that can be changed.")
-    if steps not in positions:
-        raise InputError(
-            f"The tap of {branch.name} can move by a whole number of steps from {min(positions)} to "
-            f"{max(positions)}, not {steps!r}."
-        )
+    _check_steps(branch.name, positions, steps)
     ratio = (positions[steps] / tap.value) ** tap.sign
-    percent = abs(100 * (ratio ** _way(feeder, branch) - 1))
-    return ratio, (
-        f"{'Lower' if steps < 0 else 'Raise'} the voltage by {percent:.1f} % at the tap of {branch.name} "
-        f"({counted(abs(int(steps)), 'step')}{'' if tap.step else f' of an assumed {100 * _USUAL_STEP:g} %'})."
+    return ratio, _tap_sentence(branch.name, ratio ** _way(feeder, branch), steps, assumed=not tap.step)
+
+
+def _source_tap(steps: int) -> tuple[float, str]:
+    _check_steps("the source", SOURCE_STEPS, steps)
+    ratio = 1 + _USUAL_STEP * steps
+    return ratio, _tap_sentence("the transformer upstream of the model", ratio, steps, assumed=True)
+
+
+def _check_steps(name: str, possible: Collection[int], steps: int) -> None:
+    if not isinstance(steps, Real) or steps not in possible:
+        raise InputError(
+            f"The tap of {name} can move by a whole number of steps from {min(possible)} to {max(possible)}, "
+            f"not {steps!r}."
+        )
+
+
+def _tap_sentence(name: str, ratio: float, steps: int, *, assumed: bool) -> str:
+    size = f" of an assumed {100 * _USUAL_STEP:g} %" * assumed
+    return (
+        f"{'Lower' if steps < 0 else 'Raise'} the voltage by {100 * abs(ratio - 1):.1f} % at the tap of {name} "
+        f"({counted(abs(int(steps)), 'step')}{size})."
     )
 
 
@@ -154,7 +179,8 @@ def _branch(feeder: Feeder, name: str, kind: str) -> Branch:
         if wanted in (full.casefold(), full.partition(".")[2].casefold()):
             return branch
     near = did_you_mean(f"{kind}.{wanted.removeprefix(kind + '.')}", own)
-    raise InputError(f'The network has no {kind} "{name}".{near}')
+    upstream = f' For one upstream of the model, say "{SOURCE}".' * (kind == "transformer" and not near)
+    raise InputError(f'The network has no {kind} "{name}".{near}{upstream}')
 
 
 def _places(contracts: Sequence[Customer], name: str) -> list[int]:

@@ -47,6 +47,9 @@ class Constraints:
         self._conductor, self._direction, self._nearest = self._directions(amp)
         self._branch = readout.branches.branch[conductors]
         self.branch: Ints = self._branch[self._conductor]  # by rating
+        most_amp = np.zeros(readout.branches.count)
+        np.fmax.at(most_amp, readout.branches.branch, readout.branches.rated_amp)
+        self._share_of_branch = self._rated_amp[self._conductor] / most_amp[self.branch]  # under 1 on an HV side
 
         self.kind = np.repeat([HIGH, LOW, RATING], [count, count, len(self._conductor)])
         self.bound: Floats = np.r_[
@@ -80,8 +83,11 @@ class Constraints:
         rise_volt = np.abs(after[:, : self.volts]) - np.abs(before[:, : self.volts])
         return np.asarray(self._along(rise_volt, (after - before)[:, self.volts :]))
 
-    def drawn_approach(self, phasors: Complexes, doubt: Doubt) -> Any:
-        """Plausible histories x snapshots x limits: the same to first order, from the estimate to each history."""
+    def drawn_approach(self, phasors: Complexes, doubt: Doubt, i_amp: Floats) -> Any:
+        """Plausible histories x snapshots x limits: the same to first order, from the estimate to each history.
+
+        `i_amp` is the estimate's, by branch.
+        """
         error_volt = doubt.drawn_volt - np.abs(phasors[:, : self.volts]).astype(np.float32)
         amp = np.zeros((*error_volt.shape[:-1], 0), np.complex64)
         if self._conductor.size:
@@ -90,7 +96,11 @@ class Constraints:
             drives[:ports] = (error_kva.reshape(-1, ports).conj() * self._amp_per_kva.astype(np.complex64)).T
             read = self._reader.astype(np.complex64) @ self._linear.state(drives)
             amp = read[self.volts :].T.reshape(*error_volt.shape[:-1], -1)
-        return self._along(error_volt, amp)
+        approach = self._along(error_volt, amp)
+        # The histories' powers leave out neighbours on wrong phases. The band has them, so one history keeps to it.
+        ratings = approach[0, :, 2 * self.volts :]
+        np.maximum(ratings, (doubt.i_high_amp - i_amp)[:, self.branch] * self._share_of_branch, out=ratings)
+        return approach
 
     def paths(self, before: Complexes, after: Complexes) -> tuple[Ints, Floats, Floats]:
         """snapshots x phasors: the limit that each is heading for, its margin that way, and how far it has gone."""

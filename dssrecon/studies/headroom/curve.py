@@ -26,7 +26,7 @@ def hosting_curve(
 
     A placement is an order in which the customers join. Each is tried in another of the plausible histories.
     """
-    contracts, to_ports, homes = applicants(constraints.problem)
+    contracts, to_ports, homes, _ = applicants(constraints.problem)
     random = np.random.default_rng(0)
     orders = np.array([random.permutation(homes) for _ in range(PLACEMENTS)])
     reach = None if critical.drawn is None else critical.drawn[np.arange(PLACEMENTS) % len(critical.drawn)]

@@ -8,9 +8,11 @@ import pandas as pd
 from dssrecon.core.arrays import Floats, Ints
 from dssrecon.core.customer import Customer
 from dssrecon.core.problem import Problem
+from dssrecon.methods.base import RecordDoubt
 from dssrecon.studies.headroom.constraints import Constraints
 from dssrecon.studies.headroom.critical_times import CriticalTimes
 from dssrecon.studies.headroom.period import Period
+from dssrecon.studies.headroom.records import stand_ins
 from dssrecon.studies.headroom.search import largest
 
 SIGNS = {"export": -1, "import": 1}
@@ -21,37 +23,43 @@ class Applicants(NamedTuple):
     contracts: tuple[Customer, ...]
     to_ports: Any  # sparse, contracts x ports
     homes: Ints  # the places of those that each stand for one customer
+    first: int  # its place among all the contracts
 
 
 def applicants(problem: Problem) -> Applicants:
     """The load contracts, or on a feeder that has none, the generation."""
     group = problem.loads if any(one.registered for one in problem.loads.customers) else problem.pv
     places = np.flatnonzero([one.registered for one in group.customers])
+    first = 0 if group is problem.loads else len(problem.loads.customers)
     homes = np.unique(problem.premises[: len(places)], return_index=True)[1]
-    return Applicants(tuple(group.customers[k] for k in places), group.to_ports[places], homes)
+    return Applicants(tuple(group.customers[k] for k in places), group.to_ports[places], homes, first)
 
 
-def customer_table(constraints: Constraints, period: Period, criticals: dict[str, CriticalTimes]) -> pd.DataFrame:
+def customer_table(
+    constraints: Constraints, period: Period, criticals: dict[str, CriticalTimes], doubt: RecordDoubt
+) -> pd.DataFrame:
     """A row for each load contract. `criticals` are by the keys of `SIGNS`."""
     problem = constraints.problem
-    (loads, to_ports, _), limits = applicants(problem), _limit_table(constraints)
+    (loads, to_ports, _, first), limits = applicants(problem), _limit_table(constraints)
     figures: dict[str, Any] = {"id": [one.id for one in loads]}
     causes: dict[str, Any] = {
         "meter": [one.meter or "" for one in loads],
         "bus": [one.bus for one in loads],
         "phases": ["".join(map(str, one.phases)) for one in loads],
     }
+    others = stand_ins(problem.feeder, loads, () if problem.circuit.balanced else doubt.phases[first:][: len(loads)])
     for way, critical in criticals.items():
         patterns = SIGNS[way] * to_ports
         best, safe_kw = largest(constraints, period, critical, patterns), np.full(len(loads), np.nan)
         doubted: dict[str, Any] = dict.fromkeys(("safe_limit", "safe_where"), "")
         if critical.drawn is not None:
             # A truth that is like the 32 histories is worse than all of them once in 33.
-            safe = largest(
-                constraints, period, critical, patterns, np.minimum(critical.drawn.min(axis=0), critical.reach[0])
-            )
+            reach = np.minimum(critical.drawn.min(axis=0), critical.reach[0])
+            safe = largest(constraints, period, critical, patterns, reach)
             safe_kw = np.minimum(safe.kw, best.kw)
-            doubted = {f"safe_{name}": limits[name].to_numpy()[safe.limit] for name in ("limit", "where")}
+            worst = others[np.arange(len(loads)), safe_kw[others].argmin(axis=1)]
+            safe_kw = safe_kw[worst]
+            doubted = {f"safe_{name}": limits[name].to_numpy()[safe.limit[worst]] for name in ("limit", "where")}
         figures |= {f"{way}_kw": np.round(best.kw, 3), f"{way}_safe_kw": np.round(safe_kw, 3)}
         own = {
             **{name: limits[name].to_numpy()[best.limit] for name in limits.columns},

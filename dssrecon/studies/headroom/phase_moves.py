@@ -11,7 +11,7 @@ from dssrecon.core.spurs import find_spurs
 from dssrecon.core.watch import root_rows
 from dssrecon.studies.headroom.constraints import Constraints
 from dssrecon.studies.headroom.critical_times import CriticalTimes
-from dssrecon.studies.headroom.period import Period
+from dssrecon.studies.headroom.period import Period, settled
 
 _MOST_MOVES = 3
 _MOST_CONNECTIONS, _MOST_SPURS = 60, 60
@@ -33,7 +33,7 @@ def best_moves(constraints: Constraints, period: Period, critical: CriticalTimes
         return []
     nearest = np.argsort(critical.reach[0, : 2 * count] / constraints.bound[: 2 * count])
     watched = np.array(list(dict.fromkeys((nearest % count).tolist()))[:_MOST_CONNECTIONS])
-    kw = np.array([period.contract_kw[:, one.contracts].sum(axis=1)[period.rows] for one in spurs])
+    kw = np.array([period.estimate.contract_kw[:, one.contracts].sum(axis=1) for one in spurs])
     largest = np.argsort(-np.abs(kw).max(axis=1))[:_MOST_SPURS]
     spurs, kw = [spurs[k] for k in largest], kw[largest]
     # A move can make a new worst moment, most likely when the one who moves draws or gives most.
@@ -44,7 +44,10 @@ def best_moves(constraints: Constraints, period: Period, critical: CriticalTimes
     kw = kw[:, np.searchsorted(period.rows, rows)]
 
     # Axes: connection, spur, turn, snapshot.
-    points, nodes = linear.model.readout.points, linear.to_nodes @ linear.state(period.settle(constraints, rows))
+    points, nodes = (
+        linear.model.readout.points,
+        linear.to_nodes @ linear.state(settled(constraints.batch, period.at(rows))),
+    )
     place = {point: index for index, point in enumerate(problem.points)}
     roots = root_rows([(one.root, one.connection) for one in spurs], place) @ points
     across = sparse.csr_array(problem.watch.across[watched] @ points)

@@ -3,14 +3,17 @@
 import shlex
 from collections.abc import Iterator
 from contextlib import ExitStack
+from itertools import starmap, zip_longest
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from dssrecon.backends.networks import records
+from dssrecon.core.circuit import LOW_VOLTAGE_LIMIT_VOLT
 from dssrecon.core.feeder import Branch
 from dssrecon.core.inverters import BUILT_IN
+from dssrecon.core.problem import Problem
 from dssrecon.core.standards import limits_of
 from dssrecon.core.tree import Tree
 from dssrecon.core.words import counted
@@ -18,13 +21,12 @@ from dssrecon.errors import InputError, listing
 from dssrecon.pipeline import Pipeline, blocks
 from dssrecon.results.judge import Judge
 from dssrecon.runtime import progress_bar
-from dssrecon.studies.headroom.change import Change, tap_positions
-from dssrecon.studies.headroom.changed import Changed
+from dssrecon.studies.headroom.change import SOURCE, SOURCE_STEPS, Change, tap_positions
+from dssrecon.studies.headroom.changed import Changed, can_take_a_curve
 from dssrecon.studies.headroom.constraints import Constraints
 from dssrecon.studies.headroom.critical_times import CriticalTimes
 from dssrecon.studies.headroom.customers import best_figures
-from dssrecon.studies.headroom.inverter_response import without_a_curve
-from dssrecon.studies.headroom.period import Period
+from dssrecon.studies.headroom.period import Period, settled
 from dssrecon.studies.headroom.phase_moves import best_moves
 
 KINDS = TAP, MOVES, VOLT_VAR = ("tap", "phase moves", "volt-var")  # by the work that they usually take
@@ -56,17 +58,19 @@ def remedy_table(
         for kind, change in candidates:
             try:
                 with ExitStack() as stack:
+                    changed = Changed(pipeline, change, stack)
                     rows.append(
-                        {"kind": kind} | _tried(Changed(pipeline, change, stack), constraints, period, criticals)
+                        {"kind": kind, "options": _options(change)} | _tried(changed, constraints, period, criticals)
                     )
-                    rows[-1]["options"] = _options(change)
+                    warnings += [f"The remedy {_options(change)}: {one}" for one in changed.own_warnings]
             except InputError as error:
                 warnings.append(f"The remedy {_options(change)} is left out. {error}")
             advance(1)
 
     def order(row: dict[str, Any]) -> tuple[float, ...]:
         cures = _faults(before) > _faults(row) == (0, False)
-        return *_faults(row), KINDS.index(row["kind"]) * cures, -round(_room_kw(row), 1), -row["margin_pu"]
+        cost = KINDS.index(row["kind"]) * cures
+        return not _helps(before, row), *_faults(row), cost, -round(_room_kw(row), 1), -row["margin_pu"]
 
     records = [
         {"rank": rank, "helps": _helps(before, row)}
@@ -107,11 +111,17 @@ def _candidates(
         )
     for branch, tap in taps[:_MOST_TRANSFORMERS]:
         yield from ((TAP, Change(taps={branch.name: k})) for k in tap_positions(problem.feeder, branch, tap) if k)
+    if problem.feeder.bus[problem.feeder.source_bus].base_volt <= LOW_VOLTAGE_LIMIT_VOLT:
+        yield from ((TAP, Change(taps={SOURCE: k})) for k in SOURCE_STEPS if k)
     moves = best_moves(constraints, period, critical)
     yield from ((MOVES, Change(phases=dict(moves[: count + 1]))) for count in range(len(moves)))
-    if without_a_curve(problem).size:
+    if _without_a_curve(problem, period):
         curve = BUILT_IN["ieee1547-b" if problem.case.limits == "ansi" else "as4777-a"]
         yield VOLT_VAR, Change(inverters=curve.partition(" volt-watt")[0])
+
+
+def _without_a_curve(problem: Problem, period: Period) -> int:
+    return sum(starmap(can_take_a_curve, zip_longest(problem.pv.customers, period.estimate.inverters)))
 
 
 def _transformers(constraints: Constraints, critical: CriticalTimes) -> list[Branch]:
@@ -136,15 +146,17 @@ def _transformers(constraints: Constraints, critical: CriticalTimes) -> list[Bra
 def _tried(
     changed: Changed, constraints: Constraints, period: Period, criticals: dict[str, CriticalTimes]
 ) -> dict[str, Any]:
-    every, problem = np.arange(len(period.source_pu)), changed.problem
-    s_kva, contract_kw = changed.powers(every, period.s_kva, period.contract_kw, period.source_pu, period.negative_pu)
-    after = Period(period.rows, s_kva, contract_kw, period.source_pu, period.negative_pu)
+    problem = changed.problem
+    after = Period.joined(
+        period.rows, [changed.carried(rows, period.at(rows)) for rows in blocks(problem, period.rows)]
+    )
+    curtailed_kw = after.estimate.contract_kw.sum() - period.estimate.contract_kw.sum()
     words = " ".join(changed.plan.sentences)
     if changed.plan.inverter:
-        words = f"Turn on volt-var at the {counted(without_a_curve(problem).size, 'PV system')} there already."
+        words = f"Turn on volt-var at the {counted(_without_a_curve(problem, period), 'PV system')} without it."
     return _figures(Constraints(problem, changed.batch, ratings=constraints.ratings), after, criticals) | {
         "remedy": words,
-        "curtailed_kwh": float(contract_kw.sum() - period.contract_kw.sum()) * problem.head.timeline.step_s / 3600,
+        "curtailed_kwh": float(curtailed_kw) * problem.head.timeline.step_s / 3600,
         "model_edits": " | ".join(model_edits(changed)),
     }
 
@@ -166,7 +178,7 @@ def _figures(constraints: Constraints, period: Period, like: dict[str, CriticalT
     losses = (readout.branches.volt @ linear.to_nodes).conj().T @ (readout.branches.amp @ linear.to_nodes)
     loss_watt, loading = 0.0, np.nan
     for rows in blocks(problem, period.rows):
-        drives = period.settle(constraints, rows)
+        drives = settled(constraints.batch, period.at(rows))
         if np.isnan(drives).any():
             raise InputError("With it, the voltage collapses in some snapshots.")
         state, phasors = linear.state(drives), constraints.read(drives)

@@ -28,7 +28,9 @@ from dssrecon.studies.headroom.constraints import Constraints
 from dssrecon.studies.headroom.critical_times import CriticalTimes
 from dssrecon.studies.headroom.curve import hosting_curve
 from dssrecon.studies.headroom.customers import SIGNS, broken_limits, customer_table
+from dssrecon.studies.headroom.inverter_response import has_curve
 from dssrecon.studies.headroom.period import Period, pv_shape, reconstructed
+from dssrecon.studies.headroom.records import covered, widen
 from dssrecon.studies.headroom.remedies import COLUMNS, remedy_table
 from dssrecon.studies.headroom.summary import summarise
 from dssrecon.studies.headroom.what_if import open_changed
@@ -85,7 +87,10 @@ def _study(pipeline: Pipeline, folder: Path, settings: dict[str, Any], progress:
         raise InputError("--pv-shaped needs a snapshot by day, and the period has none. Leave it out.")
     criticals = {"export": sunny if settings["pv_shaped"] else constant, "import": constant}
 
-    customers, warnings = customer_table(constraints, period, criticals), list(_caveats(problem, period))
+    doubt = pipeline.method.record_doubt(problem)
+    for critical in (constant, sunny):
+        widen(critical, constraints, doubt.model)
+    customers, warnings = customer_table(constraints, period, criticals, doubt), list(_caveats(problem, period))
     curves, fits = {}, {}
     for name, critical, way in (("pv", sunny, "export"), ("charger", constant, "import")):
         if not critical.is_empty:
@@ -113,7 +118,9 @@ def _study(pipeline: Pipeline, folder: Path, settings: dict[str, Any], progress:
         "warnings": [*pipeline.warnings, *problem.watch.nominals.doubts, *places.warnings, *warnings],
         "summary": summary
         | {
+            "records": covered(problem, doubt) if problem.traits.gives_bands else None,
             "solved": len(period.rows),
+            "gaps": len(timeline) - len(problem.metered),
             "failed": len(problem.metered) - len(period.rows),
             "start": str(timeline.time[period.rows[0]]),
             "end": str(timeline.time[period.rows[-1]]),
@@ -128,6 +135,13 @@ def _caveats(problem: Problem, period: Period) -> Iterator[str]:
         yield (
             f"{counted(failed, 'snapshot')} did not solve, and may be the worst. The figures leave them out, and so "
             "may be too high. `dssrecon run` gives the cause of each in snapshots.csv."
+        )
+    if gaps := len(problem.head.timeline) - len(problem.metered):
+        yield f"The head has no reading in {counted(gaps, 'snapshot')}. The figures omit them, and may be too high."
+    if count := sum(map(has_curve, period.estimate.inverters)):
+        yield (
+            f"The {counted(count, 'inverter')} with a curve kept the P and Q that they had, and did not answer the "
+            "added power. So no figure counts on them to absorb more vars, or to curtail."
         )
     if problem.circuit.balanced and any(len(one.connections) < 3 for one in problem.customers):
         yield (

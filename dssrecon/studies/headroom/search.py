@@ -8,7 +8,7 @@ import numpy as np
 from dssrecon.core.arrays import Bools, Complexes, Floats, Ints
 from dssrecon.studies.headroom.constraints import Constraints
 from dssrecon.studies.headroom.critical_times import CriticalTimes
-from dssrecon.studies.headroom.period import Period
+from dssrecon.studies.headroom.period import Period, settled
 
 NO_SOLUTION = -1
 _PROBE_KW = 0.1
@@ -139,7 +139,7 @@ class _Search:
     def _try(self, which: Ints, rows: Ints, kw: Floats) -> _Trial:
         constraints, period, shape = self.constraints, self.period, self.critical.shape[rows, None]
         distinct, place = np.unique(rows, return_inverse=True)
-        plain = period.settle(constraints, distinct)
+        plain = settled(constraints.batch, period.at(distinct))
         loaded = self._loaded(rows, self.patterns[which] * shape * kw[:, None], plain[:, place])
         before, after = constraints.read(plain)[place], constraints.read(loaded)
 
@@ -155,9 +155,9 @@ class _Search:
         """The power is added at the customers' buses. The solver takes it behind a coupler, whose loss comes off."""
         circuit, ports = self.constraints.problem.circuit, extra_kw.shape[1]
         kva_per_square = (extra_kw != 0) * np.array(circuit.coupler_ohm) * (3e-3 if circuit.balanced else 1e-3)
-        lost_kva = np.zeros(extra_kw.shape, complex)
+        estimate, lost_kva = self.period.at(rows), np.zeros(extra_kw.shape, complex)
         for _ in range(_MOST_COUPLER_STEPS):
-            loaded = self.period.settle(self.constraints, rows, extra_kw - lost_kva)
+            loaded = settled(self.constraints.batch, estimate, extra_kw - lost_kva)
             squares = np.nan_to_num(np.abs(loaded[:ports]) ** 2 - np.abs(plain[:ports]) ** 2).T
             lost_kva, before_kva = kva_per_square * squares, lost_kva
             if not (np.abs(lost_kva - before_kva) > _TOLERANCE * np.abs(extra_kw)).any():
