@@ -78,6 +78,18 @@ class Constraints:
         over = np.abs(phasors[:, self.volts :]) > (1 + _SLACK[RATING]) * self._rated_amp
         return np.asarray((over & (self._branch == branch[:, None])).any(axis=1))
 
+    def bypassed(self, broken: Bools, change: Complexes, own_drives: Complexes) -> Bools:
+        """Snapshots x phasors: the conductors with a `broken` limit that the extra power does not flow in.
+
+        Their current moves all the same, with the voltage of the loads beyond them. `own_drives` are the extra's alone.
+        """
+        found = np.zeros(change.shape, bool)
+        rows, ratings = np.nonzero(broken[:, 2 * self.volts :])
+        if rows.size:
+            found[rows, self.volts + self._conductor[ratings]] = True
+            found &= np.abs(self.read(own_drives)) < np.abs(change) / 2
+        return found
+
     def approach(self, before: Complexes, after: Complexes) -> Floats:
         """Snapshots x limits: how far each phasor has gone that way."""
         rise_volt = np.abs(after[:, : self.volts]) - np.abs(before[:, : self.volts])

@@ -6,12 +6,12 @@ import numpy as np
 
 from dssrecon.core.arrays import Floats, Ints
 
-_KEPT = 4
+_KEPT = 24
 
 
 class CriticalTimes:
     """A limit's reach is its margin over the shape. Extra power moves a phasor much alike in any snapshot, so it meets
-    the limit where the reach is least. Only those few snapshots are kept, whatever the length of the period.
+    the limit where the reach is least. Only those snapshots are kept, whatever the length of the period.
     """
 
     def __init__(self, shape: Floats, limits: int) -> None:
@@ -27,7 +27,7 @@ class CriticalTimes:
             return
         shape = self.shape[rows[on], None]
         reach = np.vstack([self.reach, margins[on] / shape])
-        least = np.argpartition(np.ascontiguousarray(reach.T), range(_KEPT), axis=1)[:, :_KEPT].T
+        least = np.argsort(np.ascontiguousarray(reach.T), axis=1)[:, :_KEPT].T
         every = np.vstack([self.rows, np.broadcast_to(rows[on, None], (len(on), reach.shape[1]))])
         self.reach, self.rows = (np.take_along_axis(one, least, axis=0) for one in (reach, every))
         if drawn_margins is not None:

@@ -13,7 +13,7 @@ from dssrecon.studies.headroom.constraints import Constraints
 from dssrecon.studies.headroom.critical_times import CriticalTimes
 from dssrecon.studies.headroom.period import Period
 from dssrecon.studies.headroom.records import stand_ins
-from dssrecon.studies.headroom.search import largest
+from dssrecon.studies.headroom.search import THOROUGH, largest
 
 SIGNS = {"export": -1, "import": 1}
 COLLAPSE = "voltage collapse"
@@ -50,12 +50,12 @@ def customer_table(
     others = stand_ins(problem.feeder, loads, () if problem.circuit.balanced else doubt.phases[first:][: len(loads)])
     for way, critical in criticals.items():
         patterns = SIGNS[way] * to_ports
-        best, safe_kw = largest(constraints, period, critical, patterns), np.full(len(loads), np.nan)
+        best, safe_kw = largest(constraints, period, critical, patterns, rivals=THOROUGH), np.full(len(loads), np.nan)
         doubted: dict[str, Any] = dict.fromkeys(("safe_limit", "safe_where"), "")
         if critical.drawn is not None:
             # A truth that is like the 32 histories is worse than all of them once in 33.
             reach = np.minimum(critical.drawn.min(axis=0), critical.reach[0])
-            safe = largest(constraints, period, critical, patterns, reach)
+            safe = largest(constraints, period, critical, patterns, reach, THOROUGH)
             safe_kw = np.minimum(safe.kw, best.kw)
             worst = others[np.arange(len(loads)), safe_kw[others].argmin(axis=1)]
             safe_kw = safe_kw[worst]

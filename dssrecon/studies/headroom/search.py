@@ -15,9 +15,10 @@ _PROBE_KW = 0.1
 _TOLERANCE = 3e-4  # of the figure
 _MOST_STEPS, _MOST_ROUNDS, _MOST_COUPLER_STEPS = 40, 8, 6
 _MOST_GROWTH = 4.0
-# Rival snapshots are solved if the sensitivities put them within this factor of the figure.
-_RIVAL_FACTOR, _RIVAL_LIMITS = 1.15, 8
-_CHUNK_VALUES = 200_000
+# The likeliest rival snapshots are solved, if the sensitivities put them within this factor of the figure.
+_RIVAL_FACTOR, _LIMITS_PER_RIVAL = 1.3, 4
+_RIVALS, THOROUGH = 12, 64
+_CHUNK_VALUES = 2_000_000
 
 
 class Found(NamedTuple):
@@ -30,18 +31,29 @@ class Found(NamedTuple):
 
 
 def largest(
-    constraints: Constraints, period: Period, critical: CriticalTimes, patterns: Any, reach: Floats | None = None
+    constraints: Constraints,
+    period: Period,
+    critical: CriticalTimes,
+    patterns: Any,
+    reach: Floats | None = None,
+    rivals: int = _RIVALS,
 ) -> Found:
     """The largest factor on each of `patterns`, which is sparse: patterns x ports, in kW drawn.
 
     `reach` is by limit, or by pattern and limit. It moves the limits to where a plausible history would meet them.
+    `rivals` is how many other snapshots may be solved, to see that none meets a limit sooner.
     """
     count, limits = patterns.shape[0], len(constraints.bound)
     wanted = np.broadcast_to(critical.reach[0] if reach is None else reach, (count, limits))
-    size = max(_CHUNK_VALUES // limits, 16)
+    size = max(_CHUNK_VALUES // (limits * max(rivals, len(critical.reach))), 4)
     parts = [
         _Search(
-            constraints, period, critical, patterns[start : start + size].toarray(), wanted[start : start + size]
+            constraints,
+            period,
+            critical,
+            patterns[start : start + size].toarray(),
+            wanted[start : start + size],
+            rivals,
         ).run()
         for start in range(0, count, size)
     ]
@@ -65,6 +77,7 @@ class _Search:
     critical: CriticalTimes
     patterns: Floats
     reach: Floats
+    rivals: int
 
     def run(self) -> Found:
         count, critical = len(self.patterns), self.critical
@@ -125,16 +138,22 @@ class _Search:
         return which[place[worst]], other[worst]
 
     def _guesses(self, which: Ints, rows: Ints, kw: Floats, trial: _Trial) -> tuple[Floats, Ints]:
-        """By the trial's sensitivities, the factors that reach the nearest few limits, and in which snapshots."""
+        """By the trial's sensitivities, the snapshots in which a limit is met first, after the factors that do so."""
         critical, wanted = self.critical, self.reach[which]
         slope = self.constraints.approach(trial.before, trial.after) / (kw * critical.shape[rows])[:, None]
         slope = np.fmax(slope, 1e-30)
         least = np.where(wanted > 0, wanted, self.constraints.slack) / slope
-        count = min(_RIVAL_LIMITS, least.shape[1])
+        count = min(self.rivals * _LIMITS_PER_RIVAL, least.shape[1])
         limits = np.argpartition(least, count - 1, axis=1)[:, :count]
         least, slope = (np.take_along_axis(one, limits, axis=1) for one in (least, slope))
-        guesses = least + (critical.reach - critical.reach[0])[:, limits] / slope
-        return np.hstack(list(guesses)), np.hstack(list(critical.rows[:, limits]))
+        guesses = np.hstack(list(least + (critical.reach - critical.reach[0])[: self.rivals, limits] / slope))
+        others = np.hstack(list(critical.rows[: self.rivals, limits]))
+        # Neighbours share their worst snapshots, and each snapshot counts once.
+        order = np.lexsort((guesses, others))
+        guesses, others = (np.take_along_axis(one, order, axis=1) for one in (guesses, others))
+        guesses[:, 1:][others[:, 1:] == others[:, :-1]] = np.inf
+        first = np.argsort(guesses, axis=1)[:, : self.rivals]
+        return np.take_along_axis(guesses, first, axis=1), np.take_along_axis(others, first, axis=1)
 
     def _try(self, which: Ints, rows: Ints, kw: Floats) -> _Trial:
         constraints, period, shape = self.constraints, self.period, self.critical.shape[rows, None]
@@ -142,6 +161,11 @@ class _Search:
         plain = settled(constraints.batch, period.at(distinct))
         loaded = self._loaded(rows, self.patterns[which] * shape * kw[:, None], plain[:, place])
         before, after = constraints.read(plain)[place], constraints.read(loaded)
+        own = np.zeros_like(loaded)
+        own[: self.patterns.shape[1]] = (loaded - plain[:, place])[: self.patterns.shape[1]] * (
+            self.patterns[which].T != 0
+        )
+        after = np.where(constraints.bypassed(self.reach[which] <= 0, after - before, own), before, after)
 
         limits, margins, gone = constraints.paths(before, after)
         wanted = self.reach[which[:, None], limits]
