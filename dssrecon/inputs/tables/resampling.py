@@ -60,7 +60,7 @@ def _place(starts: Ints, length: int, values: Floats, step: int, count: int) -> 
 
 
 def _span(starts: Ints, length: int, step: int) -> float:
-    """A reading across a snapshot's edge brings in some of its neighbour: this is one over the share that is its own."""
+    """One over the share of a value that is its own snapshot's: a reading across an edge brings in the next."""
     edges = (starts // step)[:, None] * step + np.arange(0, length + 2 * step, step)
     shares = np.diff(edges.clip(starts[:, None], starts[:, None] + length)) / length
     span = float(1 / (shares**2).sum(axis=1).mean())
