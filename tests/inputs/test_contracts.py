@@ -91,7 +91,7 @@ def test_own_words_for_kinds(saved):
     assert "--contracts-kinds" in read(path).faults[0]
     assert [row.kind for row in read(path, contracts_kinds=("verbraucher=load", "UPAC=PV")).rows] == ["load", "pv"]
     with pytest.raises(InputError, match="should be WORD=load"):
-        read(path, contracts_kinds=("UPAC=wind",))
+        read(path, contracts_kinds=("UPAC=kettle",))
 
 
 def test_faulty_rows_are_listed_beside_the_sound_ones(saved):

@@ -19,6 +19,7 @@ def test_built_in_shapes_follow_the_day():
     assert {name: int(shape.argmax()) for name, shape in shapes.items()} == {
         "residential": 19,
         "commercial": 11,
+        "ev": 19,
         "pv_small": 12,
         "pv_large": 12,
     }

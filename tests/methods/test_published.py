@@ -39,7 +39,7 @@ def test_total_power_alone(shared, name):
     assert paper_volt == pytest.approx(REFERENCE[name][0], rel=0.1)
     assert refined_volt <= 1.02 * paper_volt
     assert 0.85 <= inside <= 0.98
-    assert any("frequency" in warning.lower() for warning in run.warnings) == (name == "australia-four-wire")
+    assert any("before New Circuit, so" in warning for warning in run.warnings) == (name == "australia-four-wire")
 
 
 @each_case

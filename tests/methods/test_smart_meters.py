@@ -81,7 +81,7 @@ def test_the_sparse_system_gives_the_dense_ones_answer(street, tables, monkeypat
     monkeypatch.setattr(sensitivity, "_DENSE_ADVANTAGE", 0)
     sparse = street.run(**options).voltages()
     assert_allclose(sparse.vm_volt, dense.vm_volt, atol=1e-3)
-    assert_allclose(sparse.vm_high_volt, dense.vm_high_volt, atol=5e-3)
+    assert_allclose(sparse.vm_high_volt, dense.vm_high_volt, rtol=4e-5)  # a band is stored to 16 bits
 
 
 def test_the_supplys_negative_sequence_is_found(tmp_path):

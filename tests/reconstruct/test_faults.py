@@ -49,7 +49,7 @@ def test_all_faults_come_at_once_with_file_and_row(tmp_path):
         (("--head", "absent.csv"), {}, "absent.csv"),
         (("--nominal-volt", "400"), {}, "phase to neutral"),
         (("--head-at", "Line.Main1"), {"master": MASTER + "New Line.Loop bus1=C bus2=D"}, "also get power"),
-        ((), {"contracts": "bus,kind,capacity_kw\nA,pv,5\n"}, "no load with any capacity"),
+        ((), {"contracts": "bus,kind,capacity_kw\nA,load,0\n"}, "no contract with any capacity"),
         ((), {"contracts": "bus,kind,capacity_kw,class\nA,load,50,farm\n"}, 'class "farm" has no profile'),
     ],
 )
@@ -114,7 +114,7 @@ posix = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX limits a
 def test_a_full_disk_leaves_the_earlier_run(earlier, form):
     case, out = earlier
     before = contents(out.parent)
-    limit = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (9000, 9000))"
+    limit = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (3000, 3000))"
     result = in_a_process(limit, "run", case, "--out", out, "--force", "--format", form)
     assert (result.returncode, contents(out.parent)) == (2, before)
     assert "too large" in result.stderr

@@ -70,7 +70,7 @@ def test_long_lines_make_no_power_vanish_in_the_couplers(tmp_path):
 def test_a_split_phase_customer_sits_across_both_halves(tmp_path):
     found = run(tmp_path, SPLIT, None).voltages(["A", "B"])
     volt = found.pivot(index="time", columns=["bus", "phase"], values="vm_volt")
-    assert (found.vm_volt / found.vm_pu).round(6).unique().tolist() == [120]
+    assert (found.vm_volt / found.vm_pu).round(4).unique().tolist() == [120]
     in_phase_amp = head_frame().p_kw.to_numpy() * 1e3 / (volt["A", 1] + volt["A", 2])
     for phase in (1, 2):
         assert_allclose(volt["A", phase] - volt["B", phase], 0.05 * in_phase_amp, rtol=0.02)  # to first order

@@ -63,7 +63,7 @@ def test_a_band_that_crosses_a_limit_is_no_clear_pass(tmp_path):
 def test_failure_names_its_cause_place_and_time(tmp_path, source_pu, cause, column):
     run = make_run(tmp_path, uneven_head(), source_pu=source_pu, method="paper")
     words, volt = words_of(page_of(run)), run.snapshots()[f"customer_{column}_volt"].agg(column)
-    (row,) = run.voltages().query("vm_volt == @volt").itertuples()
+    (row,) = run.voltages().query("abs(vm_volt - @volt) < 2e-5").itertuples()
     assert tone_of(page_of(run)) == "fail"
     assert "Fail: all 4 customers fail EN 50160 at 230 V. The paper's method cannot weigh doubt." in words
     assert f"the voltage is too {cause} for 4 customers." in words

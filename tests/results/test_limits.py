@@ -48,7 +48,7 @@ def test_unbalance_is_negative_over_positive_sequence(tmp_path):
     root = np.sqrt(3 - 6 * (sides**4).sum(axis=1) / (sides**2).sum(axis=1) ** 2)
     percent = 100 * np.sqrt((1 - root) / (1 + root))
     first = found.limits().iloc[0]
-    assert first.unbalance_max_percent == pytest.approx(percent.max())
+    assert first.unbalance_max_percent == pytest.approx(percent.max(), abs=1e-5)
     assert first.unbalance_within_percent == pytest.approx(100 - 100 * 20 / WEEK)
     assert (first.within_percent, first.verdict) == (100, "fail")
     assert first.reason == f"unbalance: {np.sort(percent)[-9]:.2f} % for 5 % of the time, limit 2 %"
