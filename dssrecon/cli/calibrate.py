@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 def command(case: Path, out: Path, force: bool, as_json: bool, **options: Any) -> None:
     """Find what is wrong in the records, from a period's readings.
 
-    CASE is as for run, and needs --sensors. Apply the result to any period with --calibration.
+    CASE is as for run. Without --sensors there is little to learn. Apply the result to any period with --calibration.
     """
     result = dssrecon.calibrate(as_case(case, **given(options)), out, force=force, progress=True)
     finish({"folder": str(result.folder), **result.summary}, lines(result), result.warnings, as_json=as_json)

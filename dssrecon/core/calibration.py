@@ -8,6 +8,8 @@ from dssrecon.core.customer import Customer
 
 MARKER = "calibration.json"
 FORMAT_VERSION = 1
+# A record is changed if another value is this likely.
+CLEAR = 0.95
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ from dssrecon.core.words import counted, joined
 from dssrecon.reporting.source import Source
 from dssrecon.reporting.trust import solver_check
 from dssrecon.reporting.words import duration, moment
+from dssrecon.results.calibrated import Calibrated
 from dssrecon.results.headroom import Headroom
 from dssrecon.results.provenance import file_sha256
 from dssrecon.runtime import shipped_feeder
@@ -14,7 +15,7 @@ from dssrecon.runtime import shipped_feeder
 _PLAIN_NAMES = {"master", "main", "network", "net", "model", "feeder", "grid", "dss", "opendss"}
 
 
-def title(source: Source | Headroom) -> str:
+def title(source: Source | Headroom | Calibrated) -> str:
     """The network file's name, or else the nearest folder's that says something."""
     path = PureWindowsPath(source.info["inputs"]["network"]["path"] or "")  # which reads both kinds of slash
     names = [path.stem, *(folder.name for folder in path.parents)][:3]
@@ -29,11 +30,12 @@ def subtitle(source: Source) -> str:
     return " · ".join([*parts, f"{source.parameters['method']} method, {source.info['model']}"])
 
 
-def synthetic(source: Source | Headroom) -> str | None:
+def synthetic(source: Source | Headroom | Calibrated) -> str | None:
     """A notice, if the run uses the demo's files."""
     shipped = {file_sha256(file) for file in shipped_feeder().glob("*") if file.is_file()}
     words = {"network": "feeder", "head": "meter readings"}
     parts = [word for name, word in words.items() if source.info["inputs"][name]["sha256"] in shipped]
+    parts = list(words.values()) if source.info.get("synthetic") else parts
     verb = "is" if parts == ["feeder"] else "are"
     return f"The {joined(parts)} in this report {verb} synthetic, made for the demo." if parts else None
 

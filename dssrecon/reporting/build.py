@@ -3,8 +3,9 @@
 from os import PathLike
 from pathlib import Path
 
+from dssrecon.core.calibration import MARKER as CALIBRATION_MARKER
 from dssrecon.core.standards import CLEAR
-from dssrecon.reporting import about, headroom
+from dssrecon.reporting import about, calibration, headroom
 from dssrecon.reporting.drawing import knows_customers, network_data, series_data
 from dssrecon.reporting.geometry import geometry
 from dssrecon.reporting.packing import packed_voltages
@@ -14,6 +15,7 @@ from dssrecon.reporting.tables import MOST_ROWS, tables
 from dssrecon.reporting.trust import trust
 from dssrecon.reporting.verdict import verdict
 from dssrecon.reporting.words import duration
+from dssrecon.results.calibrated import Calibrated
 from dssrecon.results.folder import is_ours
 from dssrecon.results.headroom import MARKER as HEADROOM_MARKER
 from dssrecon.results.headroom import Headroom
@@ -32,6 +34,8 @@ def report(run: Run | str | PathLike[str]) -> Path:
     with reading(f"The run in {folder}"):
         if is_ours(Path(folder), HEADROOM_MARKER):
             return headroom.write_report(Headroom(folder))
+        if is_ours(Path(folder), CALIBRATION_MARKER):
+            return calibration.write_report(Calibrated(folder))
         return write_report(Run(folder))
 
 

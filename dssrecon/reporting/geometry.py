@@ -10,6 +10,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import dijkstra
 
 from dssrecon.core.arrays import Floats, Ints
+from dssrecon.reporting.columns import numbers
 from dssrecon.reporting.layout import mesh_layout, schematic
 from dssrecon.results.geojson import looks_like_degrees
 
@@ -29,6 +30,12 @@ class Geometry:
     parent: Ints  # the next bus towards the head, or -1
     distance: Floats
     distance_title: str
+
+    @property
+    def outline(self) -> dict[str, Any]:
+        """As `feederLines` in plot.js takes it."""
+        x, y = (numbers(values, 5) for values in self.xy.T)
+        return {"x": x, "y": y, "edges": self.edges, "elbows": self.elbows}
 
     @property
     def outward(self) -> list[int]:

@@ -54,10 +54,7 @@ def write_report(found: Headroom) -> Path:
         for column in (f"{way}_kw", f"{way}_safe_kw"):  # down, so that no figure shown is too high
             customers[column] = (customers[column] * 10 + 1e-6) // 1 / 10
     data = {
-        "x": numbers(shape.xy[:, 0], 5),
-        "y": numbers(shape.xy[:, 1], 5),
-        "edges": shape.edges,
-        "elbows": shape.elbows,
+        **shape.outline,
         "head": index[feeder["head"]["bus"]],
         "customers": {
             "at": customers.bus.map(index).tolist(),

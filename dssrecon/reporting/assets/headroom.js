@@ -19,12 +19,7 @@ function answer({ customers, ways }, chosen, way, wanted) {
 }
 
 function drawRoom({ x, y, edges, elbows, head, customers, ways }, chosen, way, wanted) {
-  const lines = { x: [], y: [], mode: "lines", hoverinfo: "skip", line: { color: GREY, width: 1.5 } };
-  edges.forEach(([from, to], place) => {
-    const [left, right] = x[from] < x[to] ? [from, to] : [to, from];
-    if (elbows?.[place]) extend(lines, [x[from], x[left], x[to]], [y[from], y[right], y[to]]);
-    else extend(lines, [x[from], x[to]], [y[from], y[to]]);
-  });
+  const lines = feederLines({ x, y, edges, elbows }, { color: GREY, width: 1.5 });
   const room = ways[way][byId("figure").value];
   // The tightest are drawn last, on top.
   const order = room.map((_, place) => place).sort((a, b) => room[b] - room[a]);
@@ -96,10 +91,5 @@ start(async (data) => {
   byId("map").on("plotly_click", ({ points }) => choose(points[0].customdata));
   drawTable(byId("remedies"), tables.remedies, { pageRows: 12 });
   drawTable(byId("customers"), tables.customers, { onBus: (id) => (choose(find(id)), byId("answer").scrollIntoView({ block: "center" })) });
-
-  const redraw = () => (refresh(), drawCurves());
-  addEventListener("resize", redraw);
-  for (const [event, printing] of [["beforeprint", true], ["afterprint", false]]) {
-    addEventListener(event, () => (document.body.classList.toggle("printing", printing), redraw()));
-  }
+  keepDrawn(() => (refresh(), drawCurves()));
 });

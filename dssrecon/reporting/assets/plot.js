@@ -34,6 +34,14 @@ function plot(id, traces, layout) {
   return Plotly.react(host, traces, { ...shared, ...layout }, config);
 }
 
+// Draw again whenever the page's width changes, as it does for printing.
+function keepDrawn(redraw) {
+  addEventListener("resize", redraw);
+  for (const [event, printing] of [["beforeprint", true], ["afterprint", false]]) {
+    addEventListener(event, () => (document.body.classList.toggle("printing", printing), redraw()));
+  }
+}
+
 function axis(title, more = {}) {
   return { title: { text: title, standoff: 8, font: { size: 12 } }, gridcolor: "#eceff3", zerolinecolor: "#c9d0d8", automargin: true, ...more };
 }
@@ -62,6 +70,17 @@ function extend(trace, xs, ys) {
   const joins = trace.x.at(-1) === xs[0] && trace.y.at(-1) === ys[0];
   trace.x.push(...(joins ? xs.slice(1) : [null, ...xs]));
   trace.y.push(...(joins ? ys.slice(1) : [null, ...ys]));
+}
+
+// One trace for the feeder's edges, or for those at these places among them.
+function feederLines({ x, y, edges, elbows }, line, places = edges.keys()) {
+  const lines = { x: [], y: [], mode: "lines", hoverinfo: "skip", showlegend: false, line };
+  for (const place of places) {
+    const [from, to] = edges[place], [left, right] = x[from] < x[to] ? [from, to] : [to, from];
+    if (elbows?.[place]) extend(lines, [x[from], x[left], x[to]], [y[from], y[right], y[to]]);
+    else extend(lines, [x[from], x[to]], [y[from], y[to]]);
+  }
+  return lines;
 }
 
 // The area between two series, as one outline for each spell in which they have values.

@@ -90,7 +90,7 @@ function drawTable(host, columns, { pageRows = 10, links = [], onBus, plain = fa
     const value = cells[row];
     if (value === null) return role === "note" ? "" : "–";
     if (digits !== null) return fixed(value, digits);
-    if (role === "bus") return element("button", { onclick: () => onBus(value) }, value);
+    if (role === "bus") return element("button", { onclick: () => onBus(value, row) }, value);
     if (role === "link" && links[row]) return element("a", { href: links[row] }, value);
     if (role !== "badge") return value;
     const badge = element("span", {}, value);

@@ -20,6 +20,7 @@ HEAD_RATIO, HEAD_PHASES = "head ratio", "head phases"
 # Every gain is applied. One is listed if it is this many times the stated accuracy, and as many of its own doubt.
 _NOTABLE_GAIN = 3.0
 _TELLING_ODDS = 2.0
+_WORTH_A_VISIT = 0.1
 
 
 class Change(NamedTuple):
@@ -69,7 +70,7 @@ def _head(findings: Findings) -> Iterator[Change]:
 
 def _strangers(findings: Findings) -> Iterator[Change]:
     for reading, chance in findings.sensors.strangers.values():
-        evidence = "Its readings do not move with this feeder's on any phase. They are set aside."
+        evidence = "Its readings move with this feeder's on no phase, and are set aside. Check its contract too."
         yield Change(STRANGER, sensor_name(reading), "this feeder", "another", chance, reading.bus, evidence)
 
 
@@ -111,8 +112,17 @@ def _phase_evidence(findings: Findings, mover: Mover, option: int) -> str:
     return " ".join(parts) or "Its voltage and its power together favour the phase found."
 
 
-def _sign_chance(findings: Findings, which: int, sd: float) -> float:
-    return float(ndtr(abs(findings.clear.mean[which]) / max(sd, 1e-12)))
+def _sign_chance(findings: Findings, which: int) -> float:
+    """That the truth lies on this side of the record, whatever the other records are."""
+    towards = np.sign(findings.clear.mean[which]) * findings.belief.mean[which]
+    return float(ndtr(towards / max(findings.belief.sd[which], 1e-12)))
+
+
+def rival_sections(findings: Findings, number: int) -> tuple[float, list[str]]:
+    """The chance that this section is the one that is off, and the others that it may be."""
+    chances = findings.unknowns.rivals(findings.belief, findings.variance, number)
+    likely = [k for k in np.argsort(-chances).tolist() if k != number and chances[k] > _WORTH_A_VISIT]
+    return float(chances[number]), [findings.unknowns.sections[k].name for k in likely]
 
 
 def _ratios(findings: Findings) -> Iterator[Change]:
@@ -134,7 +144,7 @@ def _ratios(findings: Findings) -> Iterator[Change]:
                 whole = abs(steps - round(steps)) < 1e-3
                 evidence += f" That is {steps:+.{0 if whole else 1}f} of its tap's steps of {100 * tap.step:g} %."
             kind = TAP if np.isfinite(tap.most) else RATIO
-            chance = _sign_chance(findings, which, sd)
+            chance = _sign_chance(findings, which)
             yield Change(kind, name, f"{tap.value:.5g}", f"{value:.5g}", chance, buses[name][-1], evidence)
 
 
@@ -158,7 +168,7 @@ def _gains(findings: Findings) -> Iterator[Change]:
             evidence = (
                 f"It reads {gain * one.base_volt:+.1f} ± {sd * one.base_volt:.1f} V from the others, at any load."
             )
-            yield Change(GAIN, name, "1", f"{1 + gain:.4f}", _sign_chance(findings, which, sd), one.bus, evidence)
+            yield Change(GAIN, name, "1", f"{1 + gain:.4f}", _sign_chance(findings, which), one.bus, evidence)
 
 
 def _impedances(findings: Findings) -> Iterator[Change]:
@@ -166,15 +176,15 @@ def _impedances(findings: Findings) -> Iterator[Change]:
     for which, name in enumerate(unknowns.types):
         if share := clear.mean[which]:
             lines = counted(sum(len(one.branches) for one in unknowns.sections if one.type == name), "line")
-            off = f"{100 * share:+.0f} ± {100 * clear.sd[which]:.0f} %"
+            off = f"{100 * share:+.0f} ± {100 * findings.belief.sd[which]:.0f} %"
             evidence = f"The voltage drop over its {lines} is {off} from the model's."
-            yield Change(
-                TYPE, name, "1", f"{1 + share:.3f}", _sign_chance(findings, which, clear.sd[which]), "", evidence
-            )
+            yield Change(TYPE, name, "1", f"{1 + share:.3f}", _sign_chance(findings, which), "", evidence)
     for number, (section, offset) in enumerate(zip(unknowns.sections, findings.guess.offsets, strict=False)):
         if share := clear.mean[which := len(unknowns.types) + number]:
             beside = "its type's" if section.type and share != offset else "the model's"
             evidence = f"Its voltage drop is {100 * share:+.0f} ± {100 * clear.sd[which]:.0f} % from {beside}."
+            here, others = rival_sections(findings, number)
+            evidence += f" The fault may be in {' or '.join(others)} instead." * bool(others)
             evidence += " Look for a bad joint, or a thinner cable." * bool(offset > 1)
-            chance, bus = _sign_chance(findings, which, clear.sd[which]), section.branches[-1].buses[-1]
+            chance, bus = here * _sign_chance(findings, which), section.branches[-1].buses[-1]
             yield Change(SECTION, section.name, "1", f"{1 + offset:.3f}", chance, bus, evidence)

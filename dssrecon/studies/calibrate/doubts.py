@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dssrecon.core.calibration import CLEAR
 from dssrecon.core.words import counted
 from dssrecon.errors import listing
 from dssrecon.studies.calibrate.changes import (
@@ -16,11 +17,11 @@ from dssrecon.studies.calibrate.changes import (
     TAP,
     digits,
     listed_contracts,
+    rival_sections,
     sensor_name,
 )
 from dssrecon.studies.calibrate.head import head_slopes
 from dssrecon.studies.calibrate.learn import Findings
-from dssrecon.studies.calibrate.metered import CLEAR
 from dssrecon.studies.calibrate.offsets import GAIN, RATIO, SECTION
 
 _LIKELY = 0.5
@@ -35,6 +36,9 @@ class Doubt(NamedTuple):
 
 
 def doubts(findings: Findings) -> list[Doubt]:
+    if findings.movers.history.problem.case.sensors is None:
+        note = "No customer's meter was given, so no phase, tap, impedance or gain was checked. Give --sensors."
+        return [Doubt("check", "all records", "", note)]
     return [row for rows in (_dropped, _phases, _ratios, _head, _suspects, _impedances) for row in rows(findings)]
 
 
@@ -85,8 +89,8 @@ def _ratios(findings: Findings) -> Iterator[Doubt]:
         if behind.keys() == places and behind:
             note = "No voltage is read before it, so its ratio cannot be told from the supply's level."
         elif len(behind) == 1:
-            note = f"Its ratio cannot be told from the gain of {min(behind)}, the only one behind it, "
-            note += f"by ± {100 * sd:.1f} %."
+            note = f"Its ratio cannot be told from the gain of the only meter behind it, at {min(behind)}. "
+            note += f"That leaves ± {100 * sd:.1f} %."
         else:
             note = "" if behind else "No voltage is read behind it, so its ratio is unknown."
         yield from (Doubt(TAP, name, "", note) for name in ratio.names if note)
@@ -111,7 +115,8 @@ def _head(findings: Findings) -> Iterator[Doubt]:
     if not slope:
         yield Doubt(HEAD_RATIO, "head", bus, "Its CT ratio cannot be checked without the customers' power.")
     elif slope.sd > _VAGUE_RATIO or abs(slope.value - 1) > 2 * slope.sd:
-        note = f"It reads {slope.value:.2f} ± {slope.sd:.2f} kW for each kW taken. More meters would show its CT ratio."
+        note = f"It reads {slope.value:.2f} ± {slope.sd:.2f} kW for each kW that the customers seem to take. "
+        note += "Its CT ratio cannot be told from a large customer's, or from the load that has no meter."
         yield Doubt(HEAD_RATIO, "head", bus, note)
 
 
@@ -133,6 +138,11 @@ def _suspects(findings: Findings) -> Iterator[Doubt]:
 
 def _impedances(findings: Findings) -> Iterator[Doubt]:
     offsets = findings.guess.offsets[findings.unknowns.of_kinds(SECTION)]
+    for number in np.flatnonzero(findings.clear.mean[findings.unknowns.kind == SECTION]).tolist():
+        section, others = findings.unknowns.sections[number], rival_sections(findings, number)[1]
+        if others:
+            note = f"Its impedance cannot be told from that of {' or '.join(others)}. A voltage between them would do."
+            yield Doubt(SECTION, section.name, section.branches[-1].buses[-1], note)
     if np.any(offsets):
         note = "A wrong length cannot be told from a wrong cable. R and X are scaled alike, through the length."
         yield Doubt(SECTION, counted(int(np.count_nonzero(offsets)), "section"), "", note)

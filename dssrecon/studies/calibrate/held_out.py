@@ -7,8 +7,9 @@ import numpy as np
 from dssrecon.core.arrays import Floats
 from dssrecon.studies.calibrate.response import Response
 
-# A change that the readings are blind to moves the error by chance.
+# A change that the voltages may be blind to moves their error by chance.
 _SLACK = 1.005
+_ROUNDING = 1e-6
 
 
 @dataclass(frozen=True)
@@ -20,11 +21,12 @@ class Errors:
     head_kw: float  # of the head's power, from the meters', about its mean
     by_reading: dict[tuple[str, int], float]  # by its place and its own label
 
-    def no_worse_than(self, other: "Errors") -> bool:
+    def no_worse_than(self, other: "Errors", *, blind: bool) -> bool:
         """A right change may uncover a lasting error that a later one mends, so either voltage error will do."""
         pairs = [(self.volt, other.volt), (self.moving_volt, other.moving_volt)]
-        return any(now <= _SLACK * before for now, before in pairs if np.isfinite(now)) or not (
-            np.isfinite(self.volt) or self.head_kw > _SLACK * other.head_kw
+        slack = _SLACK if blind else 1 - _ROUNDING
+        return any(now <= slack * before for now, before in pairs if np.isfinite(now)) or not (
+            np.isfinite(self.volt) or self.head_kw > slack * other.head_kw
         )
 
 

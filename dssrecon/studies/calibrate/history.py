@@ -53,10 +53,10 @@ class History:
 
         means = {one: one.values[rows].mean(axis=1) for one in sound}
         usable = [one for one in sound if np.isfinite(means[one][~self.held_out]).sum() >= LEAST_STEPS / 2]
-        if all(one.at_head for one in usable):
+        if problem.case.sensors is not None and all(one.at_head for one in usable):
             raise InputError(
                 f"No customer's meter has {LEAST_STEPS} sound readings beside the head's, so there is nothing to "
-                "calibrate by. Give --sensors with a day or more of the same period as --head."
+                "calibrate by. Give --sensors with a day or more of the same period as --head, or leave it out."
             )
         self.readings = Readings(one for one in usable if one.at_head or one.quantity == "vm_volt")
         self.values = np.column_stack([means[one] for one in self.readings])
@@ -161,8 +161,11 @@ def _steps(problem: Problem, readings: Sequence[Reading]) -> Ints:
     of_day = _of_day(problem)
     starts = np.flatnonzero(of_day[: max(len(of_day) - span + 1, 0)] % span == 0)
     rows = starts[:, None] + np.arange(span)
-    read = np.any([np.isfinite(one.values) for one in readings if not one.at_head] or [0 * of_day], axis=0)
+    alone = problem.case.sensors is None
+    read = np.any([np.isfinite(one.values) for one in readings if not one.at_head] or [0 * of_day + alone], axis=0)
     rows = rows[(np.isfinite(problem.head.p_kw) & read)[rows].all(axis=1)]
+    if len(rows) < LEAST_STEPS and alone:
+        raise InputError(f"The head has {len(rows)} steps, and a calibration needs {LEAST_STEPS}. Give a day or more.")
     if len(rows) < LEAST_STEPS:
         raise InputError(
             f"The head and the customers' meters have {len(rows)} steps of {span * timeline.step_s / 60:g} minutes "

@@ -20,15 +20,15 @@ from dssrecon.studies.calibrate.held_out import Errors, held_out_errors
 from dssrecon.studies.calibrate.history import History
 from dssrecon.studies.calibrate.metered import Metered, clear_options, find_phases
 from dssrecon.studies.calibrate.movers import Movers, find_movers
-from dssrecon.studies.calibrate.offsets import GAIN, HEAD_GAIN, RATIO, SECTION, TYPE, Belief, Unknowns
+from dssrecon.studies.calibrate.offsets import GAIN, HEAD_GAIN, RATIO, SECTION, TYPE, Belief, Trust, Unknowns
 from dssrecon.studies.calibrate.response import Response
 from dssrecon.studies.calibrate.sections import find_ratios, find_sections
 from dssrecon.studies.calibrate.sensors import Sensors
 from dssrecon.studies.calibrate.unmetered import Unmetered, weigh_unmetered
 
-_WRONG_PHASE_PERCENT = 20.0
 _MOST_STARTS = 5
 _ROUNDS = 2
+_NOTHING = 1e-5
 METERED, UNMETERED = "Phases of meters", "Phases of other customers"
 _OFFSET_STEPS = {"Ratios": (RATIO,), "Impedances": (TYPE, SECTION), "Gains": (GAIN, HEAD_GAIN)}
 
@@ -49,6 +49,7 @@ class Findings:
     unmetered: Unmetered
     unknowns: Unknowns
     belief: Belief  # with no regard to what is clear
+    variance: Floats  # its prior's
     clear: Belief
     guess: Guess
     steps: list[Step]
@@ -60,11 +61,7 @@ class Findings:
 
 
 def learn(case: Case, network: Network, recorded: Recorded, advance: Callable[[int], object]) -> Findings:
-    share = float(
-        np.clip(
-            (_WRONG_PHASE_PERCENT if case.wrong_phase_percent is None else case.wrong_phase_percent) / 100, 1e-6, 2 / 3
-        )
-    )
+    share = float(np.clip(Trust.of(case).wrong_phase_percent / 100, 1e-6, 2 / 3))
     sensors, first = Sensors(), None
     for left in reversed(range(_MOST_STARTS)):
         with ExitStack() as stack:
@@ -80,24 +77,25 @@ def learn(case: Case, network: Network, recorded: Recorded, advance: Callable[[i
         steps.append(Step("The head, and meters from elsewhere", held_out_errors(metered.response)))
     advance(1)
 
-    frozen: set[str] = set()
+    dropped: list[Step] = []
     while True:
-        unmetered, belief = learner.fit(frozen)
-        advance(1)
+        frozen = {step.name for step in dropped}
+        unmetered, belief, variance = learner.fit(frozen)
         clear = learner.unknowns.clear(belief, learner.records, [k for n in frozen for k in _OFFSET_STEPS.get(n, ())])
         guess, checked = learner.check(unmetered, learner.unknowns.offsets(clear.mean), frozen)
-        steps += [step for step in checked if not step.kept]
+        dropped += [step for step in checked if not step.kept]
         if all(step.kept for step in checked):
-            found = (movers, metered, unmetered, learner.unknowns, belief, clear, guess, steps + checked)
-            return Findings(learner.records, sensors, *found)
-        frozen |= {step.name for step in checked if not step.kept}
+            advance(1)
+            found = (movers, metered, unmetered, learner.unknowns, belief, variance, clear, guess)
+            return Findings(learner.records, sensors, *found, steps + checked + dropped)
 
 
 class _Learner:
     def __init__(self, network: Network, movers: Movers, metered: Metered) -> None:
         self._network, self.movers, self.metered, history = network, movers, metered, movers.history
         self.records = records(network)
-        self.unknowns = Unknowns(history, find_sections(history, self.records), find_ratios(history, self.records))
+        found = find_sections(history, self.records), find_ratios(history, self.records)
+        self.unknowns = Unknowns(history, *found, Trust.of(history.problem.case))
         self._has_meter = np.array([bool(mover.places) for mover in movers], bool)
         self.options = clear_options(metered.chances) * self._has_meter
         self._responses: dict[bytes, Response] = {}
@@ -112,7 +110,7 @@ class _Learner:
             self._responses = dict(list(self._responses.items())[:1]) | {key: Response(network, self.movers, options)}
         return self._responses[key]
 
-    def fit(self, frozen: set[str]) -> tuple[Unmetered, Belief]:
+    def fit(self, frozen: set[str]) -> tuple[Unmetered, Belief, Floats]:
         """The offsets and the unmetered customers' phases each bear on the other, so the two take turns."""
         unknowns, movers = self.unknowns, self.movers
         options = self.options * (METERED not in frozen)
@@ -132,7 +130,8 @@ class _Learner:
             belief = unknowns.belief(evidence.whole(movers.site_chances(chances)), variance)
             offsets = unknowns.offsets(belief.mean) * ~self._is_gain
         pairs = zip(self._has_meter, self.metered.chances, chances, strict=True)
-        return replace(unmetered, chances=[own if has_meter else other for has_meter, own, other in pairs]), belief
+        chances = [own if has_meter else other for has_meter, own, other in pairs]
+        return replace(unmetered, chances=chances), belief, variance
 
     def check(self, unmetered: Unmetered, offsets: Floats, frozen: set[str]) -> tuple[Guess, list[Step]]:
         """Add one kind of change after another."""
@@ -145,11 +144,9 @@ class _Learner:
         }
         guess, best, steps = nothing, held_out_errors(self.metered.response), []
         for name, change in changes.items():
-            if name not in frozen and (change.options.any() or change.offsets.any()):
+            if name not in frozen and (change.options.any() or np.abs(change.offsets).max(initial=0) > _NOTHING):
                 trial = Guess(guess.options + change.options, guess.offsets + change.offsets)
                 errors = held_out_errors(self.response(trial.options, trial.offsets), trial.offsets[self._is_gain])
-                steps.append(
-                    Step(name, errors, errors.no_worse_than(best) and (name != "Gains" or not errors.volt > best.volt))
-                )
+                steps.append(Step(name, errors, errors.no_worse_than(best, blind=name in (METERED, UNMETERED))))
                 guess, best = (trial, errors) if steps[-1].kept else (guess, best)
         return guess, steps

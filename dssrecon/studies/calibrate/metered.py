@@ -14,7 +14,7 @@ from scipy.special import expit, softmax
 
 from dssrecon.backends.base import Network
 from dssrecon.core.arrays import Bools, Floats, Ints
-from dssrecon.core.calibration import HEAD
+from dssrecon.core.calibration import CLEAR, HEAD
 from dssrecon.core.measurement import Reading
 from dssrecon.core.spurs import possible_turns
 from dssrecon.studies.calibrate.causes import causes_of, effect, unread_causes
@@ -25,8 +25,6 @@ from dssrecon.studies.calibrate.response import Response, turned
 from dssrecon.studies.calibrate.trend import FACTS_IN_A_STEP
 
 Strangers = dict[str, tuple[Reading, float]]  # by place: one of its readings, and the chance
-# A record is changed if another value is this likely.
-CLEAR = 0.95
 ELSEWHERE = 3  # after the three turns
 # The least noise of a customer's voltage in each round, as a share of it.
 _NOISE_SHARES = (0.01, 0.004, 0.002, 0.0, 0.0, 0.0)

@@ -2,19 +2,20 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.special import softmax
 
 from dssrecon.core.arrays import Bools, Floats
 from dssrecon.core.calibration import Record
+from dssrecon.core.case import Case
 from dssrecon.studies.calibrate.evidence import Normal
 from dssrecon.studies.calibrate.history import History
 from dssrecon.studies.calibrate.sections import Ratio, Section
 
 TYPE, SECTION, RATIO, GAIN, HEAD_GAIN = "cable type", "impedance", "ratio", "gain", "head gain"
-_IMPEDANCE_PERCENT, _RATIO_PERCENT = 25.0, 2.5
 # The head is the reference for the others' gains, to this share of its stated accuracy, unless many contradict it.
 _HEAD_GAIN_SHARE = 0.2
 _TAIL_DEGREES = 4
@@ -25,6 +26,22 @@ _PASSES = 8
 # In standard deviations of its posterior: how far from the record a value must be to take its place.
 CLEAR_SIGMAS = {TYPE: 2.0, SECTION: 3.0, RATIO: 3.0}
 _LEAST_FACTOR = 0.1
+# Sections whose marks on the readings are correlated this much may be taken for each other.
+_ALIKE = 0.7
+
+
+class Trust(NamedTuple):
+    """How far the records may be off, before the readings. The meters correct each of these."""
+
+    wrong_phase_percent: float = 20.0
+    impedance_percent: float = 25.0
+    ratio_percent: float = 2.5
+
+    @classmethod
+    def of(cls, case: Case) -> "Trust":
+        """With no meter to check them by, the records stay as trusted as in any run."""
+        usual = cls(0.0, 0.0, 0.0) if case.sensors is None else cls()
+        return usual._replace(**{name: own for name in cls._fields if (own := getattr(case, name)) is not None})
 
 
 @dataclass(frozen=True)
@@ -48,7 +65,7 @@ class Belief:
 class Unknowns:
     """The cable types, and then the offsets, of which a section's is only its own part beside its type's."""
 
-    def __init__(self, history: History, sections: Sequence[Section], ratios: Sequence[Ratio]) -> None:
+    def __init__(self, history: History, sections: Sequence[Section], ratios: Sequence[Ratio], trust: Trust) -> None:
         self.sections, self.ratios, case = sections, ratios, history.problem.case
         self.types = [name for name in dict.fromkeys(one.type for one in sections) if name]
         counts = {TYPE: len(self.types), SECTION: len(sections), RATIO: len(ratios)}
@@ -58,11 +75,10 @@ class Unknowns:
         of_type.resize(count := len(self.kind) - len(self.types), len(self.types))
         self.to_offsets = sparse.hstack([of_type, sparse.eye_array(count)], format="csr")
 
-        impedance = _IMPEDANCE_PERCENT if case.impedance_percent is None else case.impedance_percent
         percents = {
-            TYPE: impedance / 2**0.5,
-            SECTION: impedance / 2**0.5,
-            RATIO: _RATIO_PERCENT if case.ratio_percent is None else case.ratio_percent,
+            TYPE: trust.impedance_percent / 2**0.5,
+            SECTION: trust.impedance_percent / 2**0.5,
+            RATIO: trust.ratio_percent,
             GAIN: case.sensor_gain_percent,
             HEAD_GAIN: _HEAD_GAIN_SHARE * case.head_voltage_percent,
         }
@@ -87,6 +103,19 @@ class Unknowns:
         covariance = np.linalg.inv(scaled.T @ normal.matrix @ scaled + np.eye(len(variance)))
         mean = np.sqrt(variance) * (covariance @ (normal.pull @ scaled))
         return Belief(mean, covariance * np.sqrt(np.outer(variance, variance)))
+
+    def rivals(self, belief: Belief, variance: Floats, number: int) -> Floats:
+        """By section: the chance that it is the one that is off, where the fit has put that on this one."""
+        (own,) = np.nonzero(self.kind == SECTION)
+        variance, more = variance[own], max(variance[own[number]] - np.median(variance[own]), 0)
+        # What one more offset would explain, once this section is trusted like any other.
+        matrix = np.diag(1 / variance) - belief.covariance[np.ix_(own, own)] / np.outer(variance, variance)
+        pull, column = belief.mean[own] / variance, matrix[number]
+        gain = column * more / max(1 - more * column[number], 1e-12)
+        pull, matrix = pull + gain * pull[number], matrix + np.outer(gain, column)
+        size = np.maximum(np.diag(matrix), 1e-12)
+        alike = (matrix[number] > _ALIKE * np.sqrt(size * size[number])) & (pull > -size)
+        return np.asarray(softmax(np.where(alike | (own == own[number]), pull**2 / size / 4, -np.inf)))
 
     def offsets(self, values: Floats) -> Floats:
         return np.asarray(np.maximum(self.to_offsets @ values, _LEAST_FACTOR - 1))

@@ -19,7 +19,7 @@ from dssrecon.core.words import counted, joined
 from dssrecon.errors import InputError
 from dssrecon.pipeline import open_own_network, read_tables
 from dssrecon.results.calibrated import Calibrated
-from dssrecon.results.folder import PRODUCER, check_target, in_temporary_folder, spare_inputs, staged_folder
+from dssrecon.results.folder import PRODUCER, check_target, in_temporary_folder, is_ours, spare_inputs, staged_folder
 from dssrecon.results.provenance import input_hashes, versions
 from dssrecon.results.recorder import feeder_layout
 from dssrecon.results.text import write_csv
@@ -27,8 +27,10 @@ from dssrecon.runtime import progress_bar
 from dssrecon.studies.calibrate.changes import Change, changes
 from dssrecon.studies.calibrate.doubts import Doubt, doubts
 from dssrecon.studies.calibrate.learn import Findings, learn
+from dssrecon.studies.calibrate.offsets import SECTION, TYPE
 from dssrecon.studies.calibrate.settle import settled
 from dssrecon.studies.calibrate.tables import contracts_table, meters_table
+from dssrecon.studies.synthetic.case import MARKER as SYNTHETIC
 
 _FILES = ("changes.csv", "doubts.csv", "contracts.csv", "meters.csv", "feeder.json", "report.html", *CORRECTED_FILES)
 _NOUNS = {
@@ -55,14 +57,13 @@ def calibrate(
         return in_temporary_folder(lambda folder: calibrate(case, folder, progress=progress))
     case = replace(as_case(case), calibration=None, method="refined", backend="batch")
     target = check_target(out, MARKER, force=force)
-    if case.sensors is None:
-        raise InputError("A calibration learns from customers' meters. Give their readings with --sensors.")
     with threadpool_limits(1), progress_bar(3, "stages", show=progress) as advance:
         network = open_own_network(case)
         spare_inputs(case, network.files, [target / name for name in (MARKER, *_FILES)], "calibration")
         recorded = read_tables(case, network.feeder)
         findings = learn(case, network, recorded, advance)
         calibration, warnings = settled(findings, network, recorded)
+        advance(1)
     changed, doubted = changes(findings), doubts(findings)
     tables = {
         "changes": pd.DataFrame(changed, columns=list(Change._fields)),
@@ -73,7 +74,7 @@ def calibrate(
     with staged_folder(out, MARKER, _FILES, force=force) as folder:
         for name, table in tables.items():
             write_csv(table, folder / f"{name}.csv")
-        layout = feeder_layout(findings.movers.history.problem)
+        layout = feeder_layout(findings.movers.history.problem) | {"changed": _changed_branches(findings, changed)}
         (folder / "feeder.json").write_text(json.dumps(layout), encoding="utf-8")
         info = {
             "producer": PRODUCER,
@@ -81,6 +82,7 @@ def calibrate(
             "versions": versions(),
             "inputs": input_hashes(case, network.files),
             "parameters": options_of(case),
+            "synthetic": isinstance(case.head, str | PathLike) and is_ours(Path(case.head).parent, SYNTHETIC),
             "warnings": list(dict.fromkeys(warnings)),
             "summary": _summary(findings, changed, len(doubted)),
             "model": write_corrected(network, calibration.network, folder),
@@ -88,7 +90,20 @@ def calibrate(
             "calibration": asdict(calibration),
         }
         (folder / MARKER).write_text(json.dumps(info, allow_nan=False), encoding="utf-8")
+        if case.report:
+            from dssrecon.reporting.calibration import write_report
+
+            write_report(Calibrated(folder))
     return Calibrated(Path(out))
+
+
+def _changed_branches(findings: Findings, changed: Sequence[Change]) -> dict[str, list[str]]:
+    """By the name of each cable type or section that is changed."""
+    found: dict[str, list[str]] = {row.name: [] for row in changed if row.kind in (TYPE, SECTION)}
+    for section in findings.unknowns.sections:
+        for name in found.keys() & {section.name, section.type}:
+            found[name] += [one.name for one in section.branches]
+    return found
 
 
 def _summary(findings: Findings, changed: Sequence[Change], doubted: int) -> dict[str, Any]:
@@ -104,17 +119,21 @@ def _summary(findings: Findings, changed: Sequence[Change], doubted: int) -> dic
     def number(value: float) -> float | None:
         return round(value, 4) if np.isfinite(value) else None
 
+    headline = f"Corrected: {joined(parts)}." if parts else "The readings give no clear reason to change a record."
+    check = f"On {held} that the fit did not see, the error in {what} "
+    check += f"goes from {errors[0]:.2f} to {errors[1]:.2f} {unit}."
+    if alone := history.problem.case.sensors is None:
+        headline = "The head alone cannot check the records. To do that, give customers' meters with --sensors."
+        check = "Only the load's usual day was learned"
+        check += ", and the source's level." if history.readings.is_voltage.any() else "."
     return {
-        "headline": f"Corrected: {joined(parts)}."
-        if parts
-        else "The readings give no clear reason to change a record.",
-        "check": f"On {held} that the fit did not see, the error in {what} goes "
-        f"from {errors[0]:.2f} to {errors[1]:.2f} {unit}.",
+        "headline": headline,
+        "check": check,
         "changes": dict(counts),
         "doubts": doubted,
         "error_before_volt": number(before.volt),
         "error_after_volt": number(after.volt),
-        "wrong_phase_percent": round(100 * findings.metered.wrong_share, 1),
+        "wrong_phase_percent": round(100 * findings.metered.wrong_share, 1) if findings.movers and not alone else None,
         "meters": len({one.place for one in (*history.readings, *history.powers) if not one.at_head}),
         "start": str(timeline.time[history.rows[0, 0]]),
         "end": str(timeline.time[history.rows[-1, -1]]),

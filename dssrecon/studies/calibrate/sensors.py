@@ -5,9 +5,9 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from dssrecon.core.calibration import HEAD, Calibration
+from dssrecon.core.calibration import CLEAR, HEAD, Calibration
 from dssrecon.studies.calibrate.head import Slope, head_order, head_slopes
-from dssrecon.studies.calibrate.metered import CLEAR, Metered, Strangers
+from dssrecon.studies.calibrate.metered import Metered, Strangers
 from dssrecon.studies.calibrate.movers import ORDERS, Movers
 from dssrecon.studies.calibrate.response import Response
 

@@ -9,14 +9,13 @@ import numpy as np
 from dssrecon.backends.base import Network
 from dssrecon.backends.networks import corrected
 from dssrecon.core.arrays import Floats
-from dssrecon.core.calibration import Calibration, Learned, ModelDoubt, contract_keys, gain_key
+from dssrecon.core.calibration import CLEAR, Calibration, Learned, ModelDoubt, contract_keys, gain_key
 from dssrecon.core.customer import CLASSES
 from dssrecon.core.night import base_load_kw
 from dssrecon.inputs.problem import Recorded
 from dssrecon.pipeline import Pipeline, pose
 from dssrecon.studies.calibrate.habits import with_habits
 from dssrecon.studies.calibrate.learn import Findings
-from dssrecon.studies.calibrate.metered import CLEAR
 from dssrecon.studies.calibrate.offsets import GAIN, HEAD_GAIN, RATIO, SECTION
 from dssrecon.studies.calibrate.response import turned
 

@@ -24,9 +24,10 @@ _OPTIONAL = ("profile", "power_factor", "annual_kwh")
 def contracts_table(case: Case, recorded: Recorded, calibration: Calibration) -> pd.DataFrame:
     """The user's rows under our column names, and then the columns of theirs that we have no use for."""
     found: dict[tuple[str, str], deque[dict[str, Any]]] = defaultdict(deque)
+    unchecked = case.sensors is None
     corrected = corrected_customers(recorded.customers, calibration, [])
     for one, key in zip(corrected, contract_keys(recorded.customers), strict=False):
-        chance = (calibration.contracts[key].chances or [1.0])[0]
+        chance = (calibration.contracts[key].chances or [np.nan if unchecked else 1.0])[0]
         found[one.id, one.bus.casefold()].append({"phases": digits(one.phases), "phase_probability": chance})
     if case.contracts is None:
         rows = [_of_model(one) | found[one.id, one.bus.casefold()].popleft() for one in recorded.customers]
@@ -40,7 +41,7 @@ def contracts_table(case: Case, recorded: Recorded, calibration: Calibration) ->
                 row |= {"id": one.id, **found[one.id, one.bus.casefold()].popleft()}
             rows.append(row | {name: cell for name, cell in others[row.pop("where")].items() if name not in row})
     table = pd.DataFrame(rows).drop(columns="where", errors="ignore").rename(columns={"profile": "class"})
-    table = table.dropna(axis="columns", how="all")
+    table = table.loc[:, table.notna().any() | (table.columns == "phase_probability")]
     return table[[*(name for name in _FIRST if name in table), *(name for name in table if name not in _FIRST)]]
 
 

@@ -13,6 +13,10 @@ from dssrecon.pipeline import open_case
 from dssrecon.studies.synthetic.homes import ROOF_KW, draw_homes, persistent
 from dssrecon.studies.synthetic.village import CABLES, Home, lay_out, master
 
+FILES = (
+    *("case.toml", "contracts.csv", "network", "truth"),
+    *("head_history.csv", "head_test.csv", "meters_history.parquet", "meters_test.parquet"),
+)
 _PV_SHARE, _GAPS = 0.3, 0.02
 _NEGATIVE_PU, _DRIFT_PU = 0.004, 0.008
 _BAD_JOINT, _BAD_GAIN = 3.0, 1.015
