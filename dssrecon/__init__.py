@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from dssrecon.studies.attach import attach as attach
     from dssrecon.studies.benchmark.run import Benchmark as Benchmark
     from dssrecon.studies.benchmark.run import benchmark as benchmark
+    from dssrecon.studies.calibrate.demo import demo_calibration as demo_calibration
     from dssrecon.studies.calibrate.run import calibrate as calibrate
     from dssrecon.studies.check import Check as Check
     from dssrecon.studies.check import check as check
@@ -63,6 +64,7 @@ _MODULES = {
     "check": "studies.check",
     "convert": "studies.convert",
     "demo": "reconstruct",
+    "demo_calibration": "studies.calibrate.demo",
     "export": "studies.export",
     "headroom": "studies.headroom.run",
     "report": "reporting.build",

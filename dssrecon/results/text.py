@@ -33,7 +33,9 @@ def write_csv(frame: pd.DataFrame, path: str | PathLike[str]) -> None:
 
 def read_csv(path: Path, text_columns: Iterable[str], zone: str | None, only: list[str] | None = None) -> pd.DataFrame:
     """What `write_csv` wrote, with its times in this zone."""
-    frame = pd.read_csv(path, usecols=only, converters=dict.fromkeys(text_columns, unguard), float_precision="round_trip")
+    frame = pd.read_csv(
+        path, usecols=only, converters=dict.fromkeys(text_columns, unguard), float_precision="round_trip"
+    )
     for column in frame.columns:
         if column.endswith(("time", "_start")):
             times = pd.to_datetime(frame[column], utc=zone is not None, format="ISO8601").dt.as_unit("ns")
