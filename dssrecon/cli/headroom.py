@@ -45,7 +45,7 @@ def _pairs(_ctx: click.Context, option: click.Parameter, texts: tuple[str, ...])
     metavar="TRANSFORMER=STEPS",
     multiple=True,
     callback=_pairs,
-    help="First move a tap: -1 lowers the voltage.",
+    help='First move a tap: -1 lowers the voltage. "source" stands for one upstream of the model.',
 )
 @click.option("--move", metavar="ID=PHASE", multiple=True, callback=_pairs, help="First move a customer to a phase.")
 @click.option("--set-inverters", metavar="CURVE", help="First set the PV to this curve, which it did not follow yet.")
@@ -81,6 +81,8 @@ def _lines(found: "Headroom") -> Iterator[str]:
         if fit:
             safely = "" if fit["safe"] is None else f", and {fit['safe']:,} safely"
             yield f"{label}  {fit['likely']:,} of {fit['customers']:,} can likely add {fit['unit_kw']:g} kW{safely}"
+    doubts = filter(None, (summary["records"], summary["to_measure"]))
+    yield from (f"{'' if place else 'Doubt':19}{sentence}" for place, sentence in enumerate(doubts))
     if remedy := summary["remedy"]:
         yield f"Best remedy        {remedy['remedy']}"
         yield f"                   {remedy['effect']}"

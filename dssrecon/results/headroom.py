@@ -84,11 +84,11 @@ def check_settings(settings: Mapping[str, Any]) -> None:
 def effect(remedy: Mapping[Any, Any]) -> str:
     """A row of remedies.csv in words."""
     was, now = remedy["customers_failing_before"], remedy["customers_failing_after"]
-    failing = f"{counted(now, 'customer')} fail{'s' * (now == 1)}" if now else "No customer fails"
+    failing = f"{counted(now, 'customer')} fail{'s' * (now == 1)}" if now else "no customer fails"
     failing += f", as against {was:,}" if was != now else ""
     span = f"{volts(remedy['vm_min_volt_after'])} and {volts(remedy['vm_max_volt_after'])}"
     export, draw = (
         f"{way} {remedy[f'{way}_kw_after']:.1f} kW more (now {remedy[f'{way}_kw_before']:.1f})"
         for way in ("export", "import")
     )
-    return f"{failing}. Voltages lie between {span}. The median customer can {export}, or {draw}."
+    return f"By the estimate, {failing}. Voltages lie between {span}. The median customer can {export}, or {draw}."

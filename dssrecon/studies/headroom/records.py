@@ -76,9 +76,9 @@ def covered(problem: Problem, doubt: RecordDoubt) -> str:
     if problem.case.calibration:
         return "The safe figures allow for the doubt that the calibration leaves in the records."
     if parts:
-        return f"The safe figures allow for wrong {joined(parts)} in the records. `dssrecon calibrate` may raise them."
+        return f"The safe figures allow for wrong {joined(parts)} in the records. A calibration may raise them."
     return (
-        "The safe figures take the records as right. If they may not be, use `dssrecon calibrate`, or give "
+        "The safe figures take the records as right. If they may not be, calibrate them, or give "
         f"{'' if problem.circuit.balanced else '--wrong-phase-percent and '}--impedance-percent."
     )
 

@@ -32,7 +32,7 @@ from dssrecon.studies.headroom.inverter_response import has_curve
 from dssrecon.studies.headroom.period import Period, pv_shape, reconstructed
 from dssrecon.studies.headroom.records import covered, widen
 from dssrecon.studies.headroom.remedies import COLUMNS, remedy_table
-from dssrecon.studies.headroom.summary import summarise
+from dssrecon.studies.headroom.summary import summarise, to_measure
 from dssrecon.studies.headroom.what_if import open_changed
 
 
@@ -119,6 +119,7 @@ def _study(pipeline: Pipeline, folder: Path, settings: dict[str, Any], progress:
         "summary": summary
         | {
             "records": covered(problem, doubt) if problem.traits.gives_bands else None,
+            "to_measure": to_measure(problem, summary),
             "solved": len(period.rows),
             "gaps": len(timeline) - len(problem.metered),
             "failed": len(problem.metered) - len(period.rows),

@@ -5,10 +5,13 @@ from typing import Any
 
 import pandas as pd
 
+from dssrecon.core.problem import Problem
 from dssrecon.core.words import counted, joined, volts
 from dssrecon.results.headroom import effect
 from dssrecon.studies.headroom.constraints import HIGH, RATING
 from dssrecon.studies.headroom.customers import SIGNS
+
+_NOTABLE_SHARE = 0.6
 
 
 def summarise(
@@ -43,6 +46,18 @@ def summarise(
         "chargers": fits["charger"],
         "remedy": {key: best[0][key] for key in ("remedy", "options")} | {"effect": effect(best[0])} if best else None,
     }
+
+
+def to_measure(problem: Problem, summary: Mapping[str, Any]) -> str | None:
+    """Advice, where doubt takes much of the room."""
+    medians = [(summary[way]["median_safe_kw"], summary[way]["median_kw"]) for way in SIGNS]
+    if not any(safe_kw is not None and safe_kw < _NOTABLE_SHARE * kw for safe_kw, kw in medians):
+        return None
+    read = [*problem.measured, *(one.quantity for one in problem.sensors)]
+    wanted = ["the head's voltage"] * (not any(name.endswith("vm_volt") for name in read))
+    wanted += ["the head's power by phase"] * (not problem.circuit.balanced and "phase_p_kw" not in read)
+    wanted += ["customers' meters, with --sensors"] * (not problem.sensors)
+    return f"Doubt takes much of the room. To narrow it, add {joined(wanted)}." if wanted else None
 
 
 def _headline(count: int, broken: list[dict[str, Any]], ways: Mapping[str, Any], weighed: bool) -> str:
