@@ -1,19 +1,21 @@
-"""Measure the time and the accuracy of `dssrecon headroom`. docs/headroom.md gives the figures.
+"""Measure the time and the accuracy of `dssrecon headroom`. docs/speed.md and headroom.md give the figures.
 
-    python scripts/benchmark_headroom.py FOLDER [--only speed agreement accuracy] [--repeats 3]
+    python scripts/benchmark_headroom.py FOLDER [--parts speed agreement accuracy] [--repeats 2]
 
-FOLDER holds `cases/` and `untidy/`, as docs/accuracy.md describes them. Times are CPU seconds, as ratios in one run.
+FOLDER holds `cases/` and `untidy/`, as docs/accuracy.md describes them. Times are of the whole command.
 """
 
 import argparse
 import math
-import os
 import subprocess
 import sys
 import tempfile
 import time
+from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -40,10 +42,10 @@ def _case(folder: Path) -> dssrecon.Case:
     return dssrecon.Case(master, head=head, contracts=contracts, report=False, **_WIDE)  # type: ignore[arg-type]
 
 
-def _cpu_s(*arguments: object) -> float:
-    before = os.times()
+def _took_s(*arguments: object) -> float:
+    start_s = time.perf_counter()
     subprocess.run([sys.executable, "-m", "dssrecon", *map(str, arguments)], check=True, capture_output=True)
-    return os.times().children_user + os.times().children_system - before.children_user - before.children_system
+    return time.perf_counter() - start_s
 
 
 def speed(shared: Path, work: Path, repeats: int) -> Iterator[str]:
@@ -57,15 +59,15 @@ def speed(shared: Path, work: Path, repeats: int) -> Iterator[str]:
         "headroom, with no limit broken": ("headroom", *case, *wide, "--out", work / "room"),
         "the same with --no-remedies": ("headroom", *case, *wide, "--no-remedies", "--out", work / "room"),
     }
-    took_s = np.min([[_cpu_s(*command) for command in commands.values()] for _ in range(repeats)], axis=0)
+    took_s = np.min([[_took_s(*command) for command in commands.values()] for _ in range(repeats)], axis=0)
     yield from (f"{name}: {s:.1f} s, {s / took_s[0]:.2f} runs" for name, s in zip(commands, took_s, strict=True))
 
     customers, exported = dssrecon.Headroom(work / "room").customers(), dssrecon.export(_case(folder), work / "overlay")
     plain, first = PlainOpenDss(master, exported.overlay, customers), customers.to_dict("records")[0]
-    start_s = time.process_time()
+    start_s = time.perf_counter()
     for moment in plain.times:
         plain.volts(moment, first, 5.0)
-    sweep_s = time.process_time() - start_s
+    sweep_s = time.perf_counter() - start_s
     search_s = sweep_s * _HALVINGS * len(_WAYS) * len(customers)
     yield (
         f"plain OpenDSS: {sweep_s:.1f} s for one pass of the period, and so {search_s:,.0f} s, or "
@@ -98,47 +100,62 @@ def agreement(shared: Path, work: Path) -> Iterator[str]:
         )
 
 
-def accuracy(shared: Path) -> Iterator[str]:
-    """With the true model and the meters, against the true headroom."""
+def accuracy(shared: Path, work: Path) -> Iterator[str]:
+    """Against the true headroom, with its limits and no ratings. The last lines pool the feeders."""
+    pooled: dict[str, list[Any]] = defaultdict(list)
     for name in _UNTIDY:
         folder = shared / "untidy" / name
         truth = pd.read_csv(folder / "truth" / "headroom.csv", index_col="id")
-        case = dssrecon.Case(
-            folder / "truth" / "Master.dss",
+        records = dssrecon.Case(
+            folder / "network" / "Master.dss",
             head=folder / "head_test.csv",
-            contracts=folder / "truth" / "contracts.csv",
-            sensors=folder / "meters_test.parquet",
+            contracts=folder / "contracts.csv",
             nominal_volt=230,
             limit_low_percent=100 * (1 - truth.low_volt.iloc[0] / 230),
             limit_high_percent=100 * (truth.high_volt.iloc[0] / 230 - 1),
             report=False,
         )
-        found = (
-            dssrecon.headroom(case, ignore_ratings=True, remedies=False).customers().set_index("id").loc[truth.index]
-        )
-        true, best, safe = (
-            np.minimum(table[[f"{way}{which}_kw" for way in _WAYS]].to_numpy().ravel(), _CAP_KW)
-            for table, which in ((truth, ""), (found, ""), (found, "_safe"))
-        )
-        under = true < _CAP_KW
-        yield (
-            f"{name}: {len(true)} figures, mean error {np.abs(best - true).mean():.2f} kW; safe at most the truth in "
-            f"{100 * (safe <= true).mean():.0f} %, and {100 * np.median(safe / true):.0f} % of it in the median "
-            f"({100 * np.median((safe / true)[under]):.0f} % of the {under.sum()} under the cap)"
-        )
+        history = replace(records, head=folder / "head_history.csv", sensors=folder / "meters_history.parquet")
+        calibrated = replace(records, calibration=str(dssrecon.calibrate(history, work / f"{name} found").folder))
+        true = replace(records, network=folder / "truth" / "Master.dss", contracts=folder / "truth" / "contracts.csv")
+        cases = {}
+        for label, case in {"true model": true, "calibrated": calibrated, "wrong records": records}.items():
+            cases[f"{label}, meters"] = replace(case, sensors=folder / "meters_test.parquet")
+            cases[f"{label}, head"] = case
+        cases["wrong records, head, doubt stated"] = replace(records, wrong_phase_percent=20, impedance_percent=25)
+        for label, case in cases.items():
+            found = dssrecon.headroom(case, ignore_ratings=True, remedies=False).customers().set_index("id")
+            figures = [
+                np.minimum(table.loc[truth.index, [f"{way}{which}_kw" for way in _WAYS]].to_numpy().ravel(), _CAP_KW)
+                for table, which in ((truth, ""), (found, ""), (found, "_safe"))
+            ]
+            pooled[label].append(figures)
+            if label == "true model, meters":
+                yield f"{name}, {label}: {_scores(*figures)}"
+    yield from (f"all four, {label}: {_scores(*np.hstack(parts))}" for label, parts in pooled.items())
+
+
+def _scores(true: Any, best: Any, safe: Any) -> str:
+    under = true < _CAP_KW
+    return (
+        f"{len(true)} figures, mean error {np.abs(best - true).mean():.2f} kW; safe at most the truth in "
+        f"{100 * (safe <= true).mean():.0f} %, and {100 * np.median(safe / true):.0f} % of it in the median. Of the "
+        f"{under.sum()} under the cap: {100 * (safe <= true)[under].mean():.0f} % and "
+        f"{100 * np.median((safe / true)[under]):.0f} %"
+    )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--only", nargs="+", choices=_PARTS, default=_PARTS)
-    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--parts", nargs="+", choices=_PARTS, default=_PARTS[:1])
+    parser.add_argument("--repeats", type=int, default=2)
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as name:
         shared, work = arguments.folder.absolute(), Path(name)
-        parts = (speed(shared, work, arguments.repeats), agreement(shared, work), accuracy(shared))
+        parts = (speed(shared, work, arguments.repeats), agreement(shared, work), accuracy(shared, work))
         for part, lines in zip(_PARTS, parts, strict=True):
-            for line in lines if part in arguments.only else ():
+            for line in lines if part in arguments.parts else ():
                 print(f"{part}: {line}", flush=True)
 
 

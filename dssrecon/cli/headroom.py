@@ -85,10 +85,10 @@ def _lines(found: "Headroom") -> Iterator[str]:
     yield from (f"{'' if place else 'Doubt':19}{sentence}" for place, sentence in enumerate(doubts))
     if remedy := summary["remedy"]:
         yield f"Best remedy        {remedy['remedy']}"
-        yield f"                   {remedy['effect']}"
+        yield from (f"                   {sentence}" for sentence in re.split(r"(?<=\.) ", remedy["effect"]))
         yield f"                   For each customer's headroom after it, add: {remedy['options']}"
     elif parameters["remedies"]:
-        yield f"Best remedy        None helps, of {counted(len(found.remedies()), 'remedy', 'remedies')} tried."
+        yield f"Best remedy        None clearly helps, of {counted(len(found.remedies()), 'remedy', 'remedies')} tried."
     yield f"Results            {found.folder}"
     if parameters["report"]:
         yield f"Report             {found.folder / 'report.html'}"

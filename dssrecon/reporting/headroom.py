@@ -40,7 +40,9 @@ _REMEDY_FIGURES = {
     "loading_max_percent": ("Peak loading (%)", 0),
     "loss_kwh": ("Losses (kWh)", 1),
     "export_kw": ("Median export (kW)", 1),
+    "export_least_kw": ("Least export (kW)", 1),
     "import_kw": ("Median import (kW)", 1),
+    "import_least_kw": ("Least import (kW)", 1),
 }
 
 

@@ -87,8 +87,11 @@ def effect(remedy: Mapping[Any, Any]) -> str:
     failing = f"{counted(now, 'customer')} fail{'s' * (now == 1)}" if now else "no customer fails"
     failing += f", as against {was:,}" if was != now else ""
     span = f"{volts(remedy['vm_min_volt_after'])} and {volts(remedy['vm_max_volt_after'])}"
-    export, draw = (
-        f"{way} {remedy[f'{way}_kw_after']:.1f} kW more (now {remedy[f'{way}_kw_before']:.1f})"
-        for way in ("export", "import")
+    export, draw, least_export, least_draw = (
+        f"{remedy[f'{name}_kw_after']:.1f} kW (now {remedy[f'{name}_kw_before']:.1f})"
+        for name in ("export", "import", "export_least", "import_least")
     )
-    return f"By the estimate, {failing}. Voltages lie between {span}. The median customer can {export}, or {draw}."
+    return (
+        f"By the estimate, {failing}. Voltages lie between {span}. The median customer has room to export {export}, or "
+        f"import {draw}. The tightest have {least_export} and {least_draw}."
+    )

@@ -32,7 +32,7 @@ from dssrecon.studies.headroom.phase_moves import best_moves
 KINDS = TAP, MOVES, VOLT_VAR = ("tap", "phase moves", "volt-var")  # by the work that they usually take
 FIGURES = (
     *("customers_failing", "vm_min_volt", "vm_max_volt", "unbalance_max_percent", "loading_max_percent"),
-    *("loss_kwh", "export_kw", "import_kw"),
+    *("loss_kwh", "export_kw", "import_kw", "export_least_kw", "import_least_kw"),
 )
 COLUMNS = (
     *("rank", "kind", "remedy", "helps"),
@@ -40,7 +40,7 @@ COLUMNS = (
     *("curtailed_kwh", "options", "model_edits"),
 )
 _MOST_TRANSFORMERS = 3
-_NOTABLE_GAIN, _NOTABLE_MARGIN_PU = 1.05, 1e-3
+_NOTABLE_GAIN, _NOTABLE_LOSS, _NOTABLE_MARGIN_PU = 1.05, 0.99, 1e-3
 
 
 def remedy_table(
@@ -70,7 +70,7 @@ def remedy_table(
     def order(row: dict[str, Any]) -> tuple[float, ...]:
         cures = _faults(before) > _faults(row) == (0, False)
         cost = KINDS.index(row["kind"]) * cures
-        return not _helps(before, row), *_faults(row), cost, -round(_room_kw(row), 1), -row["margin_pu"]
+        return not _helps(before, row), *_faults(row), cost, -round(row["room_kw"], 2), -row["margin_pu"]
 
     records = [
         {"rank": rank, "helps": _helps(before, row)}
@@ -85,15 +85,13 @@ def _faults(figures: dict[str, Any]) -> tuple[int, bool]:
     return figures["customers_failing"], figures["loading_max_percent"] > 100
 
 
-def _room_kw(figures: dict[str, Any]) -> float:
-    return float(min(figures["export_kw"], figures["import_kw"]))
-
-
 def _helps(before: dict[str, Any], after: dict[str, Any]) -> bool:
     if _faults(after) != _faults(before):
         return _faults(after) < _faults(before)
-    if _room_kw(before) or _room_kw(after):
-        return _room_kw(after) > _NOTABLE_GAIN * _room_kw(before)
+    if before["room_kw"] or after["room_kw"]:
+        names = ("room_kw", "export_least_kw", "import_least_kw")
+        gains = any(after[name] > _NOTABLE_GAIN * before[name] for name in names)
+        return bool(gains and after["room_kw"] > _NOTABLE_LOSS * before["room_kw"])
     return bool(after["margin_pu"] > before["margin_pu"] + _NOTABLE_MARGIN_PU)
 
 
@@ -168,7 +166,7 @@ def model_edits(changed: Changed) -> list[str]:
 
 
 def _figures(constraints: Constraints, period: Period, like: dict[str, CriticalTimes]) -> dict[str, Any]:
-    """`FIGURES`, and the least margin of any voltage. Headroom is the median customer's."""
+    """`FIGURES`, and two to rank by: the mean headroom, and the least margin of any voltage."""
     problem, watch, linear = constraints.problem, constraints.problem.watch, constraints.batch.linear
     judge = Judge(problem, limits_of(problem.case))
     fresh = {id(one): CriticalTimes(one.shape, len(constraints.bound)) for one in like.values()}
@@ -190,6 +188,7 @@ def _figures(constraints: Constraints, period: Period, like: dict[str, CriticalT
             critical.add(rows, margins)
     found, count = judge.finish(), 2 * constraints.volts
     criticals = {way: fresh[id(one)] for way, one in like.items()}
+    room_kw = best_figures(constraints, period, criticals)
     nominal_volt = watch.nominal_volt[[own[0] for own in watch.of_contract]]
     lowest, highest = found.min_volt.min(axis=0), found.max_volt.max(axis=0)
     return {
@@ -199,7 +198,10 @@ def _figures(constraints: Constraints, period: Period, like: dict[str, CriticalT
         "unbalance_max_percent": np.fmax.reduce(found.unbalance_max_percent, axis=None),
         "loading_max_percent": loading,
         "loss_kwh": loss_watt * problem.head.timeline.step_s / 3.6e6,
-        **{f"{way}_kw": np.median(kw) for way, kw in best_figures(constraints, period, criticals).items()},
+        **{f"{way}_kw": np.median(kw) for way, kw in room_kw.items()},
+        **{f"{way}_least_kw": kw.min() for way, kw in room_kw.items()},
+        # Harmonic, so that the tightest count most, and from -1 kW, so that one with none does not hide the rest.
+        "room_kw": float(1 / np.mean(1 / (np.array(list(room_kw.values())) + 1)) - 1),
         "margin_pu": (criticals["import"].reach[0, :count] / constraints.bound[:count]).min(),
     }
 

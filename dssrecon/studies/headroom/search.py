@@ -93,7 +93,7 @@ class _Search:
         going = every
         for _ in range(_MOST_ROUNDS):
             kw[going], trial = self._converge(going, row[going], kw[going])
-            broken = trial.broken | self.constraints.overloaded(trial.after, trial.limit)
+            broken = trial.broken | self.constraints.overloaded(trial.before, trial.limit)
             found.kw[going], found.limit[going], found.broken[going] = kw[going] * ~broken, trial.limit, broken
             going, rival = self._rivals(going, row[going], kw[going], trial)
             if not going.size:

@@ -153,6 +153,15 @@ def test_many_at_once(tmp_path):
     assert curve.fit_probability[fit["likely"]] >= 0.5 > curve.fit_probability[fit["likely"] + 1]
 
 
+def test_a_history_with_more_room_than_the_estimate_is_no_overload(tmp_path):
+    """With the shop alone, every placement is the same, and its own cable is the limit."""
+    own = case(tmp_path, contracts=contracts().query("id in ('shop', 'roof')"), head=head(235).assign(q_kvar=4))
+    found = dssrecon.headroom(own, remedies=False)
+    shop, (curve,) = found.customers().iloc[0], found.curve().query("kind == 'charger'").itertuples()
+    assert shop.import_limit == "rating"
+    assert 0 < shop.import_safe_kw <= curve.each_low_kw < curve.each_high_kw
+
+
 def _meters():
     rows = [head().assign(meter=name, p_kw=kw * head().p_kw / 61.5) for name, (_, _, kw) in HOMES.items()]
     return pd.concat(rows).assign(q_kvar=lambda table: 0.3 * table.p_kw + 0.08)
