@@ -56,7 +56,7 @@ def _bands_alone(
     """Stands in for `Uncertainty.doubt`, with the voltages' bands and nothing else."""
     band_volt, watch = self.band_volt(self.spreads.probes(block))[ok], block.model.problem.watch
     volt, unbalance = watch.volt(v_volt[ok])[None], watch.unbalance_percent(v_volt[ok])[None]
-    return Doubt(band_volt, band_volt @ abs(watch.across).T, i_amp[ok], i_amp[ok], volt, unbalance, i_amp[:1], list)
+    return Doubt(band_volt, lambda: band_volt, lambda: i_amp, volt, unbalance, i_amp[:1], list)
 
 
 def _ours(pipeline: Pipeline) -> Floats:

@@ -30,7 +30,9 @@ class Doubted:
 
     def shift_volt(self, v_volt: Complexes) -> Floats:
         """From snapshots x points to snapshots x these connections x turns."""
-        volt = np.abs(v_volt @ self._across.T).reshape(len(v_volt), len(self.rows), 3)
+        if not self.rows.size:
+            return np.zeros((len(v_volt), 0, 3))
+        volt = np.abs(of_points(self._across, v_volt)).reshape(len(v_volt), len(self.rows), 3)
         return np.asarray(volt - volt[..., :1])
 
     def mean_shift_volt(self, v_volt: Complexes) -> Floats:

@@ -23,6 +23,8 @@ from dssrecon.fleet.job import Job, Outcome, failure
 from dssrecon.runtime import THREADS_VARIABLE
 
 _ONE_THREAD = dict.fromkeys((THREADS_VARIABLE, "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+# glibc would give each large array's memory back, and the system would clear it again for the next.
+_KEPT_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(1 << 25), "MALLOC_TRIM_THRESHOLD_": str(1 << 28)}
 # An idle process ends after this, so that a cluster gets its memory back between batches.
 _IDLE_S = 60
 _ATTEMPTS = 2
@@ -33,7 +35,7 @@ class _Worker:
     def __init__(self) -> None:
         self._their_end, self._lifeline = multiprocessing.Pipe(duplex=False)
         self._executor = ProcessPoolExecutor(
-            1, timeout=_IDLE_S, initializer=_start, initargs=(self._their_end,), env=_ONE_THREAD
+            1, timeout=_IDLE_S, initializer=_start, initargs=(self._their_end,), env=_ONE_THREAD | _KEPT_MEMORY
         )
 
     def attend(self, job: Job) -> Outcome:

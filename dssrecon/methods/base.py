@@ -4,6 +4,8 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple, Protocol
 
+import numpy as np
+
 from dssrecon.backends.base import Flows, Solution
 from dssrecon.backends.batch.backend import BatchBackend
 from dssrecon.core.arrays import Bools, Complexes, Floats, Ints
@@ -23,13 +25,17 @@ class Doubt:
     """How far the truth may be from a solution. Bands hold 90 %, and each draw is one plausible history."""
 
     band_volt: Floats  # snapshots x points: half the width
-    connection_band_volt: Floats  # snapshots x `Watch.connections`: half the width
-    i_low_amp: Floats  # snapshots x branches
-    i_high_amp: Floats
+    # On demand, since only the series need them. Snapshots x `Watch.connections`: half the width.
+    connection_band: Callable[[], Floats]
+    current_band: Callable[[], Floats]  # the low and the high edge, each snapshots x branches
     drawn_volt: Any  # draws x snapshots x `Watch.connections`
     drawn_unbalance_percent: Any  # draws x snapshots x `Watch.buses`
     drawn_peak_amp: Any  # draws x branches, over these snapshots
     drawn_error_kva: Callable[[], Any]  # draws x snapshots x `Circuit.ports`: what each has over the estimate
+
+    @property
+    def i_high_amp(self) -> Floats:
+        return np.asarray(self.current_band()[1])
 
 
 class RecordDoubt(NamedTuple):

@@ -20,6 +20,7 @@ class WeeklyLimits:
     def __init__(self, problem: Problem, limits: Limits) -> None:
         self._problem, self._limits = problem, limits
         self._judge, self._drawn = Judge(problem, limits), Judge(problem, limits)
+        self.contracts = contracts_frame(problem)
         self._solved = np.zeros(len(problem.head.timeline), bool)
         self.any_fail_probability: float | None = None  # of any customer in any week, once `frame` has weighed it
 
@@ -44,9 +45,10 @@ class WeeklyLimits:
         week_of = self._judge.periods.week
         week, contract = (grid.ravel() for grid in np.indices(found.within.shape))
         coverage_percent = 100 * np.bincount(week_of, self._solved)[found.weeks] * timeline.step_s / WEEK_S
-        who = contracts_frame(self._problem).iloc[contract].reset_index(drop=True)
-        nominal_volt = who.nominal_volt.to_numpy()
-        frame = who[["customer", "kind", "bus", "phases"]].assign(
+        who = {name: column.to_numpy()[contract] for name, column in self.contracts.items()}
+        nominal_volt = who["nominal_volt"]
+        columns = dict(
+            {name: who[name] for name in ("customer", "kind", "bus", "phases")},
             week_start=timeline.time[np.searchsorted(week_of, found.weeks)][week],
             coverage_percent=coverage_percent.clip(max=100)[week],
             nominal_volt=nominal_volt,
@@ -60,12 +62,10 @@ class WeeklyLimits:
             low_margin_volt=found.low_margin_volt.ravel(),
             high_margin_volt=found.high_margin_volt.ravel(),
             unbalance_margin_percent=found.unbalance_margin_percent.ravel(),
-            premises=who.premises,
-            meter=who.meter,
+            premises=who["premises"],
+            meter=who["meter"],
         )
-        if self._problem.traits.gives_bands:
-            frame = frame.assign(**self._doubts(nominal_volt))
-        return frame
+        return pd.DataFrame(columns | (self._doubts(nominal_volt) if self._problem.traits.gives_bands else {}))
 
     def _doubts(self, nominal_volt: Floats) -> dict[str, Any]:
         names = ("fail_probability", "unbalance_max_low_percent", "unbalance_max_high_percent", "likely_reason")

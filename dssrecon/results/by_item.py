@@ -54,7 +54,8 @@ class BusSummary:
     def frame(self) -> pd.DataFrame:
         problem = self._problem
         count = self._snapshots or np.nan
-        frame = pd.DataFrame(problem.points, columns=["bus", "phase"]).assign(
+        columns: dict[str, Any] = dict(
+            zip(("bus", "phase"), map(list, zip(*problem.points, strict=True)), strict=True),
             base_volt=problem.base_volt,
             nominal_volt=problem.nominal_volt,
             vm_min_volt=self._lowest.value,
@@ -64,13 +65,11 @@ class BusSummary:
             vm_mean_volt=self._sum_volt / count,
             outside_percent=100 * self._outside / count,
         )
-        if not self._banded:
-            return frame
-        return frame.assign(
-            band_mean_volt=2 * self._sum_band_volt / count,
-            outside_probability_mean=(self._sum_chance / count).round(3),
-            outside_probability_max=self._most_chance.round(3),
-        )
+        if self._banded:
+            columns["band_mean_volt"] = 2 * self._sum_band_volt / count
+            columns["outside_probability_mean"] = (self._sum_chance / count).round(3)
+            columns["outside_probability_max"] = self._most_chance.round(3)
+        return pd.DataFrame(columns)
 
 
 class CustomerExtremes:

@@ -76,5 +76,7 @@ class SnapshotTable:
             column[span] = taken[name]
 
     def frame(self, status: NDArray[np.object_]) -> pd.DataFrame:
-        frame = pd.DataFrame({"time": self._problem.head.timeline.time, "status": status, **self._columns})
-        return frame.astype({"customers_outside": "Int64"})
+        outside = self._columns["customers_outside"]
+        counts = pd.arrays.IntegerArray(np.nan_to_num(outside).astype(np.int64), np.isnan(outside))
+        columns = {"time": self._problem.head.timeline.time, "status": status, **self._columns}
+        return pd.DataFrame(columns | {"customers_outside": counts})

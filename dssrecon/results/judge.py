@@ -146,15 +146,12 @@ class _Tail:
             values = values.max(axis=-2, keepdims=True)
         self._parts.append(np.array(values.swapaxes(-1, -2), order="C"))
         if sum(part.shape[-1] for part in self._parts) > 3 * self._size:
-            self._parts = [self._sorted()[..., -self._size :].copy()]
+            values = np.concatenate(self._parts, axis=-1) if self._parts[1:] else self._parts[0]
+            values.partition(-self._size, axis=-1)
+            self._parts = [values[..., -self._size :].copy()]
 
     def largest(self, skipped: int, ideal: Values) -> tuple[Values, Values]:
         """The largest, and the largest once `skipped` are set aside, or `ideal` if that leaves none."""
-        values = self._sorted()
+        values = np.sort(np.concatenate(self._parts, axis=-1), axis=-1)
         left = values[..., -1 - skipped] if skipped < values.shape[-1] else np.broadcast_to(ideal, values.shape[:-1])
         return values[..., -1], left
-
-    def _sorted(self) -> Values:
-        values = np.concatenate(self._parts, axis=-1)
-        values.sort(axis=-1)  # vectorised, and faster than a partition of rows this short
-        return values

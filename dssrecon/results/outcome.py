@@ -15,6 +15,10 @@ from dssrecon.results.periods import WEEK_S
 PASS, FAIL, CANNOT_TELL = "pass", "fail", "cannot tell"
 # More of a week than this, missing, could hold a whole failure unseen.
 _MOST_GAPS = 0.05
+_WORST: dict[str, np.ufunc] = {
+    **dict.fromkeys(("vm_min_volt", "within_percent"), np.fmin),
+    **dict.fromkeys(("vm_max_volt", "unbalance_max_percent", "fail_probability"), np.fmax),
+}
 
 
 @dataclass(frozen=True)
@@ -27,44 +31,60 @@ class Evidence:
     gives_bands: bool
 
 
-def outcomes(rows: pd.DataFrame) -> "pd.Series[str]":
+def outcomes(rows: Mapping[str, Any] | pd.DataFrame) -> Any:
     """For rows of limits.csv. With no probability, nothing is a clear pass."""
     if "fail_probability" not in rows:
-        return rows.verdict.where(rows.verdict == FAIL, CANNOT_TELL)
-    clear = [rows.fail_probability < CLEAR, rows.fail_probability > 1 - CLEAR]
-    return pd.Series(np.select(clear, [PASS, FAIL], CANNOT_TELL), rows.index)
+        return np.where(rows["verdict"] == FAIL, FAIL, CANNOT_TELL).astype(object)
+    clear = [rows["fail_probability"] < CLEAR, rows["fail_probability"] > 1 - CLEAR]
+    return np.select(clear, [PASS, FAIL], CANNOT_TELL).astype(object)
 
 
 def worst_first(weeks: pd.DataFrame, limits: Limits) -> pd.DataFrame:
     """By the probability of failing, and then by the least margin, as a share of what the standard allows."""
-    low = weeks.get("low_margin_volt", weeks.vm_min_volt - limits.low * weeks.nominal_volt)
-    high = weeks.get("high_margin_volt", limits.high * weeks.nominal_volt - weeks.vm_max_volt)
+    return weeks.iloc[_worst_order(_arrays(weeks), limits)]
+
+
+def _arrays(frame: pd.DataFrame) -> dict[str, Any]:
+    """On tables this small, pandas takes ten times as long as NumPy."""
+    return {str(name): column.to_numpy() for name, column in frame.items() if name != "week_start"}
+
+
+def _worst_order(weeks: Mapping[str, Any], limits: Limits) -> Any:
+    nominal_volt = weeks["nominal_volt"]
+    low = weeks.get("low_margin_volt", weeks["vm_min_volt"] - limits.low * nominal_volt)
+    high = weeks.get("high_margin_volt", limits.high * nominal_volt - weeks["vm_max_volt"])
     unbalance = weeks.get("unbalance_margin_percent", np.nan) / (limits.unbalance_percent or np.nan)
-    margin = np.fmin(np.minimum(low / (1 - limits.low), high / (limits.high - 1)) / weeks.nominal_volt, unbalance)
-    chance = weeks.get("fail_probability", weeks.verdict == FAIL).astype(float)
+    margin = np.fmin(np.minimum(low / (1 - limits.low), high / (limits.high - 1)) / nominal_volt, unbalance)
+    chance = weeks.get("fail_probability", weeks["verdict"] == FAIL).astype(float)
     # Among the clear cases, what is left of the probability is noise.
-    return weeks.iloc[np.lexsort([margin, -chance.clip(CLEAR - 1e-9, 1 - CLEAR + 1e-9)])]
+    return np.lexsort([margin, -chance.clip(CLEAR - 1e-9, 1 - CLEAR + 1e-9)])
 
 
 def by_premises(weeks: pd.DataFrame, limits: Limits) -> pd.DataFrame:
     """A row for each customer, worst first, with the worst of its contracts and weeks."""
-    rows = worst_first(weeks, limits)
-    worst = {
-        **dict.fromkeys(("vm_min_volt", "within_percent"), "min"),
-        **dict.fromkeys(("vm_max_volt", "unbalance_max_percent", "fail_probability"), "max"),
-        "verdict": "min",  # "fail" sorts first
+    rows = _arrays(weeks)
+    order = _worst_order(rows, limits)
+    codes, names = pd.factorize(rows["premises"][order])
+    # Customer by customer, and each one's worst row first.
+    order, starts = order[np.argsort(codes, kind="stable")], np.searchsorted(np.sort(codes), np.arange(len(names)))
+
+    def each(pick: np.ufunc, values: Any) -> Any:
+        return pick.reduceat(values[order], starts)
+
+    first = np.minimum.reduceat(order, starts)
+    figures = {"premises": names}
+    figures |= {
+        name: rows[name][first] for name in ("customer", "meter", "bus", "phases", "nominal_volt") if name in rows
     }
-    groups = rows.groupby("premises", sort=False)
-    figures = groups.agg({name: how for name, how in worst.items() if name in rows})
-    who = weeks.drop_duplicates("premises").set_index("premises")
-    figures = who[[name for name in ("customer", "meter", "bus", "phases", "nominal_volt") if name in who]].join(
-        figures, how="right"
-    )
-    figures["has_pv"] = figures.index.isin(weeks.premises[weeks.kind != "load"])
-    for name in rows.columns.intersection(["reason", "likely_reason"]):
-        reasons = rows[rows[name] != ""].drop_duplicates("premises").set_index("premises")[name]
-        figures[name] = reasons.reindex(figures.index, fill_value="")
-    return figures.assign(outcome=outcomes(figures)).reset_index()
+    figures |= {name: each(pick, rows[name]) for name, pick in _WORST.items() if name in rows}
+    figures["verdict"] = np.where(each(np.maximum, rows["verdict"] == FAIL), FAIL, PASS).astype(object)
+    figures["has_pv"] = each(np.maximum, rows["kind"] != "load")
+    for name in (name for name in ("reason", "likely_reason") if name in rows):
+        texts = np.append(rows[name][order], "")
+        figures[name] = texts[
+            np.minimum.reduceat(np.where(texts[:-1] != "", np.arange(len(order)), len(order)), starts)
+        ]
+    return pd.DataFrame(figures | {"outcome": outcomes(figures)})
 
 
 def outcome(

@@ -13,7 +13,7 @@ from dssrecon.core.case import options_of
 from dssrecon.core.problem import Problem
 from dssrecon.core.standards import limits_of
 from dssrecon.results.block import Block
-from dssrecon.results.by_customer import WeeklyLimits, contracts_frame
+from dssrecon.results.by_customer import WeeklyLimits
 from dssrecon.results.by_item import BranchSummary, BusSummary, CustomerExtremes
 from dssrecon.results.by_plant import GenerationSummary
 from dssrecon.results.by_snapshot import SnapshotTable
@@ -82,7 +82,7 @@ class Recorder:
             ("limits", weeks),
             ("bus_summary", buses),
             ("branch_summary", branches),
-            ("generation", self._generation.frame(contracts_frame(problem).premises)),
+            ("generation", self._generation.frame(self._weeks.contracts.premises)),
         ):
             write_csv(frame, folder / f"{name}.csv")
         layout, step_s = feeder_layout(problem), problem.head.timeline.step_s

@@ -119,8 +119,10 @@ def _customers(problem: Problem, folder: Path) -> tuple[LongTable, Columns]:
     shares = to_owners[:, owners] / np.bincount(owners)[owners]
 
     def columns(block: Block) -> list[Floats]:
-        volt, doubt = block.connection_volt[:, rows], block.doubt
-        edges = [volt + sign * doubt.connection_band_volt[:, rows] for sign in (-1, 1)] if doubt else []
+        volt, edges = block.connection_volt[:, rows], []
+        if block.doubt:
+            band_volt = block.doubt.connection_band()[:, rows]
+            edges = [volt - band_volt, volt + band_volt]
         return [volt, block.contract_kw[:, registered] @ shares, *edges]
 
     ends = [(0, 0) if problem.circuit.balanced else watch.connections[row][1] for row in rows]
@@ -134,5 +136,5 @@ def _customers(problem: Problem, folder: Path) -> tuple[LongTable, Columns]:
 
 
 def _branches(block: Block) -> list[Floats]:
-    flows, band = block.flows, [block.doubt.i_low_amp, block.doubt.i_high_amp] if block.doubt else []
+    flows, band = block.flows, list(block.doubt.current_band()) if block.doubt else []
     return [flows.s_kva.real, flows.s_kva.imag, flows.loss_kw, flows.i_amp, flows.loading_percent, *band]

@@ -63,11 +63,15 @@ class LinearNetwork:
 
     def reader(self, rows: Matrix) -> Any:
         """The same readings as `rows` takes from node voltages, from a `state`."""
+        return tiled(rows @ self.to_nodes, self.groups(rows))
+
+    def groups(self, rows: Matrix) -> Ints:
+        """A number for each reading. Those that share it depend on much the same drives and cuts."""
         cells, part = sparse.coo_array(rows), np.full(rows.shape[0], CUT)
         np.maximum.at(part, cells.row, self._part[cells.col])
         # Readings at the cuts use a few columns each, so they go in small groups.
         part[part == CUT] -= np.arange(np.count_nonzero(part == CUT)) // (_MOST_DRIVES_IN_A_PART // 2)
-        return tiled(rows @ self.to_nodes, part)
+        return part
 
 
 def _factorise(y: Matrix) -> Any:

@@ -47,7 +47,7 @@ def tiled(matrix: Matrix, groups: Ints) -> Any:
     order = np.argsort(group, kind="stable")
     rows = np.empty_like(order)
     rows[order] = np.arange(len(order)) + np.repeat(_starts(count * height) - _starts(sizes), sizes)
-    values = np.zeros((count.sum() * height, width), complex)
+    values = np.zeros((count.sum() * height, width), matrix.dtype)
     values[rows[cells.row], slots] = cells.data
     return Tiles(values.reshape(-1, height, width), np.repeat(columns, count, axis=0), rows)
 

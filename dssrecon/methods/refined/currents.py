@@ -9,9 +9,8 @@ from dssrecon.core.arrays import Floats, Ints
 from dssrecon.core.feeder import Feeder
 from dssrecon.methods.refined.sensitivity import Jacobian, Sensitivities
 
-_SAME_SHARE = 0.003
+_SAME_SHARE, _SAME_CONDUCTOR_SHARE = 0.003, 1e-5
 _NO_CURRENT_AMP = 1e-3
-_CHUNK_VALUES = 250_000
 
 
 class Currents:
@@ -29,9 +28,9 @@ class Currents:
         )
         (rows,) = np.nonzero(conductors.terminal == sides[conductors.branch])
         trials = np.random.default_rng(0).standard_normal((network.layout.size, 3))
-        response = np.abs(
-            conductors.amp[rows] @ (network.linear.to_nodes @ network.linear.state(network.drives @ trials))
-        )
+        node_volt = network.linear.to_nodes @ network.linear.state(network.drives @ trials)
+        phasors = conductors.amp @ np.column_stack([node_volt, network.node_volt])
+        response = np.abs(phasors[rows, :-1])
         signs = np.zeros((conductors.count, 3))
         np.add.at(signs, conductors.branch[rows], response)
         keys = np.round(np.log(np.maximum(signs, 10 * _NO_CURRENT_AMP)) / _SAME_SHARE)
@@ -39,13 +38,17 @@ class Currents:
         self.group: Ints = group.ravel()  # by branch
 
         rows = rows[np.isin(conductors.branch[rows], self.firsts) & (response.max(axis=1) > _NO_CURRENT_AMP)]
-        # Each group's first conductor, then each one's second, and so on: a maximum then takes a few whole slices.
-        rows = rows[np.argsort(self.group[conductors.branch[rows]], kind="stable")]
-        owner = self.group[conductors.branch[rows]]
-        slot = np.arange(len(rows)) - np.searchsorted(owner, owner)
-        order = np.argsort(slot, kind="stable")
-        self._slots = [(np.searchsorted(slot[order], k), owner[slot == k]) for k in range(slot.max(initial=-1) + 1)]
-        amp = conductors.amp[rows[order]]
+        # A customer on one phase leaves the other conductors' currents as they are.
+        keys = np.round(np.log(phasors[rows] + _NO_CURRENT_AMP).view(float) / _SAME_CONDUCTOR_SHARE)
+        _, distinct, alike = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+        # By group: its first conductor, its second and so on. Where it has fewer, the first comes again.
+        own: list[list[int]] = [[] for _ in self.firsts]
+        for owner, conductor in zip(self.group[conductors.branch[rows]].tolist(), alike.ravel().tolist(), strict=True):
+            own[owner].append(conductor)
+        most = max(map(len, own), default=0)
+        self._slots = np.array([((one or [0]) * most)[:most] for one in own], int).T
+        self._idle = np.flatnonzero([not one for one in own])
+        amp = conductors.amp[rows[distinct]]
         # To each conductor's real part, and then to each one's imaginary part.
         self.jacobian = Jacobian(network, sparse.vstack([amp, -1j * amp], format="csr"))
         self._usual_amp = (sparse.vstack([amp, -1j * amp]) @ network.node_volt).real
@@ -53,22 +56,19 @@ class Currents:
     def parts(self, states: Floats) -> Any:
         return (self._usual_amp + self.jacobian(states - self._usual)).astype(np.float32)
 
-    def drawn_peaks(self, parts: Any, errors: Any, more_amp: Floats) -> Any:
-        """Draws x groups: the largest over these snapshots, with `more_amp` added in each."""
-        peak_amp = np.zeros((errors.shape[1], len(self.firsts)), np.float32)
-        size = max(_CHUNK_VALUES // (errors.shape[1] * max(self.jacobian.count, 1)), 1)
-        for own in (slice(start, start + size) for start in range(0, len(errors), size)):
-            drawn_amp = self.largest(sizes(self.jacobian(errors[own]), parts[own]))
-            drawn_amp += more_amp[own, None].astype(np.float32)
-            np.maximum(peak_amp, drawn_amp.max(axis=0), out=peak_amp)
-        return peak_amp
+    def drawn_peaks(self, parts: Any, changes: Any, more_amp: Floats) -> Any:
+        """Draws x groups: the largest over these snapshots, with `more_amp` added in each. It uses up `changes`."""
+        drawn_amp = self.largest(sizes(changes, parts))
+        drawn_amp += more_amp[:, None].astype(np.float32)
+        return drawn_amp.max(axis=0, initial=0.0)
 
     def largest(self, by_conductor: Any) -> Any:
         """By group, over the last axis. None is under zero."""
         found = np.zeros((len(self.firsts), *by_conductor.shape[:-1]), by_conductor.dtype)
         first = np.moveaxis(by_conductor, -1, 0)
-        for start, groups in self._slots:
-            found[groups] = np.maximum(found[groups], first[start : start + len(groups)])
+        for conductors in self._slots:
+            np.maximum(found, first.take(conductors, axis=0), out=found)
+        found[self._idle] = 0
         return np.moveaxis(found, 0, -1)
 
 

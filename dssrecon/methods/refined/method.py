@@ -174,9 +174,8 @@ def _joined(parts: list[Doubt]) -> Doubt:
         return parts[0]
     fields = {name: [vars(part)[name] for part in parts] for name in vars(parts[0])}
     peak_amp = np.max(fields.pop("drawn_peak_amp"), axis=0)
-    errors = fields.pop("drawn_error_kva")
-    return Doubt(
-        **{name: np.concatenate(own, axis=-2) for name, own in fields.items()},
-        drawn_peak_amp=peak_amp,
-        drawn_error_kva=lambda: np.concatenate([one() for one in errors], axis=-2),
-    )
+
+    def joined(own: list[Any]) -> Any:
+        return (lambda: joined([one() for one in own])) if callable(own[0]) else np.concatenate(own, axis=-2)
+
+    return Doubt(**{name: joined(own) for name, own in fields.items()}, drawn_peak_amp=peak_amp)

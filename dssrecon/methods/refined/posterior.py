@@ -99,10 +99,10 @@ class Posterior:
         causes *= variance[:, None].astype(weights.dtype)
         return model.to_state(causes) + (weights @ common.mT) @ common
 
-    def correction(self, innovations: Any) -> Any:
-        """The gain D H' S^-1, times snapshots x vectors x readings."""
+    def correction(self, innovations: Any, room: Any = None) -> Any:
+        """The gain D H' S^-1, times snapshots x vectors x readings. It may be put in `room`."""
         if innovations.shape[1] > innovations.shape[2]:
-            return innovations @ self._gain.astype(innovations.dtype)
+            return np.matmul(innovations, self._gain.astype(innovations.dtype), out=room)
         return self.covariance_times(self.model.h.jacobian.transposed(self.solve(innovations)))
 
     @cached_property

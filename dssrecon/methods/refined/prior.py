@@ -17,7 +17,7 @@ from dssrecon.core.problem import Problem
 from dssrecon.methods.refined.generation import Devices, Expected, Generation
 from dssrecon.methods.refined.habits import load_shares, reactive_ratios, usual_day
 from dssrecon.methods.refined.metered_plants import MeteredPlants
-from dssrecon.methods.refined.state import SOURCE, StateLayout
+from dssrecon.methods.refined.state import SOURCE, StateLayout, compact
 
 # How far a customer's mean load strays from its share, by contract size and by last year's energy.
 _SHARE_SD_BY_CAPACITY = 0.5
@@ -118,6 +118,8 @@ class Prior:
         # State: where one kvar of the inverters goes, by day and by night.
         var_kva = generation.var_kva * np.array([np.ones(len(roofs)), generation.stays_awake])
         self._inverter_kvar = (var_kva / np.maximum(var_kva.sum(axis=1, keepdims=True), 1e-12)) @ pv_kvar
+
+        self._load_kw, self._load_kvar, self._pv_kw = map(compact, (self._load_kw, self._load_kvar, self._pv_kw))
 
         self._least_kw = np.append(np.zeros(count), -pv.capacity_kw) @ layout.shares
         # The kW of a model's loads are no contracts, and limit nothing.

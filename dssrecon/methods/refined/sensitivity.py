@@ -9,12 +9,15 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from dssrecon.backends.batch.backend import BatchBackend
+from dssrecon.backends.batch.tiles import tiled
 from dssrecon.backends.nodal import Matrix
 from dssrecon.core.arrays import Complexes, Floats, Ints
 from dssrecon.methods.refined.state import SOURCE, StateLayout
 
 # A dense product does about this many multiplications in the time that the parts do one.
-_DENSE_ADVANTAGE = 8
+_DENSE_ADVANTAGE = 6
+# So that the tiles' copies of their columns stay in the cache.
+_CHUNK_SAMPLES = 192
 
 
 def times(values: Any, matrix: Any) -> Any:
@@ -57,6 +60,18 @@ class Sensitivities:
         """For phasors that `rows` take from the node voltages, the rows whose real part is the change in their size."""
         return sparse.diags_array(np.exp(-1j * np.angle(rows @ self.node_volt))) @ rows
 
+    @cached_property
+    def _to_cuts(self) -> dict[Any, Any]:
+        to_cuts = np.ascontiguousarray(self.cut_factors.solve(self.into_cuts.toarray()))
+        return {np.float64: to_cuts, np.float32: to_cuts.astype(np.float32)}
+
+    def at_cuts(self, changes: Any) -> Any:
+        """The change in the cuts' voltages, as cuts x all the leading axes."""
+        changes = changes.reshape(-1, changes.shape[-1]).T
+        if self.linear.is_dense:
+            return self._to_cuts[changes.dtype.type] @ changes
+        return self.cut_factors.solve(self.into_cuts @ changes)
+
     def head_powers(self, parts: Complexes) -> Matrix:
         """The rows whose real part is the change in Re(`parts` @ the head's complex power by phase), in kVA."""
         head = self.readout.head
@@ -91,7 +106,7 @@ class Jacobian:
     """
 
     def __init__(self, network: Sensitivities, rows: Matrix, direct: Any = None) -> None:
-        self.network, self.rows, self._direct = network, rows, direct if direct is not None and direct.nnz else None
+        self.network, self.rows = network, rows
         self.count: int = rows.shape[0]
         of_state, drives = sparse.csc_array(rows @ network.linear.to_nodes), network.linear.drive_count
         self.local = sparse.csr_array((of_state[:, :drives] @ network.drives).real)
@@ -116,22 +131,25 @@ class Jacobian:
         return self._dense[dtype]
 
     @cached_property
-    def _tiled(self) -> dict[Any, tuple[Any, Any]]:
-        both = self.network.drives, self.network.linear.reader(self.rows)
-        return {np.float64: both, np.float32: (both[0].astype(np.complex64), both[1].astype(np.complex64))}
+    def _tiled(self) -> dict[Any, Any]:
+        """From the state, and then the cuts' voltages. Dense tiles are several times as fast as the sparse factors."""
+        parts = self.local[:, : SOURCE.start], sparse.csr_array(self.of_source), self.of_cuts
+        tiles = tiled(sparse.hstack(parts, format="csr"), self.network.linear.groups(self.rows))
+        return {np.float64: tiles, np.float32: tiles.astype(np.float32)}
 
-    def __call__(self, changes: Any) -> Any:
-        """H x, over the last axis and in the precision given."""
+    def __call__(self, changes: Any, at_cuts: Any = None) -> Any:
+        """H x, over the last axis and in the precision given. In memory, the outputs come first.
+
+        `at_cuts` saves working that out again for the same changes.
+        """
+        columns, dtype = changes.reshape(-1, changes.shape[-1]).T, changes.dtype.type
         if self._is_dense:
-            return times(changes, self.dense(changes.dtype.type).T)
-        # The batch solver's dense tiles do the same sums as the sparse factors, several times as fast.
-        columns, dtype = np.ascontiguousarray(changes.reshape(-1, changes.shape[-1]).T), changes.dtype.type
-        drives, tiles = self._tiled[dtype]
-        outputs = (tiles @ self.network.linear.state(drives @ columns)).real + self.of_source.astype(dtype) @ columns[
-            SOURCE
-        ]
-        if self._direct is not None:
-            outputs += self._direct.astype(dtype) @ columns
+            outputs = self.dense(dtype) @ columns
+        else:
+            at_cuts = self.network.at_cuts(changes) if at_cuts is None else at_cuts
+            outputs = np.empty((self.count, columns.shape[1]), dtype)
+            for own in (slice(start, start + _CHUNK_SAMPLES) for start in range(0, columns.shape[1], _CHUNK_SAMPLES)):
+                outputs[:, own] = self._tiled[dtype] @ np.concatenate([columns[:, own], at_cuts[:, own]], dtype=dtype)
         return outputs.T.reshape(*changes.shape[:-1], self.count)
 
     def transposed(self, weights: Any) -> Any:

@@ -6,6 +6,7 @@ Many more, in a few snapshots, set its level.
 """
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -34,12 +35,16 @@ _CHUNK_VALUES = 400_000
 
 
 class Errors:
-    """Samples of the error of the state, as snapshots x samples x state, in single precision."""
+    """Samples of the error of the state, as snapshots x samples x state, in single precision.
+
+    In memory, the state comes first. Sparse products and the network's tiles then take them as they lie.
+    """
 
     def __init__(self, fit: Fit) -> None:
         model = fit.estimator.model
         readings = model.readings
         self.sizes = (model.meters.causes.shape[0], 6, len(readings))
+        self._to_state = sparse.csr_array(model.meters.causes.T, dtype=np.float32)
         self._slow = readings.is_voltage & (readings.span > 1)
         self._told = float(told_share(readings.span[self._slow]).min(initial=1.0))
         learned = fit.offsets if readings.is_voltage.any() else None
@@ -49,18 +54,25 @@ class Errors:
 
     def of(self, block: Posterior, causes: Any, common: Any, noise: Any) -> Any:
         """From samples of unit variance, for each of `sizes`."""
-        errors, read = block.prior_errors(causes, common, noise)
+        model, moments = block.model, block.moments
+        scaled = np.multiply(
+            causes.transpose(2, 0, 1), np.sqrt(moments.variance.T, dtype=np.float32)[..., None], order="C"
+        )
+        errors = (self._to_state @ scaled.reshape(len(scaled), -1)).reshape(-1, *scaled.shape[1:]).transpose(1, 2, 0)
+        room = np.empty_like(errors)
+        errors += np.matmul(common, moments.common.astype(np.float32), out=room)
+        read = noise * np.sqrt(block.noise, dtype=np.float32)[:, None]
         count = errors.shape[1]
         lasting = self._lasting[np.arange(count) % len(self._lasting)]
         read += lasting[:, :-3]
         errors[:, :, SOURCE] += lasting[:, -3:]
-        seen = block.model.h.jacobian(errors)
+        seen = model.h.jacobian(errors)
         if self._slow.any():
             # A mean over several snapshots misses a share of each one's load, and so misses that share of the samples.
             blind = np.arange(count) % _PROBES >= self._told * _PROBES
             source = errors[:, blind] * (np.arange(errors.shape[2]) >= errors.shape[2] - 3)
-            seen[np.ix_(np.arange(len(seen)), blind, self._slow)] = block.model.h.jacobian(source)[:, :, self._slow]
-        errors -= block.correction(seen + read)
+            seen[np.ix_(np.arange(len(seen)), blind, self._slow)] = model.h.jacobian(source)[:, :, self._slow]
+        errors -= block.correction(seen + read, room)
         return errors
 
 
@@ -154,7 +166,6 @@ class Uncertainty:
         self._wrong_points = records.variance_of(of_points, *shares * problem.base_volt**2)
 
         self._connections = Jacobian(network, network.magnitudes(watch.across @ points))
-        self._of_connections = self.spreads.variance_of(self._connections)
         ends = abs(watch.across)
         shares = shares @ ends.T / ends.sum(axis=1)
         self._wrong_connections = records.variance_of(self._connections, *shares * watch.nominal_volt**2)
@@ -172,25 +183,34 @@ class Uncertainty:
         )
 
         self._currents = Currents(problem.feeder, network)
-        self._of_currents = self.spreads.variance_of(self._currents.jacobian)
         self._wrong_currents = records.variance_of(self._currents.jacobian, currents=True)
+
+    @cached_property
+    def _of_connections(self) -> Callable[[Any], Floats]:
+        return self.spreads.variance_of(self._connections)
+
+    @cached_property
+    def _of_currents(self) -> Callable[[Any], Floats]:
+        return self.spreads.variance_of(self._currents.jacobian)
 
     def band_volt(self, probes: Any, flow: Any = 1.0) -> Floats:
         """`flow` is by snapshot, as `RecordErrors` measures it."""
         return BAND_SIGMAS * np.sqrt(self._of_points(probes) + self._wrong_points(flow))
 
-    def _at_connections(self, probes: Any, errors: Any, v_volt: Complexes, flow: Floats) -> tuple[Floats, Any]:
-        """Half their band, and their draws."""
-        wrong, doubted = self._wrong_connections(flow), self._watch.doubted
-        sd_volt, drawn_volt = np.sqrt(self._of_connections(probes) + wrong), self._connections(errors)
+    def _connection_band_volt(self, probes: Any, shift_volt: Floats, flow: Floats) -> Floats:
+        doubted, sd_volt = self._watch.doubted, np.sqrt(self._of_connections(probes) + self._wrong_connections(flow))
+        band_volt = BAND_SIGMAS * sd_volt
+        band_volt[:, doubted.rows] = mixed_band_volt(sd_volt[:, doubted.rows], shift_volt, doubted.chances)
+        return band_volt
+
+    def _drawn_volt(self, drawn_volt: Any, v_volt: Complexes, shift_volt: Floats, flow: Floats) -> Any:
+        """From the errors' own effect, which it uses up."""
+        wrong, rows = self._wrong_connections(flow), self._watch.doubted.rows
         drawn_volt += self._watch.volt(v_volt).astype(np.float32)[:, None]
         if wrong.any():
             drawn_volt += np.sqrt(wrong, dtype=np.float32)[..., None, :] * self._lasting
-        shift_volt = doubted.shift_volt(v_volt) - doubted.mean_shift_volt(v_volt)[..., None]
-        drawn_volt[..., doubted.rows] += shift_volt[:, np.arange(len(doubted.rows)), self._turns]
-        band_volt = BAND_SIGMAS * sd_volt
-        band_volt[:, doubted.rows] = mixed_band_volt(sd_volt[:, doubted.rows], shift_volt, doubted.chances)
-        return band_volt, drawn_volt
+        drawn_volt[..., rows] += shift_volt[:, np.arange(len(rows)), self._turns]
+        return drawn_volt
 
     def drawn_errors(self, block: Posterior, rows: Ints, states: Floats) -> Any:
         """Snapshots x draws x state: what a plausible truth has over the estimate."""
@@ -200,29 +220,38 @@ class Uncertainty:
         probes, errors, currents = self.spreads.probes(block), self.drawn_errors(block, rows, states), self._currents
         kept = slice(None) if ok.all() else ok
         flow = self._records.flow(states)
-        connection_band_volt, drawn_volt = self._at_connections(probes, errors, v_volt, flow)
+        shift_volt = self._watch.doubted.shift_volt(v_volt)
+        shift_volt -= (shift_volt * self._watch.doubted.chances).sum(axis=2, keepdims=True)
+        at_cuts = self.network.at_cuts(errors)
+        drawn_volt = self._drawn_volt(self._connections(errors, at_cuts), v_volt, shift_volt, flow)
         negative = of_points(self._negative, v_volt).astype(np.complex64)
-        drawn_unbalance = sizes(self._unbalance(errors), np.hstack([negative.real, negative.imag]))
+        drawn_unbalance = sizes(self._unbalance(errors, at_cuts), np.hstack([negative.real, negative.imag]))
 
         parts, wrong = currents.parts(states), self._wrong_currents(flow)
-        each_amp, sd_amp = np.sqrt(both_parts(parts**2)), np.sqrt(both_parts(self._of_currents(probes) + wrong))
+        each_amp = np.sqrt(both_parts(parts**2))
         # The linear currents only say how far the solved ones may move.
         linear_amp = currents.largest(each_amp)
-        low_amp, high_amp = (currents.largest(each_amp + z * sd_amp) - linear_amp for z in _CURRENT_SIGMAS)
-        solved_amp = i_amp[ok][:, currents.firsts]
-        peak_amp = currents.drawn_peaks(parts[ok], errors[kept], solved_amp - linear_amp[ok])
+
+        def current_band() -> Floats:
+            sd_amp = np.sqrt(both_parts(self._of_currents(probes) + wrong))
+            moves_amp = np.array([currents.largest(each_amp + z * sd_amp) - linear_amp for z in _CURRENT_SIGMAS])
+            return np.maximum(i_amp[kept] + moves_amp[:, kept].take(currents.group, axis=2), 0)
+
+        solved_amp = i_amp[:, currents.firsts][kept]
+        peak_amp = currents.drawn_peaks(
+            parts[ok], currents.jacobian(errors, at_cuts)[kept], solved_amp - linear_amp[ok]
+        )
         if wrong.any():
             wrong_amp = currents.largest(np.sqrt(both_parts(self._wrong_currents(flow[ok].max(initial=0.0)))))
             peak_amp = np.maximum(peak_amp + self._lasting[:, :1] * wrong_amp, 0)
         peak_amp = (peak_amp - solved_amp.max(axis=0, initial=0.0))[:, currents.group]
         return Doubt(
-            band_volt=self.band_volt(probes, flow)[ok],
-            connection_band_volt=connection_band_volt[ok],
-            i_low_amp=np.maximum(i_amp + low_amp[:, currents.group], 0)[ok],
-            i_high_amp=(i_amp + high_amp[:, currents.group])[ok],
+            band_volt=self.band_volt(probes, flow)[kept],
+            connection_band=lambda: self._connection_band_volt(probes, shift_volt, flow)[kept],
+            current_band=current_band,
             drawn_volt=drawn_volt[kept].swapaxes(0, 1),
             drawn_unbalance_percent=drawn_unbalance[kept].swapaxes(0, 1),
-            drawn_peak_amp=peak_amp + i_amp[ok].max(axis=0, initial=0.0),
+            drawn_peak_amp=peak_amp + i_amp[kept].max(axis=0, initial=0.0),
             drawn_error_kva=lambda: self._port_kva(errors[ok]).swapaxes(0, 1),
         )
 
