@@ -24,13 +24,14 @@ T = TypeVar("T")
 _CAPACITY = ("capacity", "contractedpower", "contractedcapacity")
 _MOST_BUSES = 2  # of one meter's rows: a home, and its PV
 _PV = ("pv", "solar", "solarpv", "photovoltaic")
+_PV_SIZE = ("", "capacity", "size", "power", "installed")
 _SCHEMA = Schema(
     words={
         "bus": BUS_WORDS,
         "kind": ("kind", "type"),
         "capacity_kw": _CAPACITY,
         "capacity_kva": _CAPACITY,
-        "pv_kw": tuple(map("".join, product(("", "installed"), _PV, ("", "capacity", "size", "power", "installed")))),
+        "pv_kw": tuple(map("".join, product(("", "installed", "rooftop"), _PV, ("", "system"), _PV_SIZE))),
         "id": ("id", "contractid", "customerid"),
         "meter": METER_ID_WORDS,
         "phases": ("phases", "phase"),

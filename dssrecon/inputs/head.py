@@ -48,9 +48,8 @@ def read_head(table: Table, options: TableOptions) -> Head:
     """The head meter's readings on an even timeline, with NaN in its gaps."""
     resample = resampling_step(options.resample)
     sheet = read_series(table, _SCHEMA, settings_for("head", options))
-    sheet.require(
-        list(TIME_WORDS), ["p_kw", "p_import_kw", "p_kw_1", "p_kw_2", "p_kw_3", "s_kva", "s_kva_1", "i_amp", "i_amp_1"]
-    )
+    powers = [name + phase for name in ("p_kw", "p_import_kw", "s_kva", "i_amp") for phase in ("", "_1")]
+    sheet.require(list(TIME_WORDS), [*powers, "p_kw_2", "p_kw_3"])
     stamps = read_times(sheet)
     stamped = np.flatnonzero(~sheet.faulty)
     values = read_readings(sheet, [name for name in _SCHEMA.names if name not in TIME_WORDS])

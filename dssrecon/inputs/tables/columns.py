@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from dssrecon.errors import Faults, InputError, did_you_mean, listing
 from dssrecon.inputs.tables.cells import Cells, Grid
 from dssrecon.inputs.tables.headers import (
+    DIRECTED,
     INDIRECT,
     TIME_WORDS,
     Schema,
@@ -15,8 +16,10 @@ from dssrecon.inputs.tables.headers import (
     positions_of,
     take_apart,
     tariff_of,
+    unit_text,
 )
 from dssrecon.inputs.tables.settings import METERS, Settings
+from dssrecon.inputs.tables.siblings import spelt_out
 from dssrecon.inputs.tables.units import Unit, fits, unit_in_name, unit_named
 
 _TELLING = re.compile(r"(?i)status|quality|flag|valid|unit|direction|zone|offset|dst|phase|tariff|categ")
@@ -52,16 +55,21 @@ def candidates(grid: Grid, schema: Schema, settings: Settings) -> dict[str, list
     }
     taken = {at for positions in found.values() for at in positions} | settings.ignored
     vague: dict[str, list[int]] = {}
-    for at, header in enumerate(grid.headers):
+    headers = _spelt_out(grid.headers, schema, settings)
+    for at, header in enumerate(headers):
         if at in taken:
             continue
         known = meaning(header, schema) or (class_name(header) if schema.open_ended else None)
         if known in ("pv_kw", "s_kva") and not take_apart(header).units:  # it may well hold something else
             continue
-        if known and known not in settings.columns:
+        if known and known[:-2] in DIRECTED:
+            vague.setdefault(known, []).append(at)
+        elif known and known not in settings.columns:
             found.setdefault(known, []).append(at)
         elif not known and (known := meaning(header, schema, loosely=True)):
             vague.setdefault(known, []).append(at)
+        elif not known and "pv_kw" in schema.words and unit_text(header).lower().endswith("wp"):
+            vague.setdefault("pv_kw", []).append(at)
     for name, positions in found.items():
         if name not in settings.columns:
             found[name] = _likeliest(name, positions, grid)
@@ -69,13 +77,33 @@ def candidates(grid: Grid, schema: Schema, settings: Settings) -> dict[str, list
         stamps = found.get("date") or [at for at, header in enumerate(grid.headers) if not header]
         if stamps and grid.columns and grid.columns[stamps[0]].has_times_of_day():
             del vague["time"]
-    wanted = {name: at for name, at in vague.items() if not found.keys() & _rivals(name, settings.table)}
+    if "date" in vague and (_has_dates(grid, found["time"]) if "time" in found else "time_end" in found):
+        del vague["date"]
+    present = found.keys() | vague.keys() & set(DIRECTED)
+    wanted = {
+        name: at
+        for name, at in vague.items()
+        if name not in found
+        and not (present if name[:-2] in DIRECTED else found.keys()) & _rivals(name, settings.table)
+    }
+    # Beside a plain power in the same unit, an export register shows that the other is the import.
+    plain = {take_apart(headers[at]).units for at in found.get("p_kw", ())}
+    if "p_import_kw" not in present and (exports := vague.get("p_export_kw")) and "p_export_kw" not in found:
+        wanted |= {"p_export_kw": exports} if take_apart(headers[exports[0]]).units in plain else {}
     for name, positions in wanted.items():
         # Tariffs add up, unless their total is there too.
-        found[name] = [at for at in positions if not tariff_of(grid.headers[at], schema)][:1] or positions
+        found[name] = [at for at in positions if not tariff_of(headers[at], schema)][:1] or positions
     if "time" in schema.words and "" in grid.headers and not found.keys() & TIME_WORDS.keys():
         found["time"] = [grid.headers.index("")]  # an index that was saved without a name
     return found
+
+
+def _spelt_out(headers: Sequence[str], schema: Schema, settings: Settings) -> Sequence[str]:
+    return spelt_out(tuple(headers), line_to_line=settings.line_to_line) if schema.per_phase else headers
+
+
+def _has_dates(grid: Grid, positions: Sequence[int]) -> bool:
+    return bool(positions and len(grid.rows)) and len(grid.columns[positions[0]].at(0)) > len("12:00:00 AM")
 
 
 def _likeliest(name: str, positions: list[int], grid: Grid) -> list[int]:
@@ -90,11 +118,13 @@ def _likeliest(name: str, positions: list[int], grid: Grid) -> list[int]:
 def _rivals(name: str, table: str) -> set[str]:
     """The columns that leave no need of a vague word for this one."""
     if name == "meter":
-        return {name, "bus"} if table == "sensors" else {name}
+        return {"bus"} if table == "sensors" else set()
     if name == "time":
-        return {name, "time_end"}
-    total = {"p": "p_kw", "q": "q_kvar"}[name[0]]
-    return {name, total, f"{total}_1"}
+        return {"time_end"}
+    if name.startswith("vm"):
+        return {"vm_volt", "vm_volt_1"}
+    totals = {"p_": {"p_kw", "p_kw_1"}, "q_": {"q_kvar", "q_kvar_1", "q1_kvar"}}.get(name[:2], set())
+    return totals | {whole for whole in DIRECTED if whole[0] == name[0] and name[-1].isdigit()}
 
 
 def assign(grid: Grid, schema: Schema, settings: Settings) -> dict[str, int]:
@@ -113,7 +143,7 @@ def assign(grid: Grid, schema: Schema, settings: Settings) -> dict[str, int]:
         cumulative = any("cumulative" in unit for _, unit in settings.units)
         found = {n: at for n, at in found.items() if not (n.startswith(INDIRECT) and (has_q or cumulative or at[1:]))}
     for name, positions in found.items():
-        tariffs = all(tariff_of(grid.headers[at], schema) for at in positions)
+        tariffs = all(tariff_of(_spelt_out(grid.headers, schema, settings)[at], schema) for at in positions)
         mapped = len(settings.columns.get(name, ())) == len(positions)
         if len(positions) > 1 and not (name.startswith(("p_", "q")) and (tariffs or mapped)):
             faults.append(
@@ -286,7 +316,9 @@ def unused(file: str, spare: Sequence[Column], schema: Schema, settings: Setting
             headers.append(header)
     if not headers:
         return []
+    between = spelt_out(tuple(headers), line_to_line=True) != spelt_out(tuple(headers), line_to_line=False)
+    hint = f" If there are no voltages to neutral, --line-to-line {settings.table} reads those between phases."
     return [
         f"{file}: no use is made of the column{'s' * (len(headers) > 1)} {quoted(headers)}. "
-        f"--{settings.table}-columns NAME=HEADER maps a column to one of ours."
+        f"--{settings.table}-columns NAME=HEADER maps a column to one of ours.{hint * (between and settings.table in METERS)}"
     ]

@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
-from itertools import islice
+from itertools import islice, permutations, product
 
 from dssrecon.errors import InputError
 from dssrecon.inputs.tables.settings import Settings
@@ -21,7 +21,7 @@ _BRACKETS = re.compile(r"[(\[{]([^)\]}]*)[)\]}]")
 _DIGIT = re.compile(r"\s*[-+]?[.,]?\d")
 _STAMP = re.compile(r"\s*(\d{4}[-/.]\d\d?[-/.]\d|\d\d?[-/.]\d\d?[-/.]\d\d)")
 _TEXT = re.compile(r"\W*[^\W\d]")
-_PHASES = {word: str(n) for n in (1, 2, 3) for word in (str(n), f"l{n}", f"l{n}n", "abc"[n - 1])}
+_PHASES = {word: str(n) for n in (1, 2, 3) for word in (str(n), f"l{n}", f"l{n}n", f"ph{n}", "abc"[n - 1])}
 _SPLIT_ENERGY = re.compile(r"(?<![a-z])([km]?(?:w|var))[ \xb7\u22c5*._-]h(?![a-z])")  # kW·h
 # Meters call their registers A+ and A-, or +P and -P, and R or Q for reactive power.
 _SIGNED = re.compile(r"^(?:([pqar]|[km]?(?:w|var)h?)([+\u2212-])|([+\u2212-])([pqar]))(?=$|[ _(\[])")
@@ -33,10 +33,11 @@ _ZONE = re.compile(  # alone, or joined to a word for time, as in TimestampUTC
 _NO_FIXED_ZONE = re.compile(
     r"(?:utc|gmt)[^a-z]*/|/ ?(?:utc|gmt)|\d[.,]\d|\d\) ?[a-z]|\b(?:not|bst|dst|summer|daylight|standard)\b"
 )
-_TO_NEUTRAL = re.compile(r"(?<![a-z\d])([uv]?)l?([123abc])[ _-]?(?:n|neutral)(?![a-z\d])")  # V1N, Van, L1-N
-_OBIS = re.compile(r"(?<![\d.])(?:1-\d+:)?([1-4])\.(?:8|29)\.(\d)(?:\*255)?(?![\d.])")
+_TO_NEUTRAL = re.compile(r"(?<![a-z\d])([uv]?)l?([123abc])(?:[ _-]?| to )(?:n|neutral)(?![a-z\d])")  # V1N, Van, L1-N
+_OBIS = re.compile(r"(?<![\d.])(?:1-\d+:)?([1-4]|[246][1-4]|[357][12])\.(?:[578]|2[49])\.(\d)(?:\*255)?(?![\d.])")
 _TARIFF = re.compile(r"(t|tariff|rate) ?\d|(off ?|on ?)?peak|shoulder|day|night|ht|nt")
-_FILLERS = frozenset({"avg", "average", "mean", "total", "net", "rms", "in", "phase", "local", "ln"})
+_FILLERS = frozenset({"avg", "average", "mean", "total", "net", "rms", "in", "phase", "ph", "local", "ln"})
+_EXTREMES = frozenset({"min", "max", "minimum", "maximum"})
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +52,7 @@ class Schema:
 
     @cached_property
     def vague(self) -> "Schema":
-        return Schema(self.last_resort, ())
+        return Schema(self.last_resort, (), self.per_phase)
 
     @property
     def names(self) -> list[str]:
@@ -67,21 +68,41 @@ TIME_WORDS = {
 READING_WORDS = {
     "p_kw": ("p", "", "power", "activepower", "realpower", "energy", "activeenergy"),
     "q_kvar": ("q", "", "reactivepower", "reactiveenergy"),
-    "vm_volt": ("vm", "", "u", "voltage"),
+    "vm_volt": ("vm", "", "u", "voltage", "urms", "vrms", "uln", "vln"),
     "p_import_kw": ("pimport", "import", "activeimport", "importpower", "importenergy"),
     "p_export_kw": ("pexport", "export", "activeexport", "exportpower", "exportenergy"),
     "q_inductive_kvar": ("qinductive", "inductive", "qind", "qimport", "reactiveinductive", "reactiveimport"),
     "q_capacitive_kvar": ("qcapacitive", "capacitive", "qcap", "qexport", "reactivecapacitive", "reactiveexport"),
-    "i_amp": ("i", "", "current", "linecurrent"),
+    "i_amp": ("i", "", "current", "linecurrent", "irms"),
     "s_kva": ("s", "", "apparentpower", "apparentenergy"),
     "cos_phi": ("pf", "powerfactor", "cosphi", "cos\u03c6"),
 }
 INDIRECT = ("i_amp", "s_kva", "cos_phi")  # read only for want of P or Q
-PER_PHASE = ("p_kw", "q_kvar", "vm_volt", *INDIRECT)
+DIRECTED = ("p_import_kw", "p_export_kw", "q_inductive_kvar", "q_capacitive_kvar")
+PER_PHASE = ("p_kw", "q_kvar", "vm_volt", *DIRECTED, *INDIRECT)
+
+
+def _phrases(directions: str, *others: tuple[str, ...]) -> tuple[str, ...]:
+    """A direction, with one word or none from each of the others, in any order."""
+    chosen = product(directions.split(), *(("", *words) for words in others))
+    return tuple({"".join(order) for words in chosen for order in permutations(words)})
+
+
+_ACTIVE = ("p", "a", "active", "real", "grid"), ("power", "energy", "interval")
+_REACTIVE = ("q", "r", "reactive"), ("power", "energy", "interval")
+_IMPORT = "import imported delivered forward bezug afname"
+_EXPORT = "export exported received reverse einspeisung injectie"
 VAGUE_WORDS = {
-    "time": ("period", "settlementperiod", "sp", "hour", "hourending", "he", "interval", "timeinterval", "timeslot"),
-    "p_import_kw": ("consumption", "usage", "delivered", "offtake", "activeimportinterval", "activeenergyimport"),
-    "p_export_kw": ("received", "injection", "feedin", "activeexportinterval", "activeenergyexport"),
+    "time": (
+        *("period", "settlementperiod", "sp", "hour", "hourending", "he", "interval", "timeinterval", "timeslot"),
+        *("from", "fromtime"),
+    ),
+    "date": ("startdate", "fromdate"),
+    "p_import_kw": _phrases(f"{_IMPORT} consumption consumed usage offtake", *_ACTIVE),
+    "p_export_kw": (*_phrases(f"{_EXPORT} injection injected feedin returned", *_ACTIVE), "solarexport"),
+    "q_inductive_kvar": _phrases(f"{_IMPORT} inductive lag lagging", *_REACTIVE),
+    "q_capacitive_kvar": _phrases(f"{_EXPORT} capacitive lead leading", *_REACTIVE),
+    "vm_volt": ("spannung", "spanning", "tension", "tensión", "tensão", "tensione", "napięcie", "spänning"),
 }
 SUPPLY_POINT_WORDS = ("mpan", "mprn", "nmi", "ean", "cups", "cpe", "prm", "pod", "icp")
 BUS_WORDS = ("bus", "busname", "busid")
@@ -129,7 +150,7 @@ def take_apart(text: str) -> Header:
         units=tuple(dict.fromkeys(filter(None, map(unit_named, words + notes)))),
         zone=fixed,
         unknown=(
-            *(note for note in notes if note.strip("-") and not (unit_named(note) or note in {*_FILLERS, *words})),
+            *(note for note in notes if note.strip("+-") and not (unit_named(note) or note in {*_FILLERS, *words})),
             *glued,
         ),
     )
@@ -142,7 +163,9 @@ def _as_register(found: re.Match[str]) -> str:
 
 
 def _from_obis(found: re.Match[str]) -> str:
-    register = ("p import", "p export", "q import", "q export")[int(found[1]) - 1]
+    phase, quantity = divmod(int(found[1]), 20)
+    register = {1: "p import", 2: "p export", 3: "q import", 4: "q export", 11: "current", 12: "voltage"}[quantity]
+    register += f" l{phase}" * bool(phase)
     return register if found[2] == "0" else f"{register} t{found[2]}"
 
 
@@ -158,7 +181,7 @@ def phase_named(text: str) -> str | None:
 def _unglue(word: str) -> Sequence[str]:
     """ "pkw" and "v1" as two words each. "q1" stays, for it is a quadrant, and so does "va"."""
     glued = re.fullmatch(
-        r"([pq]|q[1-4]|capacity|annual|vm)(kwh?|kvarh?|kva|volt)([123]?)|([puvis])(l?[123])|(pf)(l?[123abc])|(?!va)([iuv])([abc])",
+        r"([pq]|q[1-4]|capacity|annual|vm)(kwh?|kvarh?|kva|volt)([123]?)|([puvis])(l?[123])|(pf)(l?[123abc])|(?!va)([iuvpq])([abc])",
         word,
     )
     return [part for part in glued.groups() if part] if glued else [word]
@@ -170,7 +193,7 @@ def meaning(text: str, schema: Schema, *, loosely: bool = False) -> str | None:
     if loosely:
         return meaning(text, schema) or meaning(text, schema.vague) or tariff_of(text, schema)
     header = take_apart(text)
-    if not header.words and not header.units:
+    if (not header.words and not header.units) or (schema.per_phase and _EXTREMES.intersection(header.unknown)):
         return None
     words = [word for word in header.words if word not in _FILLERS]
     phases = [_PHASES[word] for word in words if word in _PHASES]
@@ -181,6 +204,8 @@ def meaning(text: str, schema: Schema, *, loosely: bool = False) -> str | None:
     name = _named("".join(word for word in words if word not in _PHASES), header, schema)
     if not phases:
         return name
+    if name in DIRECTED and phases[0] in words and words[0] not in ("p", "q") and "phase" not in header.words:
+        return None  # "Import 1" may be a tariff
     return f"{name}_{phases[0]}" if len(phases) == 1 and name in schema.per_phase else None
 
 

@@ -31,6 +31,8 @@ def read_times(sheet: Sheet) -> Stamps:
     if name is None or pa.types.is_timestamp(sheet.columns[name].cells.values.type):
         return read_stamps(sheet)
     text = sheet.columns[name].cells.text()
+    if "date" in sheet.columns and matches(text, r"^\d{1,4}$").all() and matches(text, r"^\d{4}$").any():
+        text = pc.utf8_lpad(text, 4, "0")  # a spreadsheet made 15 of 0015
     top = Cells(text).top()
     if "date" in sheet.columns and matches(top, _NUMBER).mean() > 0.5:
         return _numbered(sheet, name, text)

@@ -11,10 +11,11 @@ from dssrecon.inputs.tables.cells import matches
 from dssrecon.inputs.tables.columns import PART
 from dssrecon.inputs.tables.derived import with_powers
 from dssrecon.inputs.tables.energy import is_cumulative, is_energy
+from dssrecon.inputs.tables.headers import take_apart
 from dssrecon.inputs.tables.missing import without_codes, without_marked
 from dssrecon.inputs.tables.numbers import MISSING, read_numbers
 from dssrecon.inputs.tables.sheet import Sheet
-from dssrecon.inputs.tables.units import unit_in_name
+from dssrecon.inputs.tables.units import fits, unit_in_name
 
 # Each net power, and the sets of registers that give it, with their signs.
 REGISTERS = {
@@ -23,6 +24,11 @@ REGISTERS = {
         {"q1_kvar": 1, "q2_kvar": 1, "q3_kvar": -1, "q4_kvar": -1},
         {"q_inductive_kvar": 1, "q_capacitive_kvar": -1},
     ),
+}
+REGISTERS |= {
+    f"{total}_{n}": ({f"{name}_{n}": sign for name, sign in sets[-1].items()},)
+    for total, sets in REGISTERS.items()
+    for n in "123"
 }
 _SIGNS = {name: sign for sets in REGISTERS.values() for signs in sets for name, sign in signs.items()}
 
@@ -55,6 +61,11 @@ def read_readings(sheet: Sheet, names: Collection[str]) -> dict[str, Floats]:
         for name, column in _summed(sheet, values).items()
     }
     _check_direction(sheet, values)
+    if "p_import_kw" not in sheet.columns and values.keys() >= {"p_kw", "p_export_kw"}:
+        if (values["p_kw"] < 0).any():  # it is net already
+            del values["p_export_kw"]
+        else:
+            values["p_import_kw"], sheet.columns["p_import_kw"] = values.pop("p_kw"), sheet.columns["p_kw"]
     volts = {name: column for name, column in values.items() if name.startswith("vm")}
     needed = any(name.startswith("i_amp") for name in values)
     return with_powers(sheet, values, phase_volts(sheet, volts) if needed else {})
@@ -140,7 +151,13 @@ def check_registers(sheet: Sheet, read: Collection[str], columns: Collection[str
                 f"with --{sheet.settings.table}-columns q_kvar_1=HEADER and so on, or add a column q4_kvar."
             )
         elif 0 < len(absent) < len(signs):
-            sheet.warnings.append(f"{sheet.name}: has no readings of {', '.join(absent)}; zero was assumed.")
+            spare = [
+                f' If "{column.header}" is that, give --{sheet.settings.table}-columns "{absent[0]}={column.header}".'
+                for column in sheet.spare
+                if any(fits(unit, absent[0]) for unit in take_apart(column.header).units)
+            ]
+            hint = spare[0] if len(spare) == len(absent) == 1 else ""
+            sheet.warnings.append(f"{sheet.name}: has no readings of {', '.join(absent)}; zero was assumed.{hint}")
 
 
 def merged(sheet: Sheet, first: Floats | None, second: Floats, what: str) -> Floats:
