@@ -318,7 +318,8 @@ def unused(file: str, spare: Sequence[Column], schema: Schema, settings: Setting
         return []
     between = spelt_out(tuple(headers), line_to_line=True) != spelt_out(tuple(headers), line_to_line=False)
     hint = f" If there are no voltages to neutral, --line-to-line {settings.table} reads those between phases."
+    hint *= between and settings.table in METERS
     return [
         f"{file}: no use is made of the column{'s' * (len(headers) > 1)} {quoted(headers)}. "
-        f"--{settings.table}-columns NAME=HEADER maps a column to one of ours.{hint * (between and settings.table in METERS)}"
+        f"--{settings.table}-columns NAME=HEADER maps a column to one of ours.{hint}"
     ]

@@ -1,4 +1,4 @@
-"""Marks in headers that mean something only as a set: B is phase 3 beside R and Y, and a dash is a sign beside a plus."""
+"""Marks in headers that have a meaning only as a set: B is phase 3 beside R and Y, and a dash a sign beside a plus."""
 
 import re
 from collections.abc import Sequence
