@@ -6,8 +6,9 @@ from typing import Any, Literal, Protocol, TypeAlias
 
 from dssrecon.backends.nodal import NodalModel
 from dssrecon.backends.solution import Flows, Solution
-from dssrecon.core.arrays import Complexes, Floats
+from dssrecon.core.arrays import Complexes, Floats, Ints
 from dssrecon.core.circuit import Circuit
+from dssrecon.core.controls import Control
 from dssrecon.core.feeder import Feeder
 from dssrecon.core.model import Model, Net
 
@@ -38,6 +39,9 @@ class Network(Protocol):
     def for_pandapower(self, *, balanced: bool) -> Model[Net]:
         """The user's own model if it can be, or else a conversion. Raises `UnsupportedError`."""
 
+    def moved(self, steps: Mapping[Control, int]) -> "Network":
+        """The same feeder, whose models have each control's element this many steps from where it was."""
+
 
 class Backend(Protocol):
     """A solver that holds one augmented circuit."""
@@ -46,7 +50,9 @@ class Backend(Protocol):
     def warnings(self) -> tuple[str, ...]:
         """What was approximated to build it."""
 
-    def solve(self, s_kva: Complexes, source_pu: Floats, negative_pu: Complexes | None = None) -> Solution:
+    def solve(
+        self, s_kva: Complexes, source_pu: Floats, negative_pu: Complexes | None = None, steps: Ints | None = None
+    ) -> Solution:
         """Solve snapshots x `Circuit.ports` of power drawn, so that PV is negative.
 
         In a balanced run a port's power is that of all three phases. A snapshot that fails must not
@@ -55,9 +61,17 @@ class Backend(Protocol):
         `negative_pu` is the negative sequence of the source's EMF on phase 1, relative to the angle of its positive
         sequence. It is ignored in a balanced run, and where the source has under three phases. A backend may
         leave this argument out, and then always has a balanced source.
+
+        `steps` are snapshots x `Circuit.controls`, from where the model has them. A backend may leave this out too,
+        and is then built anew for each set of positions.
         """
 
     def close(self) -> None: ...
+
+
+def optional(rows: Any = slice(None), **arguments: Any) -> dict[str, Any]:
+    """These rows of each of the optional arguments of `solve` that is given."""
+    return {name: values[rows] for name, values in arguments.items() if values is not None}
 
 
 BackendFactory: TypeAlias = Callable[[Network, Circuit], Backend]

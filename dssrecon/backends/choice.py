@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from dssrecon.backends.base import AGREEMENT_PU, Backend, Network
+from dssrecon.backends.base import AGREEMENT_PU, Backend, Network, optional
 from dssrecon.backends.batch.backend import BatchBackend
-from dssrecon.core.arrays import Complexes, Floats
+from dssrecon.core.arrays import Complexes, Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -25,12 +25,14 @@ def confirm(
     source_pu: Floats,
     base_volt: Floats,
     negative_pu: Complexes | None = None,
+    steps: Ints | None = None,
 ) -> Choice:
     """Solve these snapshots on both, and keep `batch` only if they agree."""
     # The rest it would hand to the native engine, which would then only be compared with itself.
-    settled = np.isfinite(batch.settle(s_kva, source_pu, negative_pu)[-1])
-    given = s_kva[settled], source_pu[settled], None if negative_pu is None else negative_pu[settled]
-    ours, theirs = batch.solve(*given), batch.native.solve(*given)
+    settled = np.isfinite(batch.settle(s_kva, source_pu, negative_pu, steps)[-1])
+    given = s_kva[settled], source_pu[settled]
+    options = optional(settled, negative_pu=negative_pu, steps=steps)
+    ours, theirs = batch.solve(*given, **options), batch.native.solve(*given, **options)
     both = ours.converged & theirs.converged
     difference_pu = float((np.abs(ours.v_volt[both] - theirs.v_volt[both]) / base_volt).max(initial=0.0))
     check = {"against": network.format, "snapshots": int(both.sum()), "max_difference_pu": difference_pu}

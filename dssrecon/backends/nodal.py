@@ -1,5 +1,6 @@
 """The augmented circuit as matrices, and the readings that follow from its node voltages."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
@@ -9,6 +10,7 @@ from scipy import sparse
 
 from dssrecon.backends.solution import Flows, Solution
 from dssrecon.core.arrays import Complexes, Floats, Ints
+from dssrecon.core.controls import Node
 
 Matrix: TypeAlias = Any  # a complex scipy.sparse.csr_array
 # So that a bundle's currents over a block of snapshots stay in the cache.
@@ -85,6 +87,17 @@ class Readout:
     head: Conductors  # a row for each column of `Solution.head_kva`; voltages phase to neutral
     branches: BranchConductors
     phases: int  # that each row stands for: 3 in a balanced run, or else 1
+    place: Mapping[Node, int]  # among the node voltages, where the circuit has controls
+
+    def nodes(self, wanted: Sequence[Node]) -> Matrix:
+        """The rows that give their voltages to earth. In a balanced run, phase 1 stands for the others."""
+        if self.phases == 3:
+            terms = [(np.exp(-2j * np.pi / 3 * (n - 1)), (bus, int(1 <= n <= 3))) for bus, n in wanted]
+        else:
+            terms = [(1.0, node) for node in wanted]
+        rows = [row for row, (_, node) in enumerate(terms) if node in self.place]
+        values, columns = [terms[row][0] for row in rows], [self.place[terms[row][1]] for row in rows]
+        return sparse.csr_array((values, (rows, columns)), (len(wanted), self.points.shape[1]), dtype=complex)
 
     def solution(self, node_volt: Complexes) -> Solution:
         """From nodes x snapshots, with NaN for a snapshot that has not converged."""
@@ -154,3 +167,4 @@ class NodalModel:
     readout: Readout
     outside: OutsideLoads | None = None
     negative: Complexes | None = None  # by node: from 1 p.u. of negative sequence, if the source can have one
+    switched: int = 0  # how many of the last unknowns are the extra currents of `Switching`

@@ -1,6 +1,6 @@
 """What a backend gives for a block of snapshots, and whether to believe it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
@@ -48,6 +48,16 @@ def _spliced(whole: Arrays, rows: Ints, part: Arrays) -> Arrays:
     for name, array in arrays.items():
         array[rows] = getattr(part, name)
     return replace(whole, **arrays)
+
+
+def joined(parts: Sequence[Solution], order: Ints) -> Solution:
+    """The snapshots of them all, in this order."""
+
+    def whole(own: Sequence[Arrays]) -> Arrays:
+        names = [name for name, value in vars(own[0]).items() if not callable(value)]
+        return replace(own[0], **{name: np.concatenate([vars(one)[name] for one in own])[order] for name in names})
+
+    return replace(whole(parts), flows=lambda: whole([one.flows() for one in parts]))
 
 
 def statuses(solution: Solution, s_kva: Complexes, met: Bools | None = None) -> NDArray[np.object_]:

@@ -1,14 +1,15 @@
 """Stage 2's augmentation as plain data: virtual elements, their couplers, and the boundary."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import median
 from typing import Literal, NamedTuple
 
 import numpy as np
 
 from dssrecon.core.arrays import Bools
-from dssrecon.core.feeder import Connection, Control, Feeder
+from dssrecon.core.controls import Control
+from dssrecon.core.feeder import Connection, Feeder
 from dssrecon.core.parameters import CouplerParameters
 
 LOW_VOLTAGE_LIMIT_VOLT = 1000 / 3**0.5
@@ -44,6 +45,10 @@ class Circuit:
     def is_load(self) -> Bools:
         """By port."""
         return np.array([port.kind == "load" for port in self.ports], bool)
+
+    def following(self, controls: Sequence[Control]) -> "Circuit":
+        """With those of these controls that it can represent."""
+        return replace(self, controls=tuple(one for one in controls if one.three_phase or not self.balanced))
 
 
 def median_line(feeder: Feeder) -> tuple[complex, float]:

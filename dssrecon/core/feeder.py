@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal, NamedTuple
 
+from dssrecon.core.controls import Control
 from dssrecon.core.inverters import Inverter
 
 
@@ -65,24 +66,6 @@ class Injection:
         """Those that a contract may know it by: with its class and without, in lower case."""
         name = self.name.casefold()
         return name, name.partition(".")[2]
-
-
-@dataclass(frozen=True)
-class Control:
-    """Its position is a tap's number, counted from the middle of its range, or a capacitor's steps in service."""
-
-    name: str  # as in "RegControl.<name>"
-    element: str  # the transformer or capacitor that it moves
-    kind: Literal["tap", "capacitor"]
-    positions: range
-    start: int  # where the model leaves it
-    settings: tuple[float, ...]  # by position: the tap's ratio, or the rated kvar in service
-    bus: str  # the capacitor's, or that of the winding whose voltage is held
-    connection: Connection  # the first coil of that winding
-    winding: int = 0  # that has the taps, from 1
-
-    def setting(self, position: int) -> float:
-        return self.settings[position - self.positions.start]
 
 
 @dataclass(frozen=True)

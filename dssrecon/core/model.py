@@ -7,6 +7,7 @@ from typing import Any, Generic, TypeAlias, TypeVar
 Net: TypeAlias = Any  # a pandapowerNet; importing its type would cost every run seconds
 Native = TypeVar("Native")
 Other = TypeVar("Other")
+_CONTROLS_LEFT_OUT = ("Controls are left out", "Controllers are left out")
 
 
 @dataclass(frozen=True)
@@ -31,4 +32,6 @@ class Model(Generic[Native]):
             name: tuple(element for own in group for element in converted.branches[own])
             for name, group in self.branches.items()
         }
-        return Model(converted.native, buses, branches, self.warnings + converted.warnings)
+        # A run sets the positions itself, and the feeder's own warnings name the controls that stay.
+        warnings = tuple(one for one in converted.warnings if not one.startswith(_CONTROLS_LEFT_OUT))
+        return Model(converted.native, buses, branches, self.warnings + warnings)

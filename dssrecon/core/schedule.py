@@ -22,7 +22,9 @@ class Schedule:
     sample_volt: Complexes  # their voltages, by point
     warnings: tuple[str, ...]
     negative_pu: Complexes | None = None  # None if the source is balanced throughout
+    steps: Ints | None = None  # snapshots x `Circuit.controls`, if there are any
 
-    def given(self, row: int) -> tuple[Complexes, float, complex]:
-        """A snapshot's powers, source voltage and negative sequence."""
-        return self.s_kva[row], self.source_pu[row], 0j if self.negative_pu is None else self.negative_pu[row]
+    def given(self, row: int) -> tuple[Complexes, float, complex, Ints | None]:
+        """A snapshot's powers, source voltage, negative sequence and controls' steps."""
+        negative_pu = 0j if self.negative_pu is None else self.negative_pu[row]
+        return self.s_kva[row], self.source_pu[row], negative_pu, None if self.steps is None else self.steps[row]

@@ -9,13 +9,15 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from dssrecon.backends.base import TOLERANCE_PU, Flows, NativeBackend, Network, Solution
+from dssrecon.backends.base import TOLERANCE_PU, Flows, NativeBackend, Network, Solution, optional
+from dssrecon.backends.batch.switched import Switched
 from dssrecon.backends.batch.fixed_point import FixedPoint
 from dssrecon.backends.batch.kernel import Kernel, compiled
 from dssrecon.backends.batch.linear import LinearNetwork
 from dssrecon.backends.nodal import Matrix, NodalModel
 from dssrecon.backends.registry import open_native
-from dssrecon.core.arrays import Complexes, Floats
+from dssrecon.backends.switching import Switching
+from dssrecon.core.arrays import Complexes, Floats, Ints
 from dssrecon.core.circuit import Circuit
 from dssrecon.runtime import thread_count
 
@@ -34,18 +36,22 @@ class BatchBackend:
         tolerance_pu: float = TOLERANCE_PU,
         known: tuple[NodalModel, tuple[str, ...]] | None = None,
     ) -> None:
-        """Given the `model` and `warnings` of an earlier one, it opens the native engine only if it needs it."""
+        """Given the `plain_model` and `warnings` of an earlier one, it opens the native engine only if it needs it."""
         self._network, self._circuit, self._native = network, circuit, ExitStack()
         try:
             model, self.warnings = known or (self.native.nodal_model(), self.native.warnings)
-            self.model = model
+            self.plain_model, self._controls = model, len(circuit.controls)
+            self.switching = Switching(model.readout, network.feeder, circuit.controls) if self._controls else None
+            self.model = model = self.switching.extended(model) if self.switching else model
             self._readout = readout = model.readout
             self._readings = readout.points, sparse.vstack([readout.head.volt, readout.head.amp], format="csr")
-            self._solver = (
-                Kernel(model, self._readings, tolerance_pu)
-                if compiled() and not model.outside
-                else FixedPoint(self.linear, self._readings, tolerance_pu)
-            )
+            self._solver: FixedPoint | Kernel
+            if self.switching:
+                self._solver = Switched(self.linear, self._readings, tolerance_pu, self.switching)
+            elif compiled() and not model.outside:
+                self._solver = Kernel(model, self._readings, tolerance_pu)
+            else:
+                self._solver = FixedPoint(self.linear, self._readings, tolerance_pu)
         except BaseException:
             self._native.close()
             raise
@@ -61,9 +67,9 @@ class BatchBackend:
     def linear(self) -> LinearNetwork:
         return LinearNetwork(self.model)
 
-    def solve(self, s_kva: Complexes, source_pu: Floats, negative_pu: Complexes | None = None) -> Solution:
+    def solve(self, s_kva: Complexes, source_pu: Floats, negative_pu: Complexes | None = None, steps: Ints | None = None) -> Solution:
         readout, negative = self._readout, self._negative(negative_pu, len(s_kva))
-        drives, port_volt, v_volt, head = self._iterate(s_kva, source_pu, negative, self._readings)
+        drives, port_volt, v_volt, head = self._iterate(s_kva, source_pu, negative, steps, self._readings)
         port_kva = drives[:, : s_kva.shape[1]].conj()
         port_kva *= port_volt
         port_kva *= readout.phases / 1e3
@@ -76,11 +82,12 @@ class BatchBackend:
         if not hard.size:
             return solution
         self.handed_over += hard.size
-        return solution.with_rows(hard, self.native.solve(s_kva[hard], source_pu[hard], negative[hard]))
+        options = optional(hard, negative_pu=negative, steps=steps)
+        return solution.with_rows(hard, self.native.solve(s_kva[hard], source_pu[hard], **options))
 
-    def settle(self, s_kva: Complexes, source_pu: Floats, negative_pu: Complexes | None = None) -> Complexes:
+    def settle(self, s_kva: Complexes, source_pu: Floats, negative_pu: Complexes | None = None, steps: Ints | None = None) -> Complexes:
         """The linear network's drives x snapshots."""
-        return self._iterate(s_kva, source_pu, self._negative(negative_pu, len(s_kva)), ())[0].T
+        return self._iterate(s_kva, source_pu, self._negative(negative_pu, len(s_kva)), steps, ())[0].T
 
     def head_kva(self, state: Complexes) -> Complexes:
         """Phases x snapshots, from the linear network's state."""
@@ -106,17 +113,22 @@ class BatchBackend:
         return np.asarray(volt * amp.conj() * (self._readout.phases / 1e3))
 
     def _iterate(
-        self, s_kva: Complexes, source_pu: Floats, negative_pu: Complexes, readings: Sequence[Matrix]
+        self, s_kva: Complexes, source_pu: Floats, negative_pu: Complexes, steps: Ints | None, readings: Sequence[Matrix]
     ) -> list[Complexes]:
         """Snapshots x the drives, the ports' voltages, and each of the readings."""
         count, ports = s_kva.shape
-        drive_count = ports + (len(self.model.outside.s_kva) if self.model.outside else 0) + 3
+        drive_count = ports + (len(self.model.outside.s_kva) if self.model.outside else 0) + self.model.switched + 3
         sizes = (drive_count, ports, *(rows.shape[0] for rows in readings))
         drives, volt, *read = found = [np.empty((count, size), complex, self._solver.order) for size in sizes]
         drives[:, -3], drives[:, -2], drives[:, -1] = negative_pu, source_pu, 1
 
         def work(piece: slice) -> None:
-            self._solver.solve(s_kva[piece], drives[piece], volt[piece], [one[piece] for one in read])
+            given = s_kva[piece], drives[piece], volt[piece], [one[piece] for one in read]
+            if isinstance(self._solver, Switched):
+                own = np.zeros((len(given[0]), self._controls), int) if steps is None else steps[piece]
+                self._solver.solve_at(own, *given)
+            else:
+                self._solver.solve(*given)
 
         # The pieces do not depend on the number of threads, so neither do the last digits of the answer.
         pieces = -(-count // max(_PIECE_VALUES // drive_count, 16))

@@ -43,7 +43,12 @@ class FixedPoint:
             own, across = self._finish(
                 own, conj_va, self._rough(own.astype(np.complex64), conj_va.astype(np.complex64))
             )
-        drives[:], volt[:] = own.T, across[:ports].T
+        self._store(own, across, drives, volt, readings)
+
+    def _store(
+        self, own: Complexes, across: Complexes, drives: Complexes, volt: Complexes, readings: Sequence[Complexes]
+    ) -> None:
+        drives[:], volt[:] = own.T, across[: volt.shape[1]].T
         state = self._linear.state(own) if readings else None
         for reading, reader in zip(readings, self._readers, strict=False):
             reading[:] = (reader @ state).T
@@ -53,7 +58,7 @@ class FixedPoint:
         for done in range(_MOST_SINGLE_ITERATIONS):
             per_square = self._currents(conj_va, volt, out=drives[:-SOURCE_DRIVES])
             volt, before = self._across_single @ self._linear.state(drives), volt
-            if done >= _UNCHECKED_ITERATIONS and not (_step_pu(volt, before, per_square) > _SINGLE_UNTIL_PU).any():
+            if done >= _UNCHECKED_ITERATIONS and not (step_pu(volt, before, per_square) > _SINGLE_UNTIL_PU).any():
                 break
         return np.asarray(volt, dtype=complex)
 
@@ -63,12 +68,12 @@ class FixedPoint:
         for left in reversed(range(MOST_ITERATIONS)):
             per_square = self._currents(conj_va, volt, out=drives[:-SOURCE_DRIVES])
             volt, before = self._across @ self._linear.state(drives), volt
-            step_pu = _step_pu(volt, before, per_square)
-            going = (step_pu > self._tolerance_pu) & (left > 0)
+            moved_pu = step_pu(volt, before, per_square)
+            going = (moved_pu > self._tolerance_pu) & (left > 0)
             # Copying the rest costs about an iteration, so it waits until half are done.
             if 2 * going.sum() > len(going):
                 continue
-            failed = ~going & ~(step_pu <= self._tolerance_pu)
+            failed = ~going & ~(moved_pu <= self._tolerance_pu)
             drives[:, failed] = volt[:, failed] = np.nan
             if found is None:
                 found = drives, volt
@@ -92,7 +97,7 @@ class FixedPoint:
         return size
 
 
-def _step_pu(volt: Any, before: Any, per_square: Any) -> Floats:
+def step_pu(volt: Any, before: Any, per_square: Any) -> Floats:
     """For each snapshot, the largest move of a voltage as a share of itself."""
     before -= volt
     step = np.abs(before)

@@ -1,7 +1,7 @@
 """The network as a linear map from its drives to any reading.
 
-The drives are the currents of the ports and outside loads, then the source's negative and positive sequences in
-p.u., then a 1 for the other sources. A state is the drives, and then the voltages at the cuts between the parts.
+The drives are the currents of the ports and outside loads, any of `Switching`, then the source's negative and positive
+sequences in p.u., then a 1 for the other sources. A state is the drives, and then the voltages at the cuts between the parts.
 Arrays here have snapshots last, so that a drive or a node is one contiguous row.
 """
 
@@ -32,7 +32,8 @@ class LinearNetwork:
         self.across = sparse.vstack([ports, model.outside.volt], format="csr") if model.outside else ports
         negative = np.zeros_like(model.source) if model.negative is None else model.negative
         sources = sparse.csr_array(np.column_stack([negative, model.source, model.fixed]))
-        drives = sparse.hstack([-self.across.conj().T, sources], format="csr")
+        switched = sparse.eye_array(len(negative), model.switched, k=model.switched - len(negative))
+        drives = sparse.hstack([-self.across.conj().T, switched, sources], format="csr")
         nodes, count = drives.shape
         self.drive_count: int = count
 

@@ -8,7 +8,7 @@ from dssrecon.backends.opendss.engine.elements import Element
 from dssrecon.backends.opendss.engine.pool import Engine, open_engine
 from dssrecon.backends.opendss.engine.script import Script
 from dssrecon.backends.opendss.network import OpenDssNetwork, open_script
-from dssrecon.backends.opendss.solve.overlay import quoted
+from dssrecon.backends.opendss.text.syntax import quoted
 from dssrecon.backends.opendss.text.files import encode
 from dssrecon.backends.opendss.text.syntax import Command, fold, quote
 from dssrecon.core.calibration import Corrections, Record, Tap

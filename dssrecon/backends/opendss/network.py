@@ -6,13 +6,17 @@ from functools import cached_property
 from pathlib import Path
 from typing import Literal
 
+from dssrecon.backends.opendss.engine.controls import acting_controls
+from dssrecon.backends.opendss.engine.positions import move
+from dssrecon.backends.opendss.model.controls import with_controls
+from dssrecon.core.controls import Control
 from dssrecon.backends.opendss.engine.elements import INJECTORS, admittance, read_elements
 from dssrecon.backends.opendss.engine.pool import open_engine
 from dssrecon.backends.opendss.engine.script import Script, read_script
 from dssrecon.backends.opendss.model.describe import describe
 from dssrecon.backends.opendss.model.topology import is_symmetric
 from dssrecon.backends.opendss.text.notes import Note
-from dssrecon.backends.opendss.text.syntax import fold
+from dssrecon.backends.opendss.text.syntax import Command, fold
 from dssrecon.core.feeder import Feeder
 from dssrecon.core.grid import USE_BALANCED
 from dssrecon.core.model import Model, Net
@@ -48,6 +52,12 @@ class OpenDssNetwork:
             cause = "pandapower gives voltages to earth, but the neutral is not solidly earthed at bus"
             raise UnsupportedError([f"{cause} {listing(lifted)}.", USE_BALANCED])
         return self._own().through(converted)
+
+    def moved(self, steps: Mapping[Control, int]) -> "OpenDssNetwork":
+        edits = [Command(text, one.name) for one, own in steps.items() if own for text in move(one, own)]
+        script = replace(self.script, commands=(*self.script.commands, *edits))
+        with open_engine(script, keep=True) as engine:
+            return replace(self, script=replace(script, elements=tuple(read_elements(engine))))
 
     @cached_property
     def _is_symmetric(self) -> bool:
@@ -87,6 +97,9 @@ def open_script(script: Script, head_at: str | None, to_pandapower: Callable[...
             feeder = describe(engine, script.elements, script.spellings, head_at)
         except InputError as error:
             raise type(error)([*error.faults, *script.causes]) from error
+        acting = acting_controls(engine)
+    if acting:
+        feeder = with_controls(script, feeder, acting)
     warnings = script.warnings + feeder.warnings
     if script.needs_frequency and any(abs(bus.base_volt - 240) < 15 for bus in feeder.buses):
         warnings += (Note.SIXTY_HERTZ.value.format("it is a 400 V network with lines given by their geometry"),)

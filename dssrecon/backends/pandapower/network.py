@@ -6,11 +6,13 @@ import json
 import math
 from collections import Counter
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Literal
 
 from dssrecon.backends.pandapower.model.characteristics import fix_impedances
+from dssrecon.core.controls import Control
+from dssrecon.backends.pandapower.model.controllers import read_controls, set_positions
 from dssrecon.backends.pandapower.model.elements import ROOT_3, rated_kva, read_branch, read_injections
 from dssrecon.backends.pandapower.model.load import load_net
 from dssrecon.backends.pandapower.model.tables import INJECTIONS, branch_names, in_service, is_symmetric, labels, names
@@ -40,6 +42,10 @@ class PandapowerNetwork:
 
     def for_pandapower(self, *, balanced: bool) -> Model[Net]:
         return self.own
+
+    def moved(self, steps: Mapping[Control, int]) -> "PandapowerNetwork":
+        set_positions(net := copy.deepcopy(self.own.native), steps)
+        return replace(self, own=replace(self.own, native=net))
 
 
 def own_copy(source: Path | Net) -> Net:
@@ -128,7 +134,10 @@ def _describe(net: Net, topology: Topology, head_at: str | None) -> tuple[Feeder
         load_buses=load_buses,
         dead_loads=len(loads) - len(load_buses),
     )
-    return feeder, elements
+    controls, held = read_controls(net, feeder)
+    stay = f"Controllers are not run, so taps and set points stay where the model leaves them ({len(held)})"
+    warnings = (f"{stay}: {listing(held, 5)}.",) if held else ()
+    return replace(feeder, controls=tuple(controls), warnings=feeder.warnings + warnings), elements
 
 
 def _sources(net: Net, topology: Topology) -> dict[str, tuple[int, float]]:
@@ -174,9 +183,6 @@ def _warnings(net: Net, topology: Topology) -> list[list[str]]:
         ],
     }
     unused = {
-        "Controllers are not run, so taps and set points stay where the model leaves them": labels(
-            net, "controller", in_service(net, "controller")
-        ),
         "Saved power-flow options are not applied": [key for key in _CONTROL_OPTIONS if options.get(key)],
     }
     return [

@@ -6,6 +6,7 @@ from typing import Any
 from dssrecon.backends.opendss.text.policy import SWITCHES, is_control
 
 _CONTROLS_OFF = -1
+_HELD = "@dssrecon_held"
 _PROTECTION = SWITCHES - {"swtcontrol"}
 
 
@@ -14,7 +15,23 @@ def hold_switches(engine: Any) -> None:
     if engine.SwtControls.Count() and engine.Solution.ControlMode() != _CONTROLS_OFF:
         _carry_out_orders(engine)
     if _has_protection(engine) or engine.SwtControls.Count() or engine.CapControls.Count():
-        _enable(engine, enabled_elements(engine, (*SWITCHES, "capcontrol").__contains__), enabled=False)
+        names = enabled_elements(engine, (*SWITCHES, "capcontrol").__contains__)
+        _enable(engine, names, enabled=False)
+        # The engine itself remembers which were on, since a later borrower gets it as it is.
+        places = [str(k) for k, name in enumerate(engine.CapControls.AllNames()) if f"CapControl.{name}" in names]
+        engine.Text.Command(f"Var {_HELD}=[none {' '.join(places)}]")
+
+
+def acting_controls(engine: Any) -> list[str]:
+    """The regulator and capacitor controls that the script leaves on, in lower case."""
+    if engine.Solution.ControlMode() == _CONTROLS_OFF:
+        return []
+    names = enabled_elements(engine, "regcontrol".__eq__) if engine.RegControls.Count() else []
+    if engine.CapControls.Count():
+        engine.Text.Command(f"Var {_HELD}")
+        places = engine.Text.Result().split()[1:]
+        names += [f"capcontrol.{engine.CapControls.AllNames()[int(place)]}" for place in places]
+    return [name.lower() for name in names]
 
 
 def solve_without_trips(engine: Any, solve: Callable[[], None]) -> Iterator[tuple[str, bool]]:

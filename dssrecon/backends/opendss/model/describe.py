@@ -16,7 +16,7 @@ from dssrecon.core.head_point import place_head
 from dssrecon.errors import InputError, listing
 
 _CLASS_NAMES = {"pvsystem": "PVSystem", "autotrans": "AutoTrans"}
-_CONTROLS = ("RegControl", "CapControl", "InvControl", "ExpControl", "StorageController")
+_CONTROLS = ("InvControl", "ExpControl", "StorageController")
 _VOLTAGE_MODEL = 3
 _DEFAULT_RATING_AMP = 400.0
 
@@ -207,16 +207,8 @@ def _state_warnings(engine: Engine, followed: Collection[str]) -> list[str]:
         warnings.append(f"The model leaves {', '.join(settings)} set. This is reset for the run.")
     counts = Counter(name.partition(".")[0] for name in engine.Circuit.AllElementNames() if name not in followed)
     if controls := [f"{counts[kind]} {kind}" for kind in _CONTROLS if counts[kind]]:
-        taps = f" The taps are {listing(_taps(engine), 4)}." if engine.RegControls.First() else ""
         warnings.append(
-            f"Controls are frozen ({', '.join(controls)}): taps and capacitors stay where the model leaves them.{taps}"
+            f"The model has controls that a run does not follow ({', '.join(controls)}). What they act on keeps its "
+            "set points, or behind the head is estimated as if it had no control."
         )
     return warnings
-
-
-def _taps(engine: Engine) -> Iterator[str]:
-    for control in engine.RegControls:
-        name, winding = control.Transformer(), control.TapWinding()
-        if engine.Circuit.SetActiveElement(f"transformer.{name}") < 0:
-            engine.Circuit.SetActiveElement(f"autotrans.{name}")
-        yield f"{float(items(engine.Properties.Value('Taps'))[winding - 1]):.5g} on {name}"

@@ -9,7 +9,8 @@ from dssrecon.backends.opendss.engine.script import Script
 from dssrecon.backends.opendss.plugin.check import voltage_difference_pu
 from dssrecon.backends.opendss.plugin.original import with_own_frequency
 from dssrecon.backends.opendss.plugin.script import overlay_text
-from dssrecon.backends.opendss.solve.overlay import SETTINGS, Overlay, build_overlay, quoted
+from dssrecon.backends.opendss.solve.overlay import SETTINGS, Overlay, build_overlay
+from dssrecon.backends.opendss.text.syntax import quoted
 from dssrecon.backends.opendss.text.syntax import Command, fold
 from dssrecon.core.model import Model
 from dssrecon.core.problem import Problem

@@ -15,7 +15,8 @@ from dssrecon.backends.opendss.plugin.operating_state import (
     set_operating_state,
     setting,
 )
-from dssrecon.backends.opendss.solve.overlay import SETTINGS, Overlay, quoted
+from dssrecon.backends.opendss.solve.overlay import SETTINGS, Overlay
+from dssrecon.backends.opendss.text.syntax import quoted
 from dssrecon.backends.opendss.solve.stepper import node_volt
 from dssrecon.backends.opendss.text.policy import SWITCHES
 from dssrecon.errors import InputError

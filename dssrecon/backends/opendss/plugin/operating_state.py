@@ -10,7 +10,7 @@ from typing import TypeAlias
 
 from dssrecon.backends.opendss.engine.elements import INJECTORS
 from dssrecon.backends.opendss.engine.pool import Engine
-from dssrecon.backends.opendss.solve.overlay import quoted
+from dssrecon.backends.opendss.text.syntax import quoted
 from dssrecon.backends.opendss.text.policy import SWITCHES
 
 OperatingState: TypeAlias = Mapping[tuple[str, str], str]  # (element, aspect) -> command, in the order to run them

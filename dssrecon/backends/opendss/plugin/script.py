@@ -10,7 +10,8 @@ from dssrecon.backends.base import TOLERANCE_PU
 from dssrecon.backends.opendss.engine.elements import INJECTORS, Element
 from dssrecon.backends.opendss.engine.pool import Engine
 from dssrecon.backends.opendss.plugin.operating_state import as_script, own_values, read_operating_state
-from dssrecon.backends.opendss.solve.overlay import Overlay, quoted
+from dssrecon.backends.opendss.solve.overlay import Overlay
+from dssrecon.backends.opendss.text.syntax import quoted
 from dssrecon.backends.opendss.solve.stepper import SECOND_TOLERANCE_PU
 from dssrecon.core.arrays import Complexes, Floats
 from dssrecon.core.problem import Problem

@@ -20,7 +20,8 @@ from dssrecon.backends.opendss.solve.overlay import SETTINGS, Overlay, build_ove
 from dssrecon.backends.opendss.solve.readout import ReadoutBuilder
 from dssrecon.backends.opendss.solve.sequence import positive_sequence
 from dssrecon.backends.opendss.solve.stepper import Stepper
-from dssrecon.core.arrays import Complexes, Floats
+from dssrecon.backends.switching import Switching
+from dssrecon.core.arrays import Complexes, Floats, Ints
 from dssrecon.core.circuit import Circuit
 from dssrecon.errors import UnsupportedError
 from dssrecon.runtime import paused_collector
@@ -42,6 +43,7 @@ class OpenDssBackend:
     def __init__(self, network: Network, circuit: Circuit) -> None:
         model = network.for_opendss(balanced=circuit.balanced)
         self.warnings = model.warnings
+        self.moves_controls = not model.native.is_converted  # a conversion depends on their positions
         with ExitStack() as stack:
             self._engine = engine = stack.enter_context(open_engine(model.native))
             taken = engine.Circuit.AllElementNames()
@@ -57,6 +59,8 @@ class OpenDssBackend:
             self._place = {node: row for row, node in enumerate(node_order(engine))}
             builder = ReadoutBuilder(network.feeder, model, elements, self._place, balanced=circuit.balanced)
             self._readout = builder.build(overlay)
+            moves = circuit.controls and self.moves_controls
+            self._switching = Switching(self._readout, network.feeder, circuit.controls) if moves else None
             self._stepper = Stepper(engine, overlay)
             self._can_unbalance = bool(overlay.negative)
             self._no_load = np.zeros(len(circuit.ports), complex), network.feeder.source_pu
@@ -65,13 +69,15 @@ class OpenDssBackend:
             self._y_siemens = sparse.csc_array((values, rows, starts)).tocsr()
             self._exit = stack.pop_all()
 
-    def solve(self, s_kva: Complexes, source_pu: Floats, negative_pu: Complexes | None = None) -> Solution:
+    def solve(self, s_kva: Complexes, source_pu: Floats, negative_pu: Complexes | None = None, steps: Ints | None = None) -> Solution:
         node_volt = np.full((len(s_kva), len(self._place)), np.nan, complex)
         if negative_pu is None or not self._can_unbalance:
             negative_pu = np.zeros(len(s_kva), complex)
         for row, given in enumerate(zip(s_kva, source_pu, negative_pu, strict=True)):
-            if self._stepper.solve(*given):
+            if self._stepper.solve(*given, None if steps is None else steps[row]):
                 node_volt[row] = self._stepper.node_volt()
+        if self._switching and steps is not None:
+            return self._switching.readout.solution(self._switching.with_currents(node_volt.T, steps))
         return self._readout.solution(np.ascontiguousarray(node_volt.T))
 
     def nodal_model(self) -> NodalModel:

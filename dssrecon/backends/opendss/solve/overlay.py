@@ -2,7 +2,6 @@
 
 import cmath
 import math
-import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -11,7 +10,9 @@ from dssrecon.backends.base import TOLERANCE_PU
 from dssrecon.backends.opendss.engine.elements import INJECTORS, Element, Node
 from dssrecon.backends.opendss.model.topology import floating_nodes
 from dssrecon.backends.opendss.solve.unbalance import norton_currents
+from dssrecon.backends.opendss.text.syntax import quoted
 from dssrecon.core.circuit import Circuit, Port
+from dssrecon.core.controls import Control
 from dssrecon.core.feeder import Feeder
 
 # Setting the mode switches the controls back on, so it comes first.
@@ -23,7 +24,6 @@ SETTINGS = (
 )
 # On a virtual bus, the return of the port on node n is node n + this.
 _RETURN_OFFSET = 100
-_PLAIN = re.compile(r"[\w.-]*")
 
 
 @dataclass(frozen=True)
@@ -54,6 +54,7 @@ class Overlay:
     boundary: str
     prefix: str  # of every name that it adds; no name in the model holds it
     negative: tuple[NegativeSource, ...] = ()
+    controls: tuple[Control, ...] = ()  # of the circuit, with the keys that they have in this model
 
     @property
     def commands(self) -> tuple[str, ...]:
@@ -134,15 +135,7 @@ def build_overlay(
     commands.append("MakeBusList")
     commands += [f"SetkVBase Bus={quoted(bus)} kVLN={volt / 1e3!r}" for bus, volt in bases_volt.items()]
     moved = tuple(source.name for source in sources)
-    return Overlay(tuple(commands), tuple(virtual), disabled, moved, boundary, prefix, tuple(negative))
-
-
-def quoted(name: str) -> str:
-    """A name from the model as one word of a command."""
-    if _PLAIN.fullmatch(name):
-        return name
-    opening, closing = next(pair for pair in ('""', "''", "[]", "()", "{}") if pair[1] not in name)
-    return opening + name + closing
+    return Overlay(tuple(commands), tuple(virtual), disabled, moved, boundary, prefix, tuple(negative), circuit.controls)
 
 
 def _free_prefix(names: Iterable[str]) -> str:

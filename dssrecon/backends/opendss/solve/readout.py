@@ -35,7 +35,10 @@ class ReadoutBuilder:
     def build(self, overlay: Overlay) -> Readout:
         pairs = [pair for bus in self._feeder.buses for pair in self._pairs(bus, bus.phases)]
         points = self._fold(self._across(pairs))
-        return Readout(points, self._ports(overlay), self._head(overlay), self._branches(), 3 if self._balanced else 1)
+        named = {own: name for name, own in self._model.buses.items()}
+        place = {(named.get(bus, bus), n): row for (bus, n), row in self._place.items()} if overlay.controls else {}
+        phases = 3 if self._balanced else 1
+        return Readout(points, self._ports(overlay), self._head(overlay), self._branches(), phases, place)
 
     def _pairs(self, bus: Bus, phases: Sequence[int]) -> list[tuple[Node, Node]]:
         name = self._model.buses[bus.name]

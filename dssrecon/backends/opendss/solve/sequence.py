@@ -31,6 +31,7 @@ def positive_sequence(model: NodalModel, nodes: Sequence[Node]) -> NodalModel:
         ports=folded(own.ports),
         head=folded(own.head),
         branches=folded(own.branches),
+        place={node: int(bus[np.searchsorted(phases, row)]) for node, row in own.place.items() if node[1] == 1},
     )
     outside = model.outside and _whole_loads(model.outside, to_phases)
     y = to_sequence @ model.y @ to_phases

@@ -7,8 +7,9 @@ from dss import DSSException
 
 from dssrecon.backends.base import TOLERANCE_PU
 from dssrecon.backends.opendss.engine.pool import Engine
+from dssrecon.backends.opendss.engine.positions import move
 from dssrecon.backends.opendss.solve.overlay import Overlay
-from dssrecon.core.arrays import Complexes
+from dssrecon.core.arrays import Complexes, Ints
 
 # Round-off can keep a nearly floating network, such as a delta feeder, from the usual tolerance.
 SECOND_TOLERANCE_PU = 1e-7
@@ -44,6 +45,15 @@ class Stepper:
         self._source_ratios = {name: pu / next(iter(own_pu.values())) for name, pu in own_pu.items()}
         self._source_pu = next(iter(own_pu.values()))
         self._negative, self._negative_pu = overlay.negative, 0j
+        self._steps = dict.fromkeys(overlay.controls, 0)
+
+    def set_steps(self, steps: Ints | None) -> None:
+        """With none, each control is where the model has it."""
+        for k, (control, now) in enumerate(self._steps.items()):
+            if (wanted := 0 if steps is None else int(steps[k])) != now:
+                self._steps[control] = wanted
+                for command in move(control, wanted):
+                    self._engine.Text.Command(command)
 
     def set_source(self, source_pu: float, negative_pu: complex = 0j) -> None:
         if negative_pu != self._negative_pu:
@@ -57,11 +67,12 @@ class Stepper:
                 self._engine.Vsources.Name(name)
                 self._engine.Vsources.PU(source_pu * ratio)
 
-    def solve(self, s_kva: Complexes, source_pu: float, negative_pu: complex = 0j) -> bool:
+    def solve(self, s_kva: Complexes, source_pu: float, negative_pu: complex = 0j, steps: Ints | None = None) -> bool:
         """From the last solution, and afresh if that fails. `s_kva` is drawn, by port."""
         if not (np.isfinite(s_kva).all() and np.isfinite(source_pu + negative_pu)):
             return False
         self.set_source(float(source_pu), complex(negative_pu))
+        self.set_steps(steps)
         own_kva = s_kva * self._signs
         for (select, index, set_kw, set_kvar), p_kw, q_kvar in zip(
             self._setters, own_kva.real.tolist(), own_kva.imag.tolist(), strict=True

@@ -22,6 +22,7 @@ MOST_DEPTH = 32
 MOST_REDIRECTS = 20_000
 MOST_LINES = 2_000_000
 MOST_FAULTS = 20
+ADDED_SOLVE = "the Solve added after the script"
 _MANY_COMMANDS = 2000
 
 _DECIMAL_COMMA = re.compile(r"=[ \t]*(-?\d+),(\d+)(?![^ \t!])")
@@ -48,7 +49,7 @@ def flatten(master: Path, encoding: str | None = None) -> Draft:
     for switch in draft.switches.decided_by_normal():
         draft.notes.add(Note.BY_NORMAL, switch)
     if draft.unsettled and draft.controls_act:
-        draft.where = "the Solve added after the script"
+        draft.where = ADDED_SOLVE
         draft.emit("set", [("maxiterations", "100"), ("maxcontroliter", "100")])
         draft.emit("solve", [])
         draft.notes.add(Note.SETTLED, listing(draft.unsettled, 3))

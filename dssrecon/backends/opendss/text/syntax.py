@@ -127,3 +127,11 @@ def properties(element_class: str) -> Words:
         hint = did_you_mean(element_class[:40], classes.values())
         raise InputError(f'"{element_class[:40]}" is not an OpenDSS class; write Class.name.{hint}')
     return Words(f"property of {classes[element_class]}", classes[element_class])
+
+
+def quoted(name: str) -> str:
+    """A name from the model as one word of a command."""
+    if re.fullmatch(r"[\w.-]*", name):
+        return name
+    opening, closing = next(pair for pair in ('""', "''", "[]", "()", "{}") if pair[1] not in name)
+    return opening + name + closing

@@ -1,7 +1,7 @@
 """Read a pandapower JSON file as plain data.
 
 pandapower's own reader imports the modules that a file names and follows paths in it, so it is not used.
-Tables, numbers, lists and curves are decoded here. Any other object, such as a controller, becomes None.
+Tables, numbers, lists, curves and some controllers' settings are decoded here. Any other object becomes None.
 """
 
 import json
@@ -11,7 +11,7 @@ from typing import Any
 
 import pandas as pd
 
-from dssrecon.backends.pandapower.model import characteristics
+from dssrecon.backends.pandapower.model import characteristics, controllers
 from dssrecon.backends.pandapower.model.tables import quiet
 from dssrecon.core.model import Net
 from dssrecon.errors import InputError
@@ -68,6 +68,8 @@ def _decode(item: dict[str, Any]) -> Any:
         return _places(_parse(content))
     if kind in characteristics.CLASSES:
         return characteristics.curve(kind, _parse(content))
+    if kind in controllers.CLASSES:
+        return controllers.plain(kind, _parse(content))
     if kind in SEQUENCES:
         return content
     if kind in ("bool", "bool_"):
@@ -133,9 +135,8 @@ def _net(content: Any) -> Net:
     pandapower.convert_format(net, drop_invalid_geodata=True)
     if isinstance(content.get("characteristic"), pd.DataFrame):
         net["characteristic"] = content["characteristic"]
-    controllers = content.get("controller")
-    if controllers is not None:  # never run, but the user is told of them
-        net["controller"] = controllers.assign(object=None)
+    if content.get("controller") is not None:
+        net["controller"] = content["controller"]
     return net
 
 

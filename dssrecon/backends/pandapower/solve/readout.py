@@ -57,7 +57,10 @@ def build_readout(matrices: Matrices, feeder: Feeder, model: Model[Net], circuit
         supply = matrices.amps([_line_end(matrices, overlay.boundary, 0)])
         meter = Conductors(volts([head.bus]) + circuit.boundary_ohm * supply, supply)
     ports = _ports(matrices, circuit, overlay)
-    return Readout(volts(list(order))[points], ports, meter, branches, 3 // phases)
+    names = list(order) if circuit.controls else []
+    places = matrices.place([int(model.buses[name]) for name in names]).tolist()
+    place = {(name, k + 1): own * phases + k for name, own in zip(names, places, strict=True) for k in range(phases)}
+    return Readout(volts(list(order))[points], ports, meter, branches, 3 // phases, place)
 
 
 def _each_phase(matrix: Matrix, phases: int) -> Matrix:
