@@ -10,15 +10,16 @@ import numpy as np
 from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
-from dssrecon.backends.base import Network, Solution
+from dssrecon.backends.base import Network, Solution, optional
 from dssrecon.backends.batch.backend import BatchBackend
 from dssrecon.backends.choice import Choice, confirm
 from dssrecon.backends.kept import KeptNetwork
 from dssrecon.backends.networks import corrected, fingerprint, open_network
-from dssrecon.backends.registry import open_backend, takes_negative_sequence
+from dssrecon.backends.rebuilt import takes
+from dssrecon.backends.registry import open_backend
 from dssrecon.backends.solution import statuses
 from dssrecon.cache import Cache
-from dssrecon.core.arrays import Complexes, Floats, Ints
+from dssrecon.core.arrays import Ints
 from dssrecon.core.calibration import Calibration
 from dssrecon.core.case import Case, CaseLike, as_case
 from dssrecon.core.circuit import Circuit
@@ -70,7 +71,7 @@ class Pipeline:
         known = self._cache.get("matrices", self._circuit_key)
         batch = self._stack.enter_context(closing(BatchBackend(self.network, self.problem.circuit, known=known)))
         if not known:
-            self._cache.put("matrices", self._circuit_key, (batch.model, batch.warnings))
+            self._cache.put("matrices", self._circuit_key, (batch.plain_model, batch.warnings))
         return batch
 
     @cached_property
@@ -117,7 +118,7 @@ class Pipeline:
         if check := self._cache.get("check", key):
             return Choice("batch", batch, check)
         estimate = self.method.estimate(spread(problem, _CHECKED_SNAPSHOTS))
-        given = estimate.s_kva, estimate.source_pu, problem.base_volt, estimate.negative_pu
+        given = estimate.s_kva, estimate.source_pu, problem.base_volt, estimate.negative_pu, estimate.steps
         choice = confirm(batch, self.network, *given)
         # Loads outside the head's zone change their law with the voltage, so new readings need a new check.
         if choice.backend is batch and not batch.model.outside:
@@ -140,19 +141,16 @@ class Pipeline:
     def solve(self, rows: Ints) -> Solved:
         """Both stages, for any of `Problem.metered`."""
         backend, estimate = self.choice.backend, self.method.estimate(rows)
-        if estimate.negative_pu is not None and not takes_negative_sequence(backend):
+        if estimate.negative_pu is not None and not takes(backend, "negative_pu"):
             if np.nan_to_num(estimate.negative_pu).any():
                 self._noticed = [
                     f"The {self.choice.name} backend takes no negative sequence, so it solves with a balanced source, "
                     "though the readings show an unbalanced one. Use --backend auto to include it."
                 ]
             estimate = replace(estimate, negative_pu=None)
-        solution = self._stage_two(estimate.s_kva, estimate.source_pu, estimate.negative_pu)
+        options = optional(negative_pu=estimate.negative_pu, steps=estimate.steps)
+        solution = backend.solve(estimate.s_kva, estimate.source_pu, **options)
         return Solved(estimate, solution, statuses(solution, estimate.s_kva, estimate.met))
-
-    def _stage_two(self, s_kva: Complexes, source_pu: Floats, negative_pu: Complexes | None) -> Solution:
-        unbalance = {} if negative_pu is None else {"negative_pu": negative_pu}
-        return self.choice.backend.solve(s_kva, source_pu, **unbalance)
 
     def schedule(self, *, progress: bool) -> Schedule:
         """Solve the whole series, and keep what the virtual elements were given."""
@@ -160,7 +158,7 @@ class Pipeline:
         count = len(problem.head.timeline)
         status = np.full(count, GAP, dtype=object)
         s_kva, source_pu = np.zeros((count, len(problem.circuit.ports)), complex), np.zeros(count)
-        negative_pu = np.zeros(count, complex)
+        negative_pu, steps = np.zeros(count, complex), np.zeros((count, len(problem.circuit.controls)), int)
         with progress_bar(len(problem.metered), "snapshots", show=progress) as advance:
             for rows in blocks(problem, problem.metered):
                 estimate, _, status[rows] = self.solve(rows)
@@ -168,15 +166,17 @@ class Pipeline:
                 s_kva[rows[ok]], source_pu[rows[ok]] = estimate.s_kva[ok], estimate.source_pu[ok]
                 if estimate.negative_pu is not None:
                     negative_pu[rows[ok]] = estimate.negative_pu[ok]
+                if estimate.steps is not None:
+                    steps[rows] = estimate.steps
                 advance(len(rows))
         solved = np.flatnonzero(status == OK)
         if not solved.size:
             raise InputError("No snapshot solves. Most often the load is more than the network can carry.")
         samples = np.union1d(np.intersect1d(spread(problem, _CHECKED_SNAPSHOTS), solved), solved[:1])
-        unbalanced = negative_pu.any()
-        sampled = self._stage_two(s_kva[samples], source_pu[samples], negative_pu[samples] if unbalanced else None)
-        kept_pu = negative_pu if unbalanced else None
-        return Schedule(status, s_kva, source_pu, samples, sampled.v_volt, self.warnings, kept_pu)
+        kept_pu, kept_steps = negative_pu if negative_pu.any() else None, steps if steps.size else None
+        options = optional(samples, negative_pu=kept_pu, steps=kept_steps)
+        sampled = self.choice.backend.solve(s_kva[samples], source_pu[samples], **options)
+        return Schedule(status, s_kva, source_pu, samples, sampled.v_volt, self.warnings, kept_pu, kept_steps)
 
 
 @contextmanager

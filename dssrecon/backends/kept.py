@@ -9,6 +9,7 @@ from typing import Any, Literal
 from dssrecon.backends.base import Network
 from dssrecon.backends.networks import network_files
 from dssrecon.cache import Cache
+from dssrecon.core.controls import Control
 from dssrecon.core.feeder import Feeder
 from dssrecon.core.model import Model, Net
 from dssrecon.errors import InputError
@@ -26,6 +27,9 @@ class KeptNetwork:
 
     def for_pandapower(self, *, balanced: bool) -> Model[Net]:
         return self.opened.for_pandapower(balanced=balanced)
+
+    def moved(self, steps: Mapping[Control, int]) -> Network:
+        return self.opened.moved(steps)
 
     @cached_property
     def opened(self) -> Network:

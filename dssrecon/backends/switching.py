@@ -20,7 +20,7 @@ _RANK_SHARE = 1e-10
 
 class Switching:
     def __init__(self, readout: Readout, feeder: Feeder, controls: Sequence[Control]) -> None:
-        self._plain, self._controls = readout, controls
+        self._plain, self.controls = readout, controls
         self._branch = {branch.name: k for k, branch in enumerate(feeder.branches)}
         bases, self._siemens = zip(*(self._factorised(feeder, one) for one in controls), strict=True)
         # From the node voltages to those that drive the extra currents. Its conjugate puts the currents at the nodes.
@@ -45,7 +45,7 @@ class Switching:
     def siemens(self, steps: Ints) -> Complexes:
         """Snapshots x M."""
         whole, start = np.zeros((len(steps), self.count, self.count), complex), 0
-        for control, own, table in zip(self._controls, steps.T, self._siemens, strict=True):
+        for control, own, table in zip(self.controls, steps.T, self._siemens, strict=True):
             part = slice(start, start := start + table.shape[1])
             whole[:, part, part] = table[control.place(own)]
         return whole

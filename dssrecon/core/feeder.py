@@ -102,6 +102,11 @@ class Feeder:
         """The energised buses by exact name."""
         return {bus.name: bus for bus in self.buses}
 
+    @property
+    def switches_vars(self) -> bool:
+        """Whether a capacitor's steps are in the head's Q."""
+        return any(one.kind == "capacitor" and self.bus[one.bus].fed for one in self.controls)
+
     def points(self, *, balanced: bool) -> list[tuple[str, int]]:
         """The (bus, phase) pairs that have a voltage, in the order that backends give them."""
         return [(bus.name, phase) for bus in self.buses for phase in ((0,) if balanced else bus.phases)]

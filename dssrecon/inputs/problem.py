@@ -12,6 +12,7 @@ import numpy as np
 from dssrecon.core.calibration import Calibration
 from dssrecon.core.case import Case
 from dssrecon.core.circuit import Circuit, Port, augment
+from dssrecon.core.controls import held_warning
 from dssrecon.core.customer import (
     CLASSES,
     EV,
@@ -159,11 +160,13 @@ def pose_problem(
     customers = with_own_use(with_inverters(customers, given, feeder))
     sun = read_sun(case, head.timeline, warnings) if traits.uses_all_readings else None
     daylight = Daylight(profiles, head.timeline, sun)
-    undeclared, noticed = _undeclared_vars(case, head, customers, daylight, traits)
+    # A switched capacitor's steps would pass for inverters' vars, or for load that PV hides.
+    steady = replace(head, q_kvar=None) if feeder.switches_vars else head
+    undeclared, noticed = _undeclared_vars(case, steady, customers, daylight, traits)
     warnings += idle_stores(customers, feeder) + noticed
     if traits.uses_all_readings:
         channels, lagging = on_the_heads_clock(head, channels)
-        seen = replace(head, q_kvar=None) if noticed else head
+        seen = replace(head, q_kvar=None) if noticed else steady
         unregistered, found = unregistered_generation(seen, channels, customers, daylight, case.power_factor)
         customers += [replace(one, inverter=given) for one in unregistered]
         warnings += lagging + found
@@ -174,6 +177,9 @@ def pose_problem(
     if by_phase and circuit.balanced:
         why = "" if case.balanced else ", since the net lacks what pandapower needs to solve it phase by phase"
         warnings.append(f"The run is balanced{why}. The head's phases count only in total, so unbalance is not seen.")
+    if traits.uses_all_readings:
+        held = [one for one in feeder.controls if one not in circuit.controls]
+        warnings += held_warning(held, "A balanced run holds single-phase controls", "Leave out --balanced.")
     every = (*feeder.warnings, *head.warnings, *head_warnings(head, case), *profiles.warnings, *warnings)
     loads, sensors = with_learned_days(loads), tuple(channels)
     return Problem(
@@ -250,7 +256,8 @@ def hang_customers(
     ports = list(dict.fromkeys(port for c in customers for port in ports_of(c, balanced=balanced)))
     sides = ([one for one in customers if (one.kind == "load") is is_load] for is_load in (True, False))
     loads, pv = (_group(tuple(side), ports, profiles, case, balanced) for side in sides)
-    return loads, pv, augment(feeder, ports, case, balanced=balanced, slight=traits.slight_couplers)
+    circuit = augment(feeder, ports, case, balanced=balanced, slight=traits.slight_couplers)
+    return loads, pv, circuit.following(feeder.controls if traits.uses_all_readings else ())
 
 
 def _group(customers: tuple[Customer, ...], ports: list[Port], profiles: Profiles, case: Case, balanced: bool) -> Group:

@@ -60,6 +60,9 @@ class Estimate:
     curtailed_kw: Floats | None = None  # snapshots x `Problem.pv`
     var_share: Floats | None = None  # the same: how much of its curve's vars each gave
     inverters: Sequence[Inverter | None] = ()  # by `Problem.pv`, if any was followed: declared or learned
+    # Snapshots x `Circuit.controls`, if there are any: their steps, and whether the readings overruled the rule.
+    steps: Ints | None = None
+    by_readings: Bools | None = None
 
 
 class Method(Protocol):

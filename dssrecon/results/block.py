@@ -29,6 +29,8 @@ class Block:
     doubt: Doubt | None
     plant_kva: Mapping[Kind, Complexes]
     curtailed_kw: Floats | None
+    steps: Ints | None
+    by_readings: Bools | None
 
 
 def solved_block(rows: Ints, ok: Bools, estimate: Estimate, solution: Solution, watch: Watch) -> Block:
@@ -49,4 +51,6 @@ def solved_block(rows: Ints, ok: Bools, estimate: Estimate, solution: Solution, 
         doubt=estimate.doubt(solution, flows, ok) if estimate.doubt else None,
         plant_kva={kind: s_kva[keep] for kind, s_kva in estimate.plant_kva.items()},
         curtailed_kw=None if estimate.curtailed_kw is None else estimate.curtailed_kw[keep],
+        steps=None if estimate.steps is None else estimate.steps[keep],
+        by_readings=None if estimate.by_readings is None else estimate.by_readings[keep],
     )

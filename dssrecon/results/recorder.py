@@ -13,6 +13,7 @@ from dssrecon.core.case import options_of
 from dssrecon.core.problem import Problem
 from dssrecon.core.standards import limits_of
 from dssrecon.results.block import Block
+from dssrecon.results.by_control import ControlTable
 from dssrecon.results.by_customer import WeeklyLimits
 from dssrecon.results.by_item import BranchSummary, BusSummary, CustomerExtremes
 from dssrecon.results.by_plant import GenerationSummary
@@ -36,6 +37,7 @@ class Recorder:
         self._snapshots = SnapshotTable(problem, limits)
         self._weeks = WeeklyLimits(problem, limits)
         self._places = Places(problem.feeder, problem.case.crs)
+        self._controls = ControlTable(problem)
         self._start_tallies()
 
     def _start_tallies(self) -> None:
@@ -85,6 +87,8 @@ class Recorder:
             ("generation", self._generation.frame(self._weeks.contracts.premises)),
         ):
             write_csv(frame, folder / f"{name}.csv")
+        if problem.circuit.controls:
+            write_csv(self._controls.frame(), folder / "controls.csv")
         layout, step_s = feeder_layout(problem), problem.head.timeline.step_s
         (folder / "feeder.json").write_text(json.dumps(layout), encoding="utf-8")
         if self._places.xy:

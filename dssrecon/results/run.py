@@ -24,6 +24,7 @@ TEXT_COLUMNS = (
     *("bus", "element", "id", "customer", "premises", "meter"),
     *("phases", "kind", "status", "verdict", "reason", "inverter", "control", "set_by", "likely_reason"),
 )
+CONTROL_COLUMNS = ["time", "control", "element", "position", "tap_ratio", "rated_kvar", "set_by"]
 
 
 class Run:
@@ -82,6 +83,11 @@ class Run:
     def generation(self) -> pd.DataFrame:
         """The energy that each contract of PV, a generator or storage gave, and what was curtailed."""
         return self._csv("generation")
+
+    def controls(self) -> pd.DataFrame:
+        """The position of each tap changer and switched capacitor in each snapshot. Empty if none was followed."""
+        followed = (self.folder / "controls.csv").is_file()
+        return self._csv("controls") if followed else pd.DataFrame(columns=CONTROL_COLUMNS)
 
     def _long(self, name: str, key: str, wanted: Sequence[str] | None) -> pd.DataFrame:
         wanted = [wanted] if isinstance(wanted, str) else wanted

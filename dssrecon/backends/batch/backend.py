@@ -10,10 +10,10 @@ import numpy as np
 from scipy import sparse
 
 from dssrecon.backends.base import TOLERANCE_PU, Flows, NativeBackend, Network, Solution, optional
-from dssrecon.backends.batch.switched import Switched
 from dssrecon.backends.batch.fixed_point import FixedPoint
 from dssrecon.backends.batch.kernel import Kernel, compiled
 from dssrecon.backends.batch.linear import LinearNetwork
+from dssrecon.backends.batch.switched import Switched
 from dssrecon.backends.nodal import Matrix, NodalModel
 from dssrecon.backends.registry import open_native
 from dssrecon.backends.switching import Switching
@@ -67,7 +67,9 @@ class BatchBackend:
     def linear(self) -> LinearNetwork:
         return LinearNetwork(self.model)
 
-    def solve(self, s_kva: Complexes, source_pu: Floats, negative_pu: Complexes | None = None, steps: Ints | None = None) -> Solution:
+    def solve(
+        self, s_kva: Complexes, source_pu: Floats, negative_pu: Complexes | None = None, steps: Ints | None = None
+    ) -> Solution:
         readout, negative = self._readout, self._negative(negative_pu, len(s_kva))
         drives, port_volt, v_volt, head = self._iterate(s_kva, source_pu, negative, steps, self._readings)
         port_kva = drives[:, : s_kva.shape[1]].conj()
@@ -85,7 +87,9 @@ class BatchBackend:
         options = optional(hard, negative_pu=negative, steps=steps)
         return solution.with_rows(hard, self.native.solve(s_kva[hard], source_pu[hard], **options))
 
-    def settle(self, s_kva: Complexes, source_pu: Floats, negative_pu: Complexes | None = None, steps: Ints | None = None) -> Complexes:
+    def settle(
+        self, s_kva: Complexes, source_pu: Floats, negative_pu: Complexes | None = None, steps: Ints | None = None
+    ) -> Complexes:
         """The linear network's drives x snapshots."""
         return self._iterate(s_kva, source_pu, self._negative(negative_pu, len(s_kva)), steps, ())[0].T
 
@@ -113,7 +117,12 @@ class BatchBackend:
         return np.asarray(volt * amp.conj() * (self._readout.phases / 1e3))
 
     def _iterate(
-        self, s_kva: Complexes, source_pu: Floats, negative_pu: Complexes, steps: Ints | None, readings: Sequence[Matrix]
+        self,
+        s_kva: Complexes,
+        source_pu: Floats,
+        negative_pu: Complexes,
+        steps: Ints | None,
+        readings: Sequence[Matrix],
     ) -> list[Complexes]:
         """Snapshots x the drives, the ports' voltages, and each of the readings."""
         count, ports = s_kva.shape

@@ -1,8 +1,8 @@
 """The network as a linear map from its drives to any reading.
 
 The drives are the currents of the ports and outside loads, any of `Switching`, then the source's negative and positive
-sequences in p.u., then a 1 for the other sources. A state is the drives, and then the voltages at the cuts between the parts.
-Arrays here have snapshots last, so that a drive or a node is one contiguous row.
+sequences in p.u., then a 1 for the other sources. A state is the drives, and then the voltages at the cuts between the
+parts. Arrays here have snapshots last, so that a drive or a node is one contiguous row.
 """
 
 import math

@@ -8,9 +8,8 @@ from dssrecon.backends.opendss.engine.elements import Element
 from dssrecon.backends.opendss.engine.pool import Engine, open_engine
 from dssrecon.backends.opendss.engine.script import Script
 from dssrecon.backends.opendss.network import OpenDssNetwork, open_script
-from dssrecon.backends.opendss.text.syntax import quoted
 from dssrecon.backends.opendss.text.files import encode
-from dssrecon.backends.opendss.text.syntax import Command, fold, quote
+from dssrecon.backends.opendss.text.syntax import Command, fold, quote, quoted
 from dssrecon.core.calibration import Corrections, Record, Tap
 from dssrecon.core.feeder import Branch, Connection
 from dssrecon.errors import InputError, did_you_mean

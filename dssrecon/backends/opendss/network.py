@@ -7,16 +7,16 @@ from pathlib import Path
 from typing import Literal
 
 from dssrecon.backends.opendss.engine.controls import acting_controls
-from dssrecon.backends.opendss.engine.positions import move
-from dssrecon.backends.opendss.model.controls import with_controls
-from dssrecon.core.controls import Control
 from dssrecon.backends.opendss.engine.elements import INJECTORS, admittance, read_elements
 from dssrecon.backends.opendss.engine.pool import open_engine
+from dssrecon.backends.opendss.engine.positions import move
 from dssrecon.backends.opendss.engine.script import Script, read_script
+from dssrecon.backends.opendss.model.controls import with_controls
 from dssrecon.backends.opendss.model.describe import describe
 from dssrecon.backends.opendss.model.topology import is_symmetric
 from dssrecon.backends.opendss.text.notes import Note
 from dssrecon.backends.opendss.text.syntax import Command, fold
+from dssrecon.core.controls import Control
 from dssrecon.core.feeder import Feeder
 from dssrecon.core.grid import USE_BALANCED
 from dssrecon.core.model import Model, Net

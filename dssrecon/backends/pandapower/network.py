@@ -11,13 +11,13 @@ from pathlib import Path
 from typing import Any, Literal
 
 from dssrecon.backends.pandapower.model.characteristics import fix_impedances
-from dssrecon.core.controls import Control
 from dssrecon.backends.pandapower.model.controllers import read_controls, set_positions
 from dssrecon.backends.pandapower.model.elements import ROOT_3, rated_kva, read_branch, read_injections
 from dssrecon.backends.pandapower.model.load import load_net
 from dssrecon.backends.pandapower.model.tables import INJECTIONS, branch_names, in_service, is_symmetric, labels, names
 from dssrecon.backends.pandapower.model.topology import Topology, survey
 from dssrecon.backends.pandapower.model.validate import validate
+from dssrecon.core.controls import Control
 from dssrecon.core.feeder import Branch, Bus, Feeder
 from dssrecon.core.head_point import place_head
 from dssrecon.core.model import Model, Net

@@ -7,6 +7,7 @@ import numpy as np
 
 from dssrecon.backends.batch.backend import BatchBackend
 from dssrecon.core.arrays import Ints
+from dssrecon.core.controls import held_warning
 from dssrecon.core.customer import PLANTS
 from dssrecon.core.problem import Problem, Traits
 from dssrecon.methods.base import Estimate, RecordDoubt
@@ -49,6 +50,7 @@ class PaperMethod:
             warnings.append(
                 "The paper's method uses total P and Q alone. --method refined uses the other readings too."
             )
+        warnings += held_warning(problem.feeder.controls, "The paper's method holds controls", "Use --method refined.")
         return (*warnings, *self._broken_assumptions())
 
     def estimate(self, rows: Ints) -> Estimate:

@@ -8,20 +8,25 @@ import numpy as np
 
 from dssrecon.backends.batch.backend import BatchBackend
 from dssrecon.core.arrays import Ints
+from dssrecon.core.controls import held_warning
+from dssrecon.core.customer import tan_phi
 from dssrecon.core.measurement import Reading, SetAside, gather_readings
+from dssrecon.core.night import fit_reactive_line, usual_load_kw
 from dssrecon.core.problem import Problem
 from dssrecon.core.tree import Tree
 from dssrecon.inputs.screening.stuck import sound_readings
 from dssrecon.methods.memory import Memory
 from dssrecon.methods.refined.bad_data import Blame, blame, head_phase_order
+from dssrecon.methods.refined.controls import Controls
 from dssrecon.methods.refined.hyperparameters import initial, sample, with_source, with_spreads, without_losses
 from dssrecon.methods.refined.interval_means import disaggregate_means
 from dssrecon.methods.refined.inverters import Inverters, RespondingEstimator
 from dssrecon.methods.refined.lessons import Lessons, identities
 from dssrecon.methods.refined.metered_plants import MeteredPlants
+from dssrecon.methods.refined.positions import Positions, follow
 from dssrecon.methods.refined.posterior import Estimator, MeasurementModel
 from dssrecon.methods.refined.power_balance import Balancer
-from dssrecon.methods.refined.prior import Hyperparameters, Prior
+from dssrecon.methods.refined.prior import Hyperparameters, Prior, load_shares
 from dssrecon.methods.refined.sensitivity import Sensitivities
 from dssrecon.methods.refined.state import StateLayout
 from dssrecon.methods.refined.systematic_errors import Offsets, with_systematic_errors
@@ -29,6 +34,7 @@ from dssrecon.methods.refined.volt_var import VoltVar, learn_volt_var
 
 # One bad sensor spoils its neighbours' scores, so they are judged again without it.
 _MOST_ROUNDS = 3
+_ASSUMED_RATIO_SD = 0.15  # of Q over P
 # Snapshots x readings in the sample that the spreads are learned from.
 _SAMPLE_VALUES, _MOST_SAMPLED = 6_000, 400
 # The same, in the one that the means are taken from.
@@ -45,6 +51,7 @@ class Fit:
     blame: Blame
     warnings: list[str]
     volt_var: VoltVar | None = None
+    positions: Positions | None = None
 
 
 def fit(problem: Problem, batch: BatchBackend, memory: Memory, *, relabel: bool = True) -> Fit:
@@ -62,6 +69,13 @@ def fit(problem: Problem, batch: BatchBackend, memory: Memory, *, relabel: bool 
     network = Sensitivities(batch, layout, usual)
     balancer = Balancer(prior, network)
     hyper = replace(hyper, negative_sd_pu=hyper.negative_sd_pu * batch.has_negative_sequence)
+    controls = Controls(problem, network) if problem.circuit.controls and network.settles else None
+    if controls:
+        hyper = _with_first_positions(prior, hyper, network, readings, controls)
+    elif problem.circuit.controls:
+        advice = "Check the meter's units, and give loads outside the head's zone a constant power."
+        who = "The batch solver finds no solution at the usual load, so these controls stay"
+        warnings += held_warning(problem.circuit.controls, who, advice)
     hyper = _learned(memory, "loads", hyper, lambda: without_losses(prior, hyper, balancer))
     prior = Prior(problem, layout, plants, hyper.line.slope)
 
@@ -85,7 +99,12 @@ def fit(problem: Problem, batch: BatchBackend, memory: Memory, *, relabel: bool 
     estimator, rows = _as_before(estimator, rows, memory, "start")
     if all(one.at_head and not one.phase for one in readings):
         # Totals say nothing of how the load is spread, so the assumed values stay.
-        return Fit(estimator, balancer, tree, rows, None, Blame(set_aside, [], {}), warnings, volt_var)
+        return _followed(
+            Fit(estimator, balancer, tree, rows, None, Blame(set_aside, [], {}), warnings, volt_var), controls
+        )
+    if controls:  # before the meters are judged by them
+        estimator, _ = follow(estimator, controls)
+        hyper = replace(hyper, devices=estimator.hyper.devices)
     if finer := disaggregate_means(estimator, memory.open_rows(problem.metered)):
         readings = [finer.get(one, one) for one in readings]
         estimator, rows = _start(prior, hyper, network, readings, inverters)
@@ -102,7 +121,32 @@ def fit(problem: Problem, batch: BatchBackend, memory: Memory, *, relabel: bool 
         offsets = replace(offsets, probes=partial(memory.learned, "probes", offsets.probes))
     estimator, rows = _as_before(estimator, rows, memory, "end")
     found = replace(found, set_aside=set_aside + found.set_aside)
-    return Fit(estimator, balancer, tree, rows, offsets, found, warnings, volt_var)
+    return _followed(Fit(estimator, balancer, tree, rows, offsets, found, warnings, volt_var), controls)
+
+
+def _with_first_positions(
+    prior: Prior, hyper: Hyperparameters, network: Sensitivities, readings: list[Reading], controls: Controls
+) -> Hyperparameters:
+    """From the model's own source and the assumed power factor, since what is learned of either depends on them."""
+    problem, start = prior.problem, hyper
+    if problem.feeder.switches_vars:
+        slope = float(tan_phi(problem.loads.power_factor) @ load_shares(problem))
+        line = fit_reactive_line(*np.zeros((2, 0)), assumed_slope=slope, usual_kw=usual_load_kw(prior.plants.rest_kw))
+        start = replace(hyper, line=replace(line, ratio_sd=_ASSUMED_RATIO_SD))
+        prior = Prior(problem, prior.layout, prior.plants, slope)
+    model = MeasurementModel(prior, network, readings)
+    estimator, _ = follow(
+        Estimator(model, start, np.zeros(len(model.readings)), np.ones(len(model.readings))), controls
+    )
+    return replace(hyper, devices=estimator.hyper.devices)
+
+
+def _followed(found: Fit, controls: Controls | None) -> Fit:
+    if not controls:
+        return found
+    estimator, positions = follow(found.estimator, controls)
+    warnings = [*found.warnings, *positions.warnings(len(estimator.model.problem.metered))]
+    return replace(found, estimator=estimator, positions=positions, warnings=warnings)
 
 
 def _learned(memory: Memory, name: str, now: Hyperparameters, learn: Callable[[], Hyperparameters]) -> Hyperparameters:

@@ -149,5 +149,5 @@ def capacitor_kvar(problem: Problem, steps: Ints) -> Floats:
     total_kvar = np.zeros(len(steps))
     for control, own in zip(problem.circuit.controls, steps.T, strict=True):
         if control.kind == "capacitor" and problem.feeder.bus[control.bus].fed:
-            total_kvar += np.take(control.settings, control.start + own)
+            total_kvar += np.take(control.settings, control.place(own))
     return total_kvar

@@ -57,6 +57,9 @@ class RefinedMethod:
             states, met = self.fit.balancer.balance(rows, states, self._model.meters.covers(rows))
         self._mismatch.add(rows[met], states[met])
         s_kva, source_pu, negative_pu = layout.drives(states)
+        if self._problem.circuit.controls:
+            followed["steps"] = steps = layout.steps_of(states)
+            followed["by_readings"] = self.fit.positions.by_readings[rows] if self.fit.positions else steps != 0
 
         def doubt(solution: Solution, flows: Flows, ok: Bools) -> Doubt:
             whole = (rows, states, solution.v_volt, flows.i_amp, ok)

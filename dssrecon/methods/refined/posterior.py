@@ -59,7 +59,7 @@ class Estimator:
         model = self.model
         values, noise = model.readings.at(rows)
         moments = model.meters.condition(moments, rows)
-        return Posterior(model, moments, values / (1 + self.gain_error), noise * self.noise_factor)
+        return Posterior(model, moments, values / (1 + self.gain_error), noise * self.noise_factor, rows)
 
 
 @dataclass(frozen=True)
@@ -68,6 +68,7 @@ class Posterior:
     moments: Moments
     values: Floats  # snapshots x readings, NaN where missing
     noise: Floats  # their variances
+    rows: Ints | None = None  # on the timeline, unless the snapshots are means of several
 
     @cached_property
     def known(self) -> Bools:

@@ -31,11 +31,12 @@ class Sensitivities:
         self.layout, self._batch = layout, batch
         self.linear = linear = batch.linear
         self.readout = readout = linear.model.readout
-        self.has_negative_sequence = batch.has_negative_sequence
+        self.has_negative_sequence, self.switching = batch.has_negative_sequence, batch.switching
         self._to_kva = readout.phases / 1e3
 
-        drives = batch.settle(*layout.drives(usual[None]))
-        if not np.isfinite(drives).all():
+        drives = self._settle(usual[None])
+        self.settles = bool(np.isfinite(drives).all())
+        if not self.settles:
             usual = np.append(np.zeros(len(usual) - 1), usual[-1])
             drives[:-2], drives[-2], drives[-1] = 0, usual[-1], 1
         self.usual = usual
@@ -46,6 +47,8 @@ class Sensitivities:
         per_kw = sparse.diags_array(amp_per_kva) @ layout.to_ports.T
         self.drives = sparse.hstack([per_kw, -1j * per_kw], format="csr")
         self.drives.resize(linear.drive_count, layout.size)
+        if self.switching:
+            self.drives += self._per_step(drives)
         of_source = np.zeros((linear.drive_count, 3), complex)
         of_source[-3, :2], of_source[-2, 2] = (1, 1j), 1
         self.per_source: Complexes = linear.to_nodes @ linear.state(of_source)
@@ -55,6 +58,21 @@ class Sensitivities:
         self.cut_y = sparse.block_array([[y.real, -y.imag], [y.imag, y.real]], format="csc")
         self.into_cuts = sparse.vstack([into.real, into.imag], format="csr")
         self.cut_factors = splu(self.cut_y)
+
+    def _settle(self, states: Floats) -> Complexes:
+        return self._batch.settle(*self.layout.drives(states), self.layout.steps_of(states) if self.switching else None)
+
+    def _per_step(self, drives: Complexes) -> Matrix:
+        """Drives x state: the change in the AC solution for each control's next step."""
+        assert self.switching
+        unit = np.eye(len(self.switching.controls), self.layout.size, self.layout.steps.start)
+        steps = zip(self.switching.controls, self.layout.steps_of(self.usual[None])[0], strict=True)
+        unit *= np.array([1 if one.position(own) < one.positions[-1] else -1 for one, own in steps])[:, None]
+        return sparse.csr_array(np.nan_to_num(self._settle(self.usual + unit) - drives)) @ sparse.csr_array(unit)
+
+    def solved(self, states: Floats) -> Complexes:
+        """The linear network's state x snapshots, in the AC solution. NaN where there is none."""
+        return np.asarray(self.linear.state(self._settle(states)))
 
     def magnitudes(self, rows: Matrix) -> Matrix:
         """For phasors that `rows` take from the node voltages, the rows whose real part is the change in their size."""
@@ -83,15 +101,14 @@ class Sensitivities:
         reader = self.linear.reader(across @ self.readout.points)
 
         def solve(states: Floats) -> tuple[Complexes, Floats]:
-            drives = self.layout.drives(states)
-            solved = self.linear.state(self._batch.settle(*drives))
+            solved = self.solved(states)
             head_kva = self._batch.head_kva(solved).T
             vm_volt = np.abs(reader @ solved).T
             hard = np.isnan(head_kva[:, 0])
             # Only loads outside the zone can have laws that the native engine knows better.
             if self.linear.model.outside and hard.any():
-                s_kva, source_pu, negative_pu = drives
-                solution = self._batch.solve(s_kva[hard], source_pu[hard], negative_pu[hard])
+                steps = self.layout.steps_of(states[hard]) if self.switching else None
+                solution = self._batch.solve(*self.layout.drives(states[hard]), steps)
                 head_kva[hard], vm_volt[hard] = solution.head_kva, np.abs(solution.v_volt @ across.T)
             return head_kva, vm_volt
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from dssrecon.core.arrays import Complexes, Floats
+from dssrecon.core.arrays import Complexes, Floats, Ints
 from dssrecon.core.customer import PLANTS
 from dssrecon.core.problem import Problem
 from dssrecon.core.readings import Kind
@@ -33,8 +33,8 @@ class StateLayout:
         self.contract, self.port = shares.coords
         self.is_load = self.contract < len(problem.loads.customers)
         self.count = count = len(self.port)
-        self._starts = np.array([control.start for control in problem.circuit.controls], int)
-        self.size, self.p, self.q = 2 * count + len(self._starts) + 3, slice(count), slice(count, 2 * count)
+        controls = len(problem.circuit.controls)
+        self.size, self.p, self.q = 2 * count + controls + 3, slice(count), slice(count, 2 * count)
         self.steps = slice(2 * count, -3)
         places = np.arange(count)
         # Contracts x connections: each one's even share of the power.
@@ -52,6 +52,9 @@ class StateLayout:
         """What a backend takes: the power by port, and the source's two sequences."""
         s_kva = (states[:, self.p] + 1j * states[:, self.q]) @ self.to_ports
         return np.ascontiguousarray(s_kva), states[:, -1], states[:, -3] + 1j * states[:, -2]
+
+    def steps_of(self, states: Floats) -> Ints:
+        return np.rint(states[:, self.steps]).astype(int)
 
     def plant_kva(self, states: Floats) -> dict[Kind, Complexes]:
         """The power by port of the generators, and of the storage."""

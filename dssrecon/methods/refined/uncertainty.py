@@ -24,6 +24,7 @@ from dssrecon.methods.refined.record_errors import RecordErrors, drawn_turns, mi
 from dssrecon.methods.refined.sensitivity import Jacobian, Sensitivities, times
 from dssrecon.methods.refined.smart_meters import told_share
 from dssrecon.methods.refined.state import SOURCE
+from dssrecon.methods.refined.step_errors import with_step_errors
 
 _PROBES = 16
 _REFERENCE_SNAPSHOTS, _REFERENCE_PROBES = 8, 96
@@ -42,7 +43,7 @@ class Errors:
 
     def __init__(self, fit: Fit) -> None:
         model = fit.estimator.model
-        readings = model.readings
+        readings, self._positions = model.readings, fit.positions
         self.sizes = (model.meters.causes.shape[0], 6, len(readings))
         self._to_state = sparse.csr_array(model.meters.causes.T, dtype=np.float32)
         self._slow = readings.is_voltage & (readings.span > 1)
@@ -73,7 +74,7 @@ class Errors:
             source = errors[:, blind] * (np.arange(errors.shape[2]) >= errors.shape[2] - 3)
             seen[np.ix_(np.arange(len(seen)), blind, self._slow)] = model.h.jacobian(source)[:, :, self._slow]
         errors -= block.correction(seen + read, room)
-        return errors
+        return with_step_errors(self._positions, block, errors) if self._positions else errors
 
 
 class Spreads:

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dssrecon.backends.base import Backend
+from dssrecon.backends.base import Backend, optional
 from dssrecon.backends.solution import statuses
-from dssrecon.core.arrays import Complexes, Floats
+from dssrecon.core.arrays import Complexes, Floats, Ints
 from dssrecon.core.circuit import Circuit
 from dssrecon.core.feeder import Feeder
 from dssrecon.core.schedule import OK
@@ -28,12 +28,17 @@ class Comparison:
         self._tables: list[pd.DataFrame] = []
 
     def add(
-        self, time: pd.DatetimeIndex, s_kva: Complexes, source_pu: Floats, negative_pu: Complexes | None = None
+        self,
+        time: pd.DatetimeIndex,
+        s_kva: Complexes,
+        source_pu: Floats,
+        negative_pu: Complexes | None = None,
+        steps: Ints | None = None,
     ) -> None:
         """Solve and compare a block of snapshots."""
         solved, faults = {}, []
         for name, backend in self.backends.items():
-            solution = backend.solve(s_kva, source_pu, negative_pu)
+            solution = backend.solve(s_kva, source_pu, negative_pu, **optional(steps=steps))
             solved[name] = Solved(solution, solution.flows())
             faults.append([f"{name}: {status}" if status != OK else "" for status in _statuses(solved[name], s_kva)])
         largest = {quantity: np.full(len(time), np.nan) for quantity in QUANTITIES}

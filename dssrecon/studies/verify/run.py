@@ -93,7 +93,9 @@ def _verify(
         for block in np.split(rows, range(_BLOCK_SNAPSHOTS, len(rows), _BLOCK_SNAPSHOTS)):
             time, estimate = problem.head.timeline.time[block], method.estimate(block)
             for comparison, gather in zip(comparisons, gathers, strict=True):
-                comparison.add(time, gather(estimate.s_kva), estimate.source_pu, estimate.negative_pu)
+                kept = [problem.circuit.controls.index(one) for one in comparison.circuit.controls]
+                steps = estimate.steps[:, kept] if kept and estimate.steps is not None else None
+                comparison.add(time, gather(estimate.s_kva), estimate.source_pu, estimate.negative_pu, steps)
             advance(len(block))
 
     found = [comparison.summary(tolerance_pu) for comparison in comparisons]
@@ -144,6 +146,7 @@ def _comparisons(
             raise
         slight = problem.traits.slight_couplers
         equivalent = augment(problem.feeder, _balanced_ports(circuit), problem.case, balanced=True, slight=slight)
+        equivalent = equivalent.following(circuit.controls)
         both = [compared(opened([network.format, foreign], equivalent), equivalent)]
         both += [compared(own, circuit)] if own else []
         causes = [fault for fault in error.faults if fault != USE_BALANCED]

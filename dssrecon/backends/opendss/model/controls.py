@@ -75,7 +75,9 @@ class _Reader:
     def regulator(self, name: str, label: str) -> Iterator[Control]:
         own = _Properties(self._engine, name)
         short_name = own.text["transformer"].removeprefix("transformer.").removeprefix("autotrans.")
-        key = next((key for kind in ("transformer", "autotrans") if (key := f"{kind}.{short_name}") in self._branches), "")
+        key = next(
+            (key for kind in ("transformer", "autotrans") if (key := f"{kind}.{short_name}") in self._branches), ""
+        )
         if not key or not own["maxtapchange"]:  # dead, or told to stay
             return
         element, watched, tapped = self._elements[key], int(own["winding"]) - 1, int(own["tapwinding"])
@@ -167,9 +169,8 @@ class _Reader:
             return
         if own.text["usermodel"] or own.text["type"] not in ("voltage", "current", "kvar", "powerfactor", "time"):
             raise _HeldError("it follows a signal or a user's model")
-        if len(set(bank.buses)) > 1 and bank.buses[1] in self._buses and any(n for _, n in bank.terminal(1)):
-            if len(set(bank.terminal(1))) == bank.phases:
-                raise _HeldError("its capacitor is in series")
+        if len(self._buses.keys() & set(bank.buses)) > 1 and any(1 <= n <= 3 for _, n in bank.terminal(1)):
+            raise _HeldError("its capacitor is in series")
         engine.Capacitors.Name(bank.short_name)
         states, bank_values = list(engine.Capacitors.States()), _Properties(engine, key)
         if states != sorted(states, reverse=True) or 0 < len(bank.opened) < bank.phases:

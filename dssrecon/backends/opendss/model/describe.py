@@ -1,7 +1,7 @@
 """Describe an open OpenDSS circuit as a `Feeder`."""
 
 from collections import Counter
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 from dssrecon.backends.opendss.engine.elements import INJECTORS, Element
 from dssrecon.backends.opendss.engine.pool import Engine
@@ -10,7 +10,6 @@ from dssrecon.backends.opendss.model.equipment import read_injection, read_line,
 from dssrecon.backends.opendss.model.inverters import InverterReader
 from dssrecon.backends.opendss.model.supply import supply_warnings
 from dssrecon.backends.opendss.model.topology import TRANSFORMERS, Topology, survey, three_wire_buses
-from dssrecon.backends.opendss.text.syntax import items
 from dssrecon.core.feeder import Branch, Bus, Feeder
 from dssrecon.core.head_point import place_head
 from dssrecon.errors import InputError, listing

@@ -14,6 +14,7 @@ from dssrecon.backends.opendss.engine.pool import Engine, open_engine
 from dssrecon.backends.opendss.plugin.check import network_differences, voltage_difference_pu
 from dssrecon.backends.opendss.plugin.live_circuit import add_overlay, is_attached, leftovers
 from dssrecon.backends.opendss.plugin.operating_state import read_operating_state, set_operating_state
+from dssrecon.backends.opendss.plugin.positions import with_movable_elements
 from dssrecon.backends.opendss.solve.overlay import SETTINGS, build_overlay
 from dssrecon.backends.opendss.solve.stepper import Stepper, node_volt
 from dssrecon.core.problem import Problem
@@ -112,8 +113,10 @@ def augment(engine: Engine, network: Network, problem: Problem, schedule: Schedu
         taken,
         unbalanced_source=schedule.negative_pu is not None,
     )
+    overlay = with_movable_elements(overlay, model, elements)
     add_overlay(engine, overlay, undo)
     stepper = Stepper(engine, overlay)
+    undo.callback(stepper.set_steps, None)
 
     def solve(row: int) -> bool:
         return stepper.solve(*schedule.given(row))

@@ -8,10 +8,10 @@ from dssrecon.backends.opendss.engine.pool import Engine, open_engine
 from dssrecon.backends.opendss.engine.script import Script
 from dssrecon.backends.opendss.plugin.check import voltage_difference_pu
 from dssrecon.backends.opendss.plugin.original import with_own_frequency
+from dssrecon.backends.opendss.plugin.positions import with_movable_elements
 from dssrecon.backends.opendss.plugin.script import overlay_text
 from dssrecon.backends.opendss.solve.overlay import SETTINGS, Overlay, build_overlay
-from dssrecon.backends.opendss.text.syntax import quoted
-from dssrecon.backends.opendss.text.syntax import Command, fold
+from dssrecon.backends.opendss.text.syntax import Command, fold, quoted
 from dssrecon.core.model import Model
 from dssrecon.core.problem import Problem
 from dssrecon.core.schedule import Schedule
@@ -42,6 +42,7 @@ def write_overlay(problem: Problem, model: Model[Script], schedule: Schedule, fo
             taken,
             unbalanced_source=schedule.negative_pu is not None,
         )
+        overlay = with_movable_elements(overlay, model, elements)
         text = overlay_text(
             engine, problem, elements, overlay, schedule, folder, _KEY if model.native.is_converted else None
         )

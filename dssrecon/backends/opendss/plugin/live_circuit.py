@@ -16,9 +16,9 @@ from dssrecon.backends.opendss.plugin.operating_state import (
     setting,
 )
 from dssrecon.backends.opendss.solve.overlay import SETTINGS, Overlay
-from dssrecon.backends.opendss.text.syntax import quoted
 from dssrecon.backends.opendss.solve.stepper import node_volt
 from dssrecon.backends.opendss.text.policy import SWITCHES
+from dssrecon.backends.opendss.text.syntax import quoted
 from dssrecon.errors import InputError
 
 # These hold machine or spectrum states that leaving the mode discards.
@@ -30,7 +30,7 @@ _SOLUTION_SETTINGS = (
 )
 # Setting the mode puts each of these back to the value that was last chosen for it.
 _MODE_DEFAULTS = ("ControlMode", "LoadModel")
-_ADDED = re.compile(r"(line|load|generator|isource)\.dssreconx*_((real_|imag_)?\d+|boundary)")
+_ADDED = re.compile(r"(line|load|generator|isource|capacitor|reactor)\.dssreconx*_((real_|imag_|bank_)?\d+|boundary)")
 _MARK = "@dssrecon_attached"
 
 

@@ -10,8 +10,8 @@ from typing import TypeAlias
 
 from dssrecon.backends.opendss.engine.elements import INJECTORS
 from dssrecon.backends.opendss.engine.pool import Engine
-from dssrecon.backends.opendss.text.syntax import quoted
 from dssrecon.backends.opendss.text.policy import SWITCHES
+from dssrecon.backends.opendss.text.syntax import quoted
 
 OperatingState: TypeAlias = Mapping[tuple[str, str], str]  # (element, aspect) -> command, in the order to run them
 

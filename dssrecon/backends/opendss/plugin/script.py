@@ -10,9 +10,10 @@ from dssrecon.backends.base import TOLERANCE_PU
 from dssrecon.backends.opendss.engine.elements import INJECTORS, Element
 from dssrecon.backends.opendss.engine.pool import Engine
 from dssrecon.backends.opendss.plugin.operating_state import as_script, own_values, read_operating_state
+from dssrecon.backends.opendss.plugin.positions import followers, own_controls_off
 from dssrecon.backends.opendss.solve.overlay import Overlay
-from dssrecon.backends.opendss.text.syntax import quoted
 from dssrecon.backends.opendss.solve.stepper import SECOND_TOLERANCE_PU
+from dssrecon.backends.opendss.text.syntax import quoted
 from dssrecon.core.arrays import Complexes, Floats
 from dssrecon.core.problem import Problem
 from dssrecon.core.schedule import OK, Schedule
@@ -67,6 +68,7 @@ def overlay_text(
             "Set LoadMult=1 GenMult=1 Year=0 LoadModel=PowerFlow Algorithm=Normal",
             f"Set Tolerance={tolerance_pu:g} MaxIterations=500",
             f"Set StepSize={timeline.step_s!r}s Number=1 Hour=0 Sec=0",
+            *(own_controls_off(engine) if overlay.controls else ()),
         ],
         "Frequency, taps and switches as the reconstruction had them.": as_script(read_operating_state(engine)),
         "The model's own injections behind the head are replaced by virtual ones, each behind a coupler.": (
@@ -85,6 +87,11 @@ def overlay_text(
     if schedule.negative_pu is not None and overlay.negative:
         comment = "The source's negative sequence in p.u., as two parts that drive currents at its terminals."
         sections[comment] = _negative_sequence(overlay, schedule.negative_pu, shapes)
+    if schedule.steps is not None:
+        comment = "The taps and capacitors go to their positions in step with tiny twins, which follow these shapes."
+        sections[comment] = followers(
+            engine, elements, overlay, schedule.steps, lambda label, pu: (shapes.new(label, pu), shapes.follow(label))
+        )
     lines = [
         f"! Written by dssrecon {version('dssrecon')}. Redirect it once, after the master file.",
         f"! Each Solve then advances one snapshot: {len(timeline)} in all, from {timeline.time[0]}.",

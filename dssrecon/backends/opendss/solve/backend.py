@@ -69,7 +69,9 @@ class OpenDssBackend:
             self._y_siemens = sparse.csc_array((values, rows, starts)).tocsr()
             self._exit = stack.pop_all()
 
-    def solve(self, s_kva: Complexes, source_pu: Floats, negative_pu: Complexes | None = None, steps: Ints | None = None) -> Solution:
+    def solve(
+        self, s_kva: Complexes, source_pu: Floats, negative_pu: Complexes | None = None, steps: Ints | None = None
+    ) -> Solution:
         node_volt = np.full((len(s_kva), len(self._place)), np.nan, complex)
         if negative_pu is None or not self._can_unbalance:
             negative_pu = np.zeros(len(s_kva), complex)

@@ -9,8 +9,8 @@ from dssrecon.backends.opendss.engine.elements import as_complex, node_order, re
 from dssrecon.backends.opendss.engine.pool import Engine
 from dssrecon.backends.opendss.engine.script import Script
 from dssrecon.backends.opendss.solve.overlay import SETTINGS, VirtualElement, build_overlay
-from dssrecon.backends.opendss.text.syntax import quoted
 from dssrecon.backends.opendss.solve.stepper import Stepper
+from dssrecon.backends.opendss.text.syntax import quoted
 from dssrecon.core.arrays import Complexes, Floats
 from dssrecon.core.circuit import Circuit, Port
 from dssrecon.core.feeder import Feeder

@@ -135,7 +135,9 @@ def build_overlay(
     commands.append("MakeBusList")
     commands += [f"SetkVBase Bus={quoted(bus)} kVLN={volt / 1e3!r}" for bus, volt in bases_volt.items()]
     moved = tuple(source.name for source in sources)
-    return Overlay(tuple(commands), tuple(virtual), disabled, moved, boundary, prefix, tuple(negative), circuit.controls)
+    return Overlay(
+        tuple(commands), tuple(virtual), disabled, moved, boundary, prefix, tuple(negative), circuit.controls
+    )
 
 
 def _free_prefix(names: Iterable[str]) -> str:
