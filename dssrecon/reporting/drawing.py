@@ -105,11 +105,22 @@ def series_data(source: Source, voltages: Voltages | None) -> dict[str, Any]:
         **{name: series(snapshots[name], 3) for name in (*_POWERS, *_PERCENTS)},
         **{name: series(values, 7) for name, values in zip(_EXTREMES, shares.T, strict=False)},
         **({} if source.summary["pv_kwh"] else {"pv_kw": None}),
+        "controls": [
+            {"name": name, "tap": bool(rows.tap_ratio.notna().any()), **_steps(rows)}
+            for name, rows in source.controls.groupby("control", sort=False)
+        ],
         "unsolved": _unsolved(source),
         "weeks": {"x": axis_times(weeks.index.to_series()), "y": weeks.tolist()},
         "range": axis_times(snapshots.time.iloc[[0, -1]]),
         "zone": source.info["time_zone"],
     }
+
+
+def _steps(rows: pd.DataFrame) -> dict[str, Any]:
+    """The snapshots in which a control moves, thinned to their peaks, and the last."""
+    rows = rows[rows.position.diff().ne(0) | (np.arange(len(rows)) == len(rows) - 1)]
+    rows = rows.iloc[peak_rows(rows.position.to_numpy(float))]
+    return {"x": axis_times(rows.time), "y": rows.position.tolist()}
 
 
 def knows_customers(source: Source, voltages: Voltages | None) -> bool:

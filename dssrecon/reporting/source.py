@@ -46,6 +46,7 @@ class Source:
         self.points = self._table("bus_summary", run.bus_summary)
         self.branches = self._table("branch_summary", run.branch_summary, len(self.feeder["branches"]))
         self.weeks = self._table("limits", run.limits)
+        self.controls = self._table("controls", run.controls)
         if "premises" not in self.weeks:  # the first format counts each contract as a customer
             with reading(self.folder / "limits.csv"):
                 self.weeks["premises"] = self.weeks.groupby(WHO).ngroup()

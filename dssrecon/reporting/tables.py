@@ -57,6 +57,7 @@ def tables(source: Source) -> dict[str, list[dict[str, Any]]]:
             [Column("quantity", "Reading"), Column("snapshots", "Snapshots"), Column("reason", "Why", role="note")],
         ),
         "weeks": _weeks(source),
+        **({} if source.controls.empty else {"controls": _controls(source)}),
     }
 
 
@@ -76,6 +77,18 @@ def _customers(source: Source) -> list[dict[str, Any]]:
     columns += [Column("phases", "Phases"), *_VERDICT, *_RANGE]
     columns += [Column("within_percent", "Within limits, worst week (%)", 1), _UNBALANCE, _REASON]
     return table(_for_people(source, rows).assign(others=rows.premises.map(others)), columns)
+
+
+def _controls(source: Source) -> list[dict[str, Any]]:
+    rows = source.controls.groupby(["control", "element"], sort=False).agg(
+        lowest=("position", "min"),
+        highest=("position", "max"),
+        steps=("position", lambda position: position.diff().abs().sum()),
+        overruled=("set_by", lambda by: 100 * by.eq("readings").mean()),
+    )
+    columns = [Column("control", "Control"), Column("element", "Moves"), Column("lowest", "Lowest", 0)]
+    columns += [Column("highest", "Highest", 0), Column("steps", "Steps taken", 0)]
+    return table(rows.reset_index(), [*columns, Column("overruled", "Set by the readings (% of snapshots)", 1)])
 
 
 def _weeks(source: Source) -> list[dict[str, Any]]:

@@ -51,6 +51,7 @@ class Recorder:
         if len(block.rows):
             self._snapshots.add(block)
             self._weeks.add(block)
+            self._controls.add(block)
             for tally in self._tallies:
                 tally.add(block)
 

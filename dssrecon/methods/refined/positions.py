@@ -22,7 +22,7 @@ from dssrecon.methods.refined.step_evidence import Evidence, Misfit, gather_evid
 _COURSES, _TRIALS = 6, 16
 # The cost of any other position than the rule's, and of moving there. To these comes the square of how far what the
 # control senses must be off, in standard deviations, up to the cost of not obeying at all, or of going on so.
-_OTHER_COST, _MOVE_COST, _BREACH_COST, _GOING_ON_COST = 1.5, 1.0, 12.0, 2.0
+_OTHER_COST, _MOVE_COST, _BREACH_COST, _GOING_ON_COST = 1.5, 1.0, 12.0, 0.5
 _NOTABLE_SHARE = 0.02
 # A short series is gone through until nothing changes. A long one is, as often as this many snapshots allow.
 _PASS_SNAPSHOTS, _MOST_PASSES = 1500, 4
@@ -121,16 +121,19 @@ class _Walk:
 
     def _advance(self, row: int, now: _Courses) -> _Courses:
         controls, per_step = self._controls, self._evidence.per_step(row)
-        ruled, hunts = self._settle(row, now.steps, now.steps, per_step)
         if not self._misfit.count:
+            ruled, hunts = self._settle(row, now.steps, now.steps, per_step)
             return now._replace(steps=ruled, hunts=hunts)
-        likeliest = self._misfit.likeliest(row, now.steps[0], now.left[0])
+        likeliest = self._misfit.likeliest(row, now.steps[0], now.left[0]).clip(controls.least, controls.most)
+        ruled, _ = self._settle(row, np.vstack([now.steps, now.steps[0]]), np.vstack([now.steps, likeliest]), per_step)
         tried = np.vstack([ruled, now.steps, likeliest, ruled[0] + self._nearby, likeliest + self._nearby])
         tried = np.array(list(dict.fromkeys(map(tuple, tried.clip(controls.least, controls.most).tolist()))))
         cost, left = self._misfit.of(row, tried, now.left)
         cost += now.cost[:, None]
         # The rules are dear to run, so only the likeliest pairs of a course and a position go on to them.
-        rank = cost + _OTHER_COST * np.abs(tried - ruled[:, None]).sum(axis=2)
+        rank = cost + _OTHER_COST * np.minimum(
+            np.abs(tried - ruled[:-1, None]).sum(axis=2), np.abs(tried - ruled[-1]).sum(axis=1) + 1
+        )
         parent, choice = np.divmod(np.argsort(rank, axis=None, kind="stable")[:_TRIALS], len(tried))
         steps = tried[choice]
         ruled, hunts = self._settle(row, now.steps[parent], steps, per_step)
@@ -182,6 +185,6 @@ class _Walk:
         no_cause = -np.where(steps > before, wish.up[1], wish.down[1]) * (steps != before)
         square = (np.maximum(np.maximum(restless, no_cause), 0) / self._evidence.wish_sd) ** 2
         other = (steps != ruled) | (unseen & (restless > 0))
-        cost = _OTHER_COST + _MOVE_COST * (steps != before)
-        cost = cost + np.minimum(square, np.where(breached & (steps == before), _GOING_ON_COST, _BREACH_COST))
-        return (cost * other).sum(axis=1), other & (square > _BREACH_COST)
+        cost = _OTHER_COST + _MOVE_COST * (steps != before) + np.minimum(square, _BREACH_COST)
+        cost = np.where(breached, np.minimum(cost, _GOING_ON_COST + _BREACH_COST / 2 * (steps != before)), cost)
+        return (cost * other).sum(axis=1), other & (breached | (square > _BREACH_COST))

@@ -16,6 +16,8 @@ _LEAST_INFORMATION = 0.02
 # With less than this share of the usual information, a snapshot counts as unread.
 _LEAST_SHARE = 0.05
 _LEAST_FRESH_SHARE = 0.005
+# A misfit's level counts a little in every snapshot, or one wrong step could last for good.
+_LEVEL_WEIGHT = 0.05
 _TAIL_DEGREES = 8
 _MEDIAN_SQUARE = 0.455  # of a standard normal
 
@@ -32,7 +34,7 @@ class Evidence:
     back: Ints
     missed: Complexes
     wish_sd: Floats  # by control: the estimate's error in its `Wish`
-    unseen: Bools  # the answer to a step undoes most of what the control senses of it
+    unseen: Bools  # the estimator takes most of a tap's step for a change in the source
 
     def per_step(self, row: int) -> Complexes:
         """Exact at both ends of the way, where a control decides to move and to stop."""
@@ -54,22 +56,24 @@ def gather_evidence(estimator: Estimator, controls: Controls, first: Ints) -> Ev
     steps = estimator.hyper.devices.steps[rows]
     back, per_step = np.vstack([first, steps[:-1]]) - steps, model.h.jacobian(controls.unit_steps)
 
-    def of_block(own: Ints) -> tuple[Floats, Floats, Complexes, Complexes, Complexes]:
+    def of_block(own: Ints) -> tuple[Floats, Floats, Complexes, Complexes, Complexes, Floats]:
         block = estimator.block(rows[own])
         states, seen = block.states(), per_step * block.known[:, None]
         phasors, moved = controls.read(states), back[own].any(axis=1)
         missed = np.zeros_like(phasors)
         states[:, layout.steps] += back[own]
         missed[moved] = controls.read(states[moved]) - phasors[moved] - back[own][moved] @ controls.per_step
-        answer = -controls.changes(block.correction(seen)).astype(np.complex64)
-        return (seen @ block.multipliers[:, :, None])[..., 0], block.solve(seen) @ seen.mT, phasors, answer, missed
+        correction = block.correction(seen)
+        answer = -controls.changes(correction).astype(np.complex64)
+        pull, information = (seen @ block.multipliers[:, :, None])[..., 0], block.solve(seen) @ seen.mT
+        return pull, information, phasors, answer, missed, correction[..., -1]
 
     pieces = np.split(np.arange(len(rows)), range(model.system.block_size, len(rows), model.system.block_size))
-    pull, information, phasors, answer, missed = map(np.concatenate, zip(*map(of_block, pieces), strict=True))
-    unseen = np.zeros(steps.shape, bool)
-    for k in (k for k, one in enumerate(controls.each) if one.kind == "tap"):
-        own = np.flatnonzero(controls.owner == k)[0]
-        unseen[:, k] = (answer[:, k, own] / (controls.per_step[k, own] or 1)).real < -0.5
+    pull, information, phasors, answer, missed, source_pu = map(
+        np.concatenate, zip(*map(of_block, pieces), strict=True)
+    )
+    step = [abs(one.settings[1] - one.settings[0]) if one.kind == "tap" else np.inf for one in controls.each]
+    unseen = np.abs(source_pu) > np.array(step) / 2
     wish_sd = _wish_sd(estimator.block(sample(rows, 0)), controls)
     return Evidence(steps, pull, information, phasors, answer, controls.per_step, back, missed, wish_sd, unseen)
 
@@ -118,6 +122,7 @@ class Misfit:
         """Earlier misfits x these steps: the cost, by Student's t, and the misfit to carry on."""
         misfit = self._level[row] - (steps - self._steps[row]) @ self._slope[row]
         squares = (misfit - (self._carried[row] * before)[:, None]) ** 2 * self._weight[row]
+        squares += _LEVEL_WEIGHT * misfit**2 * self._read[row]
         cost = (_TAIL_DEGREES + 1) * np.log1p(squares / _TAIL_DEGREES).sum(axis=2)
         return cost, np.where(self._read[row], misfit, before[:, None])
 
@@ -125,5 +130,5 @@ class Misfit:
         slope = self._slope[row]
         misfit = self._level[row] - (near - self._steps[row]) @ slope - self._carried[row] * before
         weighted = slope * self._weight[row]
-        change = np.linalg.solve(weighted @ slope.T + np.eye(len(near)) / 4, weighted @ misfit)
+        change = np.linalg.solve(weighted @ slope.T + np.eye(len(near)) * _LEAST_INFORMATION, weighted @ misfit)
         return np.asarray(near + np.rint(change).astype(int))

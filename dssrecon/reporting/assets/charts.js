@@ -54,6 +54,16 @@ function drawCharts({ series, limits, nominal, ofCustomers }) {
     return byId("by-week") && plot("by-week", [bars], { xaxis: timeAxis(series), yaxis: axis("Failing (customers)") });
   }
 
+  function positions() {
+    const colours = [BLUE, ORANGE, GREEN, RED, SKY, CHOSEN, INK];
+    const traces = series.controls.map(({ name, tap, ...values }, k) => {
+      const color = colours[k % colours.length];
+      return line(literal(name), values, color, { line: { color, width: 1.4, shape: "hv", dash: tap ? "solid" : "dot" } });
+    });
+    const [low, high] = span(traces.flatMap(({ y }) => y));
+    return overTime("positions", "Position", traces, { digits: 0, dtick: Math.ceil((high - low + 1) / 7) });
+  }
+
   const pv = series.pv_kw ? [line("PV", series.pv_kw, ORANGE)] : [];
   return Promise.all([
     extremes(),
@@ -61,6 +71,7 @@ function drawCharts({ series, limits, nominal, ofCustomers }) {
     head("head-q", "Reactive power (kvar)", series.q_measured_kvar, series.q_head_kvar),
     overTime("load", "Power (kW)", [line("Load", series.load_kw, BLUE), ...pv], { rangemode: "tozero" }),
     overTime("losses", "Losses (kW)", [line("Losses", series.loss_kw, BLUE)], { rangemode: "tozero", digits: 2 }),
+    positions(),
     unbalance(),
     byWeek(),
   ]);

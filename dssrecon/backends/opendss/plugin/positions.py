@@ -73,8 +73,8 @@ def followers(
         ohm = f"[0 {1e-3 if control.kind == 'tap' else _OHM}]"
         yield f"! {control.name}"
         yield shape
-        yield (
-            f"New Vsource.{name} Bus1={name}.1 Phases=1 BasekV={_VOLT / 1e3} pu=1 BaseFreq={hz} Frequency={hz} "
+        yield (  # of three phases, since a CapControl adds a node for each that its capacitor has
+            f"New Vsource.{name} Bus1={name} BasekV={_VOLT * ROOT_3 / 1e3!r} pu=1 BaseFreq={hz} Frequency={hz} "
             f"Z1={ohm} Z0={ohm} {follow}"
         )
         yield from commands
