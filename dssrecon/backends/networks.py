@@ -46,10 +46,13 @@ def network_files(path: Path, encoding: str | None = None) -> dict[Path, str]:
 
 
 def records(network: Network) -> dict[str, Record]:
-    """By branch, for those that can be corrected."""
+    """By branch, for those that can be corrected. A tap that a control moves is no record."""
     if isinstance(network, OpenDssNetwork):
-        return in_opendss.records(network)
-    return in_pandapower.records(cast(PandapowerNetwork, network))
+        found = in_opendss.records(network)
+    else:
+        found = in_pandapower.records(cast(PandapowerNetwork, network))
+    moved = {one.element for one in network.feeder.controls}
+    return {name: Record(one.type) if name in moved else one for name, one in found.items()}
 
 
 def fingerprint(network: Network) -> dict[str, list[Any]]:

@@ -72,12 +72,24 @@ class History:
         # Power readings x sites: the share of each site that one counts.
         of_sites = (sums[:, layout.p] + sums[:, layout.q])[chosen] @ to_sites
         self.covers = sparse.csr_array(of_sites / to_sites.sum(axis=0))
+        self.control_steps = self._control_steps(batch)
         self._expect(batch, layout, to_sites)
         self._put_in(np.array([means[one] for one in self.powers]).reshape(-1, len(rows)).T)
         follows = np.r_[False, rows[1:, 0] == rows[:-1, -1] + 1]
         step_s = rows.shape[1] * problem.head.timeline.step_s
         self.trend = Trend(~self.held_out, follows, step_s, _of_day(problem)[rows[:, 0]] // rows.shape[1], self.sky)
         self._learn_spreads()
+
+    def _control_steps(self, batch: BatchBackend) -> Ints | None:
+        """Steps in time x `Circuit.controls`, as a run on the records finds them."""
+        if not self.problem.circuit.controls:
+            return None
+        self.warnings.append(
+            "The positions of taps and capacitors are taken from a run on the records. Where no voltage is read close "
+            "behind a regulator, a wrong position can pass for a wrong impedance or gain."
+        )
+        steps = RefinedMethod(self.problem, lambda: batch).estimate(self.rows.ravel()).steps
+        return np.asarray(np.rint(np.reshape(steps, (*self.rows.shape, -1)).mean(axis=1)), int)  # type: ignore[arg-type]
 
     def _learn_spreads(self) -> None:
         """How far the logarithms of a load's mean and variance stray from its share, as the metered loads' do."""

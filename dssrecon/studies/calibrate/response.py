@@ -51,7 +51,7 @@ class Response:
         ports = {port: k for k, port in enumerate(dict.fromkeys(own))}
         self._to_ports = sparse.csr_array((np.ones(len(own)), (range(len(own)), [ports[one] for one in own])))
         circuit = augment(network.feeder, list(ports), problem.case, balanced=problem.circuit.balanced, slight=True)
-        with closing(BatchBackend(network, circuit)) as batch:
+        with closing(BatchBackend(network, circuit.following(network.feeder.controls))) as batch:
             self._linear, self._readout = batch.linear, batch.linear.model.readout
             self._of_head = head_parts(self.readings, self._readout.head.volt.shape[0])
             across, self._of_volts = voltage_rows(problem, self.readings)
@@ -71,7 +71,8 @@ class Response:
         return np.asarray(self.per_kva[self.site_turns, :, np.arange(len(self.site_turns))].T)
 
     def _read(self, batch: BatchBackend, s_kva: Complexes, source_pu: Floats) -> tuple[Complexes, Floats]:
-        drives = batch.settle(s_kva @ self._to_ports, source_pu[:, 2], source_pu[:, 0] + 1j * source_pu[:, 1])
+        negative_pu = source_pu[:, 0] + 1j * source_pu[:, 1]
+        drives = batch.settle(s_kva @ self._to_ports, source_pu[:, 2], negative_pu, self.history.control_steps)
         if np.isnan(drives[-1]).mean() > 0.5:
             raise InputError("Most snapshots do not solve. Most often the load is more than the network can carry.")
         state = self._linear.state(drives)

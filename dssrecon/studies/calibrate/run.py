@@ -16,7 +16,6 @@ from dssrecon.backends.networks import CORRECTED_FILES, fingerprint, write_corre
 from dssrecon.core.calibration import FORMAT_VERSION, MARKER
 from dssrecon.core.case import CaseLike, as_case, options_of
 from dssrecon.core.words import counted, joined
-from dssrecon.errors import InputError
 from dssrecon.pipeline import open_own_network, read_tables
 from dssrecon.results.calibrated import Calibrated
 from dssrecon.results.folder import PRODUCER, check_target, in_temporary_folder, is_ours, spare_inputs, staged_folder

@@ -90,7 +90,10 @@ class Changed(Pipeline):
     def own_warnings(self) -> list[str]:
         count = len(self._response.unsettled) if self._response else 0
         hunting = f"After the change, the inverters' curves and voltages do not settle in {counted(count, 'snapshot')}."
-        return [f"{hunting} Real inverters may hunt too."] * bool(count)
+        held = (
+            "After the change, the taps and capacitors keep the positions that they had. Real controls may answer it."
+        )
+        return [f"{hunting} Real inverters may hunt too."] * bool(count) + [held] * bool(self.problem.circuit.controls)
 
     def port_of(self, contract: int, port: int) -> int:
         """Where the power is now that a contract had at a port."""

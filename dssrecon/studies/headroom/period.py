@@ -34,7 +34,7 @@ class Period:
 
 def settled(batch: BatchBackend, estimate: Estimate, extra_kva: Complexes | Floats | float = 0.0) -> Complexes:
     """The AC solution, as drives x snapshots. NaN where there is none."""
-    return batch.settle(estimate.s_kva + extra_kva, estimate.source_pu, estimate.negative_pu)
+    return batch.settle(estimate.s_kva + extra_kva, estimate.source_pu, estimate.negative_pu, estimate.steps)
 
 
 def pv_shape(problem: Problem) -> Floats:

@@ -14,7 +14,7 @@ from dssrecon.core.case import CaseLike, as_case, options_of
 from dssrecon.core.problem import Problem
 from dssrecon.core.standards import limits_of
 from dssrecon.core.words import counted
-from dssrecon.errors import InputError
+from dssrecon.errors import InputError, listing
 from dssrecon.pipeline import Pipeline
 from dssrecon.results.folder import PRODUCER, check_target, in_temporary_folder, staged_folder
 from dssrecon.results.geojson import Places, write_layers
@@ -143,6 +143,12 @@ def _caveats(problem: Problem, period: Period) -> Iterator[str]:
         yield (
             f"The {counted(count, 'inverter')} with a curve kept the P and Q that they had, and did not answer the "
             "added power. So no figure counts on them to absorb more vars, or to curtail."
+        )
+    if problem.circuit.controls:
+        yield (
+            f"The controls ({listing([one.name for one in problem.circuit.controls], 3)}) kept the position that they "
+            "had in each snapshot, and did not answer the added power or a remedy. A regulator would mostly make more "
+            "room, and undo a change of voltage on its supply side."
         )
     if problem.circuit.balanced and any(len(one.connections) < 3 for one in problem.customers):
         yield (
