@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -55,7 +55,8 @@ def joined(parts: Sequence[Solution], order: Ints) -> Solution:
 
     def whole(own: Sequence[Arrays]) -> Arrays:
         names = [name for name, value in vars(own[0]).items() if not callable(value)]
-        return replace(own[0], **{name: np.concatenate([vars(one)[name] for one in own])[order] for name in names})
+        arrays: dict[str, Any] = {name: np.concatenate([vars(one)[name] for one in own])[order] for name in names}
+        return replace(own[0], **arrays)
 
     return replace(whole(parts), flows=lambda: whole([one.flows() for one in parts]))
 

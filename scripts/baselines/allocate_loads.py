@@ -11,7 +11,8 @@ import numpy as np
 
 from dssrecon.backends.opendss.engine.elements import INJECTORS, Element, as_complex, node_order
 from dssrecon.backends.opendss.engine.pool import Engine, open_engine
-from dssrecon.backends.opendss.solve.overlay import SETTINGS, quoted
+from dssrecon.backends.opendss.solve.overlay import SETTINGS
+from dssrecon.backends.opendss.text.syntax import quoted
 from dssrecon.core.arrays import Floats
 from dssrecon.methods.refined.habits import load_shares
 from dssrecon.pipeline import Pipeline

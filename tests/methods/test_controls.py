@@ -70,7 +70,9 @@ def test_each_rule_given_true_power(tmp_path, rule):
 
 @pytest.fixture(scope="module")
 def series(tmp_path_factory):
-    text = TAP + DROP + midway("Vreg=116 Band=2 R=2 X=1", "123") + bank("Type=kvar OnSetting=1.4 OffSetting=0.2", "kvar=1")
+    text = (
+        TAP + DROP + midway("Vreg=116 Band=2 R=2 X=1", "123") + bank("Type=kvar OnSetting=1.4 OffSetting=0.2", "kvar=1")
+    )
     return step_through(tmp_path_factory.mktemp("series"), master(text), *demand(step="1h"))
 
 
@@ -146,7 +148,9 @@ def test_attach_moves_them_and_gives_them_back(series):
 
 
 def test_the_papers_method_and_a_balanced_run_say_what_they_hold(series):
-    paper, balanced = (series.run(head=totals(series)[:4], **HEAD, **o) for o in ({"method": "paper"}, {"balanced": True}))
+    paper, balanced = (
+        series.run(head=totals(series)[:4], **HEAD, **o) for o in ({"method": "paper"}, {"balanced": True})
+    )
     assert paper.controls().empty
     assert any("RegControl.t at tap" in warning and "--method refined" in warning for warning in paper.warnings)
     assert set(balanced.controls().control) == {"RegControl.t", "CapControl.c"}

@@ -32,7 +32,7 @@ class Controls:
         self.unit_steps: Floats = np.eye(len(self.each), network.layout.size, network.layout.steps.start)
         self.per_step = self.changes(self.unit_steps)
         self.least: Ints = np.array([-one.place(0) for one in self.each])
-        self.most: Ints = self.least + [len(one.positions) - 1 for one in self.each]
+        self.most: Ints = np.array([one.positions[-1] - one.start for one in self.each])
         self._settings = [np.array(one.settings) for one in self.each]
         self._delays_s = np.array([one.delays_s for one in self.each]).T
         local = problem.head.timeline.local

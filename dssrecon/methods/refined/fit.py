@@ -18,6 +18,7 @@ from dssrecon.inputs.screening.stuck import sound_readings
 from dssrecon.methods.memory import Memory
 from dssrecon.methods.refined.bad_data import Blame, blame, head_phase_order
 from dssrecon.methods.refined.controls import Controls
+from dssrecon.methods.refined.habits import load_shares
 from dssrecon.methods.refined.hyperparameters import initial, sample, with_source, with_spreads, without_losses
 from dssrecon.methods.refined.interval_means import disaggregate_means
 from dssrecon.methods.refined.inverters import Inverters, RespondingEstimator
@@ -26,7 +27,7 @@ from dssrecon.methods.refined.metered_plants import MeteredPlants
 from dssrecon.methods.refined.positions import Positions, follow
 from dssrecon.methods.refined.posterior import Estimator, MeasurementModel
 from dssrecon.methods.refined.power_balance import Balancer
-from dssrecon.methods.refined.prior import Hyperparameters, Prior, load_shares
+from dssrecon.methods.refined.prior import Hyperparameters, Prior
 from dssrecon.methods.refined.sensitivity import Sensitivities
 from dssrecon.methods.refined.state import StateLayout
 from dssrecon.methods.refined.systematic_errors import Offsets, with_systematic_errors

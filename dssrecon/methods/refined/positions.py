@@ -70,7 +70,7 @@ def follow(estimator: Estimator, controls: Controls) -> tuple[Estimator, Positio
     for _ in range(min(max(_PASS_SNAPSHOTS // len(rows), 1), _MOST_PASSES)):
         evidence, devices = gather_evidence(estimator, controls, first), estimator.hyper.devices
         walk = _Walk(controls, evidence, rows)
-        found = (*walk.cheapest(first), walk.backward)
+        found: tuple[Any, ...] = (*walk.cheapest(first), walk.backward)
         steps, by_readings, breached, hunts, backward = whole = [
             np.zeros((len(problem.hour), *one.shape[1:]), one.dtype) for one in found
         ]
@@ -142,7 +142,7 @@ class _Walk:
         order = np.argsort(cost, kind="stable")
         kept = order[np.sort(np.unique(choice[order], return_index=True)[1])[:_COURSES]]
         unseen = self._evidence.unseen[row]
-        fields = (
+        fields: tuple[Any, ...] = (
             steps,
             (steps != ruled) | (breached & unseen),
             breached,

@@ -1,6 +1,7 @@
 """What the readings say of the controls' steps, near those that an estimator has. Arrays are by metered snapshot."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +16,7 @@ _LEAST_SD_STEPS = 0.03
 _LEAST_INFORMATION = 0.02
 # With less than this share of the usual information, a snapshot counts as unread.
 _LEAST_SHARE = 0.05
-_LEAST_FRESH_SHARE = 0.005
+_LEAST_FRESH_SHARE = 0.002
 # A misfit's level counts a little in every snapshot, or one wrong step could last for good.
 _LEVEL_WEIGHT = 0.05
 _TAIL_DEGREES = 8
@@ -26,7 +27,8 @@ _MEDIAN_SQUARE = 0.455  # of a standard normal
 class Evidence:
     steps: Ints
     pull: Floats  # the slope of the readings' log-likelihood in the steps ...
-    information: Floats  # ... and minus its curvature
+    information: Floats  # ... and minus its curvature, which is also the variance of `pull`
+    noise: Floats  # the part of that variance that is the meters' noise
     phasors: Complexes  # that the controls sense
     answer: Complexes  # x controls x phasors: what the estimator's answer to a step does to them
     usual_per_step: Complexes  # what the step itself does
@@ -49,33 +51,41 @@ class Evidence:
 def gather_evidence(estimator: Estimator, controls: Controls, first: Ints) -> Evidence:
     model, case = estimator.model, estimator.model.problem.case
     rows, layout = model.problem.metered, model.prior.layout
-    if not estimator.gain_error.any():  # until they are learned, the meters' lasting errors count as noise
-        sensors = model.readings.is_voltage & ~model.readings.of("at_head", bool)
-        factor = 1 + sensors * (case.sensor_gain_percent / case.sensor_voltage_percent) ** 2
-        estimator = replace(estimator, noise_factor=estimator.noise_factor * factor)
-    steps = estimator.hyper.devices.steps[rows]
-    back, per_step = np.vstack([first, steps[:-1]]) - steps, model.h.jacobian(controls.unit_steps)
+    # Until they are learned, the meters' lasting errors count as noise.
+    sensors = model.readings.is_voltage & ~model.readings.of("at_head", bool) & ~estimator.gain_error.any()
+    factor = 1 + sensors * (case.sensor_gain_percent / case.sensor_voltage_percent) ** 2
+    estimator = replace(estimator, noise_factor=estimator.noise_factor * factor)
+    steps, jacobian, metered = estimator.hyper.devices.steps[rows], model.h.jacobian, len(model.meters.kept)
+    back, per_step = np.vstack([first, steps[:-1]]) - steps, jacobian(controls.unit_steps)
+    tap_step = np.array(
+        [abs(one.settings[1] - one.settings[0]) if one.kind == "tap" else np.inf for one in controls.each]
+    )
 
-    def of_block(own: Ints) -> tuple[Floats, Floats, Complexes, Complexes, Complexes, Floats]:
+    def of_block(own: Ints) -> dict[str, Any]:
         block = estimator.block(rows[own])
         states, seen = block.states(), per_step * block.known[:, None]
         phasors, moved = controls.read(states), back[own].any(axis=1)
         missed = np.zeros_like(phasors)
         states[:, layout.steps] += back[own]
         missed[moved] = controls.read(states[moved]) - phasors[moved] - back[own][moved] @ controls.per_step
-        correction = block.correction(seen)
-        answer = -controls.changes(correction).astype(np.complex64)
-        pull, information = (seen @ block.multipliers[:, :, None])[..., 0], block.solve(seen) @ seen.mT
-        return pull, information, phasors, answer, missed, correction[..., -1]
+        weights, correction = block.solve(seen), block.correction(seen)
+        of_meters = model.to_causes(jacobian.transposed(weights))[..., metered:]
+        noise = (weights * (block.noise / factor)[:, None]) @ weights.mT
+        return {
+            "pull": (seen @ block.multipliers[:, :, None])[..., 0],
+            "information": weights @ seen.mT,
+            "noise": noise + (of_meters * block.moments.variance[:, None, metered:]) @ of_meters.mT,
+            "phasors": phasors,
+            "answer": -controls.changes(correction).astype(np.complex64),
+            "missed": missed,
+            "unseen": np.abs(correction[..., -1]) > tap_step / 2,
+        }
 
-    pieces = np.split(np.arange(len(rows)), range(model.system.block_size, len(rows), model.system.block_size))
-    pull, information, phasors, answer, missed, source_pu = map(
-        np.concatenate, zip(*map(of_block, pieces), strict=True)
-    )
-    step = [abs(one.settings[1] - one.settings[0]) if one.kind == "tap" else np.inf for one in controls.each]
-    unseen = np.abs(source_pu) > np.array(step) / 2
+    size = model.system.block_size
+    parts = [of_block(own) for own in np.split(np.arange(len(rows)), range(size, len(rows), size))]
+    whole: dict[str, Any] = {name: np.concatenate([one[name] for one in parts]) for name in parts[0]}
     wish_sd = _wish_sd(estimator.block(sample(rows, 0)), controls)
-    return Evidence(steps, pull, information, phasors, answer, controls.per_step, back, missed, wish_sd, unseen)
+    return Evidence(steps=steps, usual_per_step=controls.per_step, back=back, wish_sd=wish_sd, **whole)
 
 
 def _wish_sd(block: Posterior, controls: Controls) -> Floats:
@@ -111,7 +121,8 @@ class Misfit:
         fresh = np.array(
             [np.median(own[both]) if both.any() else 2.0 for own, both in zip(jumps.T, pairs, strict=True)]
         )
-        lasts = np.maximum(1 - np.maximum(fresh, _LEAST_FRESH_SHARE) / 2, 0)
+        least = _LEAST_FRESH_SHARE + 2 * (evidence.noise.mean(axis=0) @ whiten * whiten).sum(axis=0)
+        lasts = np.maximum(1 - np.maximum(fresh, least) / 2, 0)
         rows = np.arange(len(share))[:, None]
         last = np.maximum.accumulate(np.where(self._read, rows, -1), axis=0)
         last = np.vstack([np.full((1, self.count), -1), last[:-1]])

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -25,7 +26,9 @@ class Period:
 
     @classmethod
     def joined(cls, rows: Ints, parts: Sequence[Estimate]) -> "Period":
-        arrays = {name: np.concatenate([vars(one)[name] for one in parts]) for name in _by_snapshot(parts[0])}
+        arrays: dict[str, Any] = {
+            name: np.concatenate([vars(one)[name] for one in parts]) for name in _by_snapshot(parts[0])
+        }
         return cls(rows, replace(parts[0], **arrays))
 
     def at(self, rows: Ints) -> Estimate:

@@ -29,7 +29,9 @@ class _HeldError(Exception):
 class _Properties:
     def __init__(self, engine: Engine, name: str) -> None:
         engine.Circuit.SetActiveElement(name)
-        self.text = {key.lower(): engine.Properties.Value(key).lower() for key in engine.Element.AllPropertyNames()}
+        self.text: dict[str, str] = {
+            key.lower(): engine.Properties.Value(key).lower() for key in engine.Element.AllPropertyNames()
+        }
 
     def __getitem__(self, key: str) -> float:
         return float(self.text[key])
@@ -44,7 +46,8 @@ class _Properties:
 
 def with_controls(script: Script, feeder: Feeder, names: Sequence[str]) -> Feeder:
     """`names` are the `acting_controls`."""
-    controls, held = [], []
+    controls: list[Control] = []
+    held = []
     with open_engine(script) as engine:
         reader = _Reader(engine, script, feeder)
         for name in names:
