@@ -161,6 +161,7 @@ def test_the_papers_method_and_a_balanced_run_say_what_they_hold(series):
     ("ending", "left", "words"),
     [
         ("Set ControlMode=Off", set(), ""),
+        ("Set ControlMode=Off\nSet ControlMode=Static", {"RegControl.t", "CapControl.c"}, ""),
         ("Edit RegControl.t MaxTapChange=0", {"CapControl.c"}, ""),
         ("Disable CapControl.c", {"RegControl.t"}, ""),
         ("Edit CapControl.c Type=kvar Element=Load.H8", {"RegControl.t"}, "CapControl.c (it measures"),

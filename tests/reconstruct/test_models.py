@@ -61,7 +61,7 @@ UNTIDY = {
     "PVSystem": (MASTER + "New PVSystem.p bus1=B kV=0.4 kVA=20 pmpp=20", ""),
     "regulator": (
         MASTER + "New RegControl.r transformer=T1 winding=2 vreg=250 ptratio=1\nSet ControlMode=Off",
-        "1 on t1",
+        "do not act",
     ),
     "a second network": (MASTER + "New Vsource.v bus1=X basekV=0.4\nNew Load.x bus1=X kV=0.4 kW=5", ""),
     "our own names": (MASTER + "New Load.dssrecon_1 bus1=B kV=0.4 kW=5", ""),

@@ -120,7 +120,7 @@ class _Walk:
         return steps, by_readings, breached, hunts
 
     def _advance(self, row: int, now: _Courses) -> _Courses:
-        controls, per_step = self._controls, self._evidence.per_step(row)
+        controls, per_step = self._controls, self._evidence.per_step[row]
         if not self._misfit.count:
             ruled, hunts = self._settle(row, now.steps, now.steps, per_step)
             return now._replace(steps=ruled, hunts=hunts)

@@ -31,26 +31,14 @@ class Evidence:
     noise: Floats  # the part of that variance that is the meters' noise
     phasors: Complexes  # that the controls sense
     answer: Complexes  # x controls x phasors: what the estimator's answer to a step does to them
-    usual_per_step: Complexes  # what the step itself does
-    # The way back to the steps of the snapshot before, and what `usual_per_step` misses of the AC solution there.
-    back: Ints
-    missed: Complexes
+    per_step: Complexes  # the same for the step itself
     wish_sd: Floats  # by control: the estimate's error in its `Wish`
     unseen: Bools  # the estimator takes most of a tap's step for a change in the source
-
-    def per_step(self, row: int) -> Complexes:
-        """Exact at both ends of the way, where a control decides to move and to stop."""
-        back = self.back[row]
-        return (
-            self.usual_per_step + np.outer(back / (back @ back), self.missed[row])
-            if back.any()
-            else self.usual_per_step
-        )
 
 
 def gather_evidence(estimator: Estimator, controls: Controls, first: Ints) -> Evidence:
     model, case = estimator.model, estimator.model.problem.case
-    rows, layout = model.problem.metered, model.prior.layout
+    rows = model.problem.metered
     # Until they are learned, the meters' lasting errors count as noise.
     sensors = model.readings.is_voltage & ~model.readings.of("at_head", bool) & ~estimator.gain_error.any()
     factor = 1 + sensors * (case.sensor_gain_percent / case.sensor_voltage_percent) ** 2
@@ -64,10 +52,7 @@ def gather_evidence(estimator: Estimator, controls: Controls, first: Ints) -> Ev
     def of_block(own: Ints) -> dict[str, Any]:
         block = estimator.block(rows[own])
         states, seen = block.states(), per_step * block.known[:, None]
-        phasors, moved = controls.read(states), back[own].any(axis=1)
-        missed = np.zeros_like(phasors)
-        states[:, layout.steps] += back[own]
-        missed[moved] = controls.read(states[moved]) - phasors[moved] - back[own][moved] @ controls.per_step
+        phasors = controls.read(states)
         weights, correction = block.solve(seen), block.correction(seen)
         of_meters = model.to_causes(jacobian.transposed(weights))[..., metered:]
         noise = (weights * (block.noise / factor)[:, None]) @ weights.mT
@@ -77,7 +62,7 @@ def gather_evidence(estimator: Estimator, controls: Controls, first: Ints) -> Ev
             "noise": noise + (of_meters * block.moments.variance[:, None, metered:]) @ of_meters.mT,
             "phasors": phasors,
             "answer": -controls.changes(correction).astype(np.complex64),
-            "missed": missed,
+            "per_step": _per_step(controls, states, phasors, back[own]),
             "unseen": np.abs(correction[..., -1]) > tap_step / 2,
         }
 
@@ -85,7 +70,25 @@ def gather_evidence(estimator: Estimator, controls: Controls, first: Ints) -> Ev
     parts = [of_block(own) for own in np.split(np.arange(len(rows)), range(size, len(rows), size))]
     whole: dict[str, Any] = {name: np.concatenate([one[name] for one in parts]) for name in parts[0]}
     wish_sd = _wish_sd(estimator.block(sample(rows, 0)), controls)
-    return Evidence(steps=steps, usual_per_step=controls.per_step, back=back, wish_sd=wish_sd, **whole)
+    return Evidence(steps=steps, wish_sd=wish_sd, **whole)
+
+
+def _per_step(controls: Controls, states: Floats, phasors: Complexes, back: Ints) -> Any:
+    """`back` leads to the steps of the snapshot before.
+
+    It gives the AC solution at both ends of that way, and after each first step: where a control decides.
+    """
+    per_step = np.tile(controls.per_step.astype(np.complex64), (len(states), 1, 1))
+    (moved,) = np.nonzero(back.any(axis=1))
+    back, before = back[moved], states[moved] + back[moved] @ controls.unit_steps
+    at_first, (row, control) = controls.read(before), np.nonzero(back)
+    way = -np.sign(back[row, control])[:, None]
+    per_step[moved[row], control] = way * (
+        controls.read(before[row] + way * controls.unit_steps[control]) - at_first[row]
+    )
+    missed = at_first - phasors[moved] - (back[:, None] @ per_step[moved])[:, 0]
+    per_step[moved] += (back / (back**2).sum(axis=1, keepdims=True))[:, :, None] * missed[:, None]
+    return per_step
 
 
 def _wish_sd(block: Posterior, controls: Controls) -> Floats:

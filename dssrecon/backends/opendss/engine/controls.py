@@ -5,14 +5,14 @@ from typing import Any
 
 from dssrecon.backends.opendss.text.policy import SWITCHES, is_control
 
-_CONTROLS_OFF = -1
+CONTROLS_OFF = -1
 _HELD = "@dssrecon_held"
 _PROTECTION = SWITCHES - {"swtcontrol"}
 
 
 def hold_switches(engine: Any) -> None:
     """Disable their controls, since any `Set Mode` would make those put them back to normal."""
-    if engine.SwtControls.Count() and engine.Solution.ControlMode() != _CONTROLS_OFF:
+    if engine.SwtControls.Count() and engine.Solution.ControlMode() != CONTROLS_OFF:
         _carry_out_orders(engine)
     if _has_protection(engine) or engine.SwtControls.Count() or engine.CapControls.Count():
         names = enabled_elements(engine, (*SWITCHES, "capcontrol").__contains__)
@@ -24,7 +24,7 @@ def hold_switches(engine: Any) -> None:
 
 def acting_controls(engine: Any) -> list[str]:
     """The regulator and capacitor controls that the script leaves on, in lower case."""
-    if engine.Solution.ControlMode() == _CONTROLS_OFF:
+    if engine.Solution.ControlMode() == CONTROLS_OFF:
         return []
     names = enabled_elements(engine, "regcontrol".__eq__) if engine.RegControls.Count() else []
     if engine.CapControls.Count():

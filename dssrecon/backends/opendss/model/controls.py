@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from math import floor
+from typing import cast
 
 import numpy as np
 
@@ -40,8 +41,9 @@ class _Properties:
         return self.text[key] == "yes"
 
     def pick(self, key: str, phases: int) -> Pick:
-        word = self.text[key]
-        return word if word in ("max", "min", "avg") else int(word) - 1 if int(word) <= phases else 0
+        if not (word := self.text[key]).isdecimal():
+            return cast(Pick, word)
+        return int(word) - 1 if int(word) <= phases else 0
 
 
 def with_controls(script: Script, feeder: Feeder, names: Sequence[str]) -> Feeder:

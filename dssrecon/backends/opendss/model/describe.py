@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 
+from dssrecon.backends.opendss.engine.controls import CONTROLS_OFF
 from dssrecon.backends.opendss.engine.elements import INJECTORS, Element
 from dssrecon.backends.opendss.engine.pool import Engine
 from dssrecon.backends.opendss.model.bases import voltage_bases
@@ -204,6 +205,11 @@ def _state_warnings(engine: Engine, followed: Collection[str]) -> list[str]:
     warnings = []
     if settings := [setting for setting, is_left in leftovers.items() if is_left]:
         warnings.append(f"The model leaves {', '.join(settings)} set. This is reset for the run.")
+    if solution.ControlMode() == CONTROLS_OFF and (count := engine.RegControls.Count() + engine.CapControls.Count()):
+        warnings.append(
+            f"The script leaves ControlMode=Off, so its regulator and capacitor controls ({count}) do not act. To have "
+            'them followed, end it with "Set ControlMode=Static".'
+        )
     counts = Counter(name.partition(".")[0] for name in engine.Circuit.AllElementNames() if name not in followed)
     if controls := [f"{counts[kind]} {kind}" for kind in _CONTROLS if counts[kind]]:
         warnings.append(
