@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 THREADS_VARIABLE = "DSSRECON_THREADS"
+_TRIM_THRESHOLD, _TOP_PAD, _MMAP_THRESHOLD = -1, -2, -3  # of malloc.h
 
 
 def core_count() -> int:
@@ -24,6 +25,16 @@ def paused_collector() -> Iterator[None]:
     finally:
         if was_on:
             gc.enable()
+
+
+def keep_freed_memory() -> None:
+    """For a process of our own. glibc would give each large array back, and the system clear it again for the next."""
+    if sys.platform == "linux":
+        import ctypes
+
+        if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+            for option, size in ((_MMAP_THRESHOLD, 1 << 25), (_TRIM_THRESHOLD, 1 << 27), (_TOP_PAD, 1 << 24)):
+                mallopt(option, size)
 
 
 def thread_count() -> int:

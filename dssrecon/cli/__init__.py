@@ -11,6 +11,7 @@ from typing import Any
 import click
 
 from dssrecon.errors import InputError
+from dssrecon.runtime import keep_freed_memory
 
 _COMMANDS = (
     "demo",
@@ -52,6 +53,7 @@ class _Commands(click.Group):
         for stream in (sys.stdout, sys.stderr):
             if isinstance(stream, io.TextIOWrapper):
                 stream.reconfigure(errors="backslashreplace")
+        keep_freed_memory()
         return super().main(*args, **kwargs)
 
     def invoke(self, ctx: click.Context) -> Any:

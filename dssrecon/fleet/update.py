@@ -8,12 +8,13 @@ from pathlib import Path
 import numpy as np
 
 from dssrecon.cache import dump, load
+from dssrecon.core.arrays import Bools
 from dssrecon.core.schedule import GAP
 from dssrecon.fleet.store import HISTORY
 from dssrecon.fleet.weeks import History, Outline, Solved, Week, outline_of, standing
 from dssrecon.methods.memory import Memory, OutdatedError
-from dssrecon.pipeline import Pipeline, blocks
-from dssrecon.reconstruct import finish_run, solve_block
+from dssrecon.pipeline import Pipeline
+from dssrecon.reconstruct import add_report, finish_run, solve_blocks
 from dssrecon.results.recorder import Recorder
 from dssrecon.results.run import SERIES
 from dssrecon.results.series import series_writer
@@ -26,12 +27,17 @@ def update(pipeline: Pipeline, setting: str, stage: Path, earlier: Path | None) 
     # Where a control stands depends on all that came before.
     history = load(earlier / HISTORY) if earlier and not pipeline.problem.circuit.controls else None
     if earlier and isinstance(history, History) and (kept := standing(history, outline)):
-        stands = np.repeat([week in kept for week in outline.weeks], [week.stop - week.start for week in outline.weeks])
         with suppress(OutdatedError):
-            _write(pipeline.again(Memory(history.memory, stands)), outline, stage, kept, (earlier, history))
+            _write(
+                pipeline.again(Memory(history.memory, _stands(outline, kept))), outline, stage, kept, (earlier, history)
+            )
             return True
     _write(pipeline, outline, stage, {}, None)
     return False
+
+
+def _stands(outline: Outline, kept: dict[Week, Solved]) -> Bools:
+    return np.repeat([week in kept for week in outline.weeks], [week.stop - week.start for week in outline.weeks])
 
 
 def _write(
@@ -47,22 +53,25 @@ def _write(
                 status[span] = [word for word, count in kept[week].status for _ in range(count)]
                 solved.append(kept[week])
             else:
-                for stretch in blocks(problem, np.arange(week.start, week.stop)):
-                    solve_block(pipeline, stretch, status, write, recorder)
+                solve_blocks(pipeline, np.arange(week.start, week.stop), status, write, recorder)
                 runs = [(word, len(list(run))) for word, run in groupby(status[span])]
                 solved.append(Solved(recorder.take(span), runs, taught=not kept))
     for week, one in zip(outline.weeks, solved, strict=True):
         recorder.restore(slice(week.start, week.stop), one.recorded)
-    learned_until, about = str(problem.head.timeline.time[-1]), {}
+    learned_until = str(problem.head.timeline.time[-1])
     if earlier:
-        folder, history = earlier
-        for name in SERIES:
-            if (file := stage / f"{name}.{problem.case.format}").exists():
-                _add_kept_weeks(file, Source(folder / file.name, history.outline.weeks[-1].stop), outline.weeks, kept)
-        learned_until, count = history.learned_until, sum(week.stop - week.start for week in kept)
+        (folder, history), stands = earlier, _stands(outline, kept)
+        learned_until, about = history.learned_until, {"snapshots_kept": int(stands.sum())}
+        finish_run(pipeline, recorder, status, stage, ~stands, update=about | {"learned_until": learned_until})
+        for name in ("snapshots.csv", *(f"{name}.{problem.case.format}" for name in SERIES)):
+            if (stage / name).exists():
+                _add_kept_weeks(
+                    stage / name, Source(folder / name, history.outline.weeks[-1].stop), outline.weeks, kept
+                )
         outline = replace(outline, capacity_kw=history.outline.capacity_kw)  # or it could creep, night by night
-        about = {"update": {"snapshots_kept": count, "learned_until": learned_until}}
-    finish_run(pipeline, recorder, status, stage, **about)
+    else:
+        finish_run(pipeline, recorder, status, stage)
+    add_report(pipeline, stage)
     dump(History(outline, solved, pipeline.memory.held, learned_until), stage / HISTORY)
 
 

@@ -17,6 +17,8 @@ from dssrecon.results.periods import Periods
 
 # All is learned again once under this share of the readings is in weeks that were learned from as they are now.
 _LEAST_TAUGHT = 0.25
+# Or once the others come to a season. Its length differs by feeder, lest a whole fleet be redone in one night.
+_SEASON_WEEKS = range(10, 17)
 # Or once a capacity that the readings imply, such as that of unregistered PV, has moved by this ratio.
 _MOST_CAPACITY_RATIO = 1.25
 # What changes no figure, is in the receipt already, or is compared with a tolerance.
@@ -86,7 +88,9 @@ def standing(earlier: History, outline: Outline) -> dict[Week, Solved]:
     solved = dict(zip(earlier.outline.weeks, earlier.solved, strict=True))
     kept = {week: solved[week] for week in outline.weeks if week in solved}
     taught = sum(week.metered for week, one in kept.items() if one.taught)
-    return kept if taught >= _LEAST_TAUGHT * sum(week.metered for week in outline.weeks) else {}
+    untaught = sum(bool(week.metered) and not (week in kept and kept[week].taught) for week in outline.weeks)
+    season = _SEASON_WEEKS[int(outline.setting, 16) % len(_SEASON_WEEKS)]
+    return kept if untaught <= season and taught >= _LEAST_TAUGHT * sum(week.metered for week in outline.weeks) else {}
 
 
 def _without_series(value: Any, snapshots: int, series: list[Any]) -> Any:

@@ -20,11 +20,9 @@ from typing import TypeAlias
 from loky import BrokenProcessPool, ProcessPoolExecutor  # type: ignore[import-untyped]
 
 from dssrecon.fleet.job import Job, Outcome, failure
-from dssrecon.runtime import THREADS_VARIABLE
+from dssrecon.runtime import THREADS_VARIABLE, keep_freed_memory
 
 _ONE_THREAD = dict.fromkeys((THREADS_VARIABLE, "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-# glibc would give each large array's memory back, and the system would clear it again for the next.
-_KEPT_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(1 << 25), "MALLOC_TRIM_THRESHOLD_": str(1 << 28)}
 # An idle process ends after this, so that a cluster gets its memory back between batches.
 _IDLE_S = 60
 _ATTEMPTS = 2
@@ -35,7 +33,7 @@ class _Worker:
     def __init__(self) -> None:
         self._their_end, self._lifeline = multiprocessing.Pipe(duplex=False)
         self._executor = ProcessPoolExecutor(
-            1, timeout=_IDLE_S, initializer=_start, initargs=(self._their_end,), env=_ONE_THREAD | _KEPT_MEMORY
+            1, timeout=_IDLE_S, initializer=_start, initargs=(self._their_end,), env=_ONE_THREAD
         )
 
     def attend(self, job: Job) -> Outcome:
@@ -107,6 +105,7 @@ class Workers:
 
 def _start(lifeline: Connection) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle
+    keep_freed_memory()
     threading.Thread(target=_follow_parent, args=(lifeline,), daemon=True).start()
     with suppress(ImportError):  # `_attend` raises it again, where it is not taken for a crash
         import_module("dssrecon.fleet.work")

@@ -15,6 +15,8 @@ from dssrecon.results.block import Block
 from dssrecon.results.chance import band_of
 from dssrecon.results.tally import Joins, Peak
 
+_FAR_SIGMAS = 4.5  # from a limit, where the chance of passing it rounds to nothing
+
 
 class BusSummary:
     JOINS: ClassVar[Joins] = {
@@ -154,13 +156,15 @@ class BranchSummary:
 
 def chance_outside(vm_volt: Floats, band_volt: Floats, low_volt: Floats, high_volt: Floats) -> Floats:
     """The probability that a normal voltage with this mean and half band is outside the limits, to 1e-3."""
-    per_volt = np.float32(BAND_SIGMAS) / np.maximum(band_volt, 1e-3, dtype=np.float32)
-    volt = vm_volt.astype(np.float32)
-    chance = np.ones_like(volt)
-    for margin in (volt - low_volt.astype(np.float32), high_volt.astype(np.float32) - volt):
-        margin *= per_volt
+    chance = np.zeros(vm_volt.shape, np.float32)
+    reach_volt = _FAR_SIGMAS / BAND_SIGMAS * np.maximum(band_volt.max(axis=0), 1e-3)
+    for sign, limit_volt, nearest_volt in ((1, low_volt, vm_volt.min(axis=0)), (-1, high_volt, vm_volt.max(axis=0))):
+        (near,) = np.nonzero(~(sign * (nearest_volt - limit_volt) > reach_volt))
+        own = slice(None) if 2 * len(near) > len(limit_volt) else near
+        margin = np.subtract(vm_volt[:, own], limit_volt[own], dtype=np.float32)
+        margin *= np.float32(sign * BAND_SIGMAS) / np.maximum(band_volt[:, own], 1e-3, dtype=np.float32)
         # This tanh form of the normal distribution is twenty times as fast as the exact one.
-        chance -= 0.5 * np.tanh(margin * (0.7978846 + 0.0356774 * margin * margin))
+        chance[:, own] += 0.5 - 0.5 * np.tanh(margin * (0.7978846 + 0.0356774 * margin * margin))
     return np.asarray(chance)
 
 

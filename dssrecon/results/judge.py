@@ -144,7 +144,8 @@ class _Tail:
     def add(self, values: Values) -> None:
         if self._size == 1:
             values = values.max(axis=-2, keepdims=True)
-        self._parts.append(np.array(values.swapaxes(-1, -2), order="C"))
+        # The series come first in memory, as draws do, which makes the copy quicker.
+        self._parts.append(np.moveaxis(np.array(np.moveaxis(values, -1, 0), order="C"), 0, -2))
         if sum(part.shape[-1] for part in self._parts) > 3 * self._size:
             values = np.concatenate(self._parts, axis=-1) if self._parts[1:] else self._parts[0]
             values.partition(-self._size, axis=-1)

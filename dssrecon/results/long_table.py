@@ -75,11 +75,11 @@ class LongTable:
         writer = pq.ParquetWriter(
             path,
             self._schema,
-            # Split by byte, neighbours share their leading ones, which the quickest level finds as well as any.
+            # Split by byte, neighbours share their leading ones, which a quick level finds nearly as well as any.
             compression="zstd",
-            compression_level=-1,
+            compression_level=-3,
             use_dictionary=[field.name for field in self._schema if pa.types.is_dictionary(field.type)],
-            column_encoding={"time": "DELTA_BINARY_PACKED"} | dict.fromkeys(self._values, "BYTE_STREAM_SPLIT"),
+            column_encoding=dict.fromkeys(self._values, "BYTE_STREAM_SPLIT"),
             write_statistics=["time"],
             write_batch_size=65536,
             store_schema=False,

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from dssrecon.core.arrays import Bools
 from dssrecon.core.case import options_of
 from dssrecon.core.problem import Problem
 from dssrecon.core.standards import limits_of
@@ -75,13 +76,17 @@ class Recorder:
         inputs: Mapping[str, Any],
         about: Mapping[str, Any],
         warnings: Sequence[str],
+        only: Bools | None = None,
     ) -> dict[str, Any]:
-        """Write the small tables and the feeder's layout. Returns the content of run.json, with `about` in it."""
+        """Write the small tables and the feeder's layout. Returns the content of run.json, with `about` in it.
+
+        snapshots.csv gets `only` these rows, if the others are to come from an earlier run.
+        """
         problem = self._problem
         snapshots, weeks = self._snapshots.frame(status), self._weeks.frame()
         buses, branches = self._buses.frame(), self._branches.frame()
+        write_csv(snapshots, folder / "snapshots.csv", only)
         for name, frame in (
-            ("snapshots", snapshots),
             ("limits", weeks),
             ("bus_summary", buses),
             ("branch_summary", branches),

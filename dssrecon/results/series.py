@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from dssrecon.core.arrays import Floats, Ints
+from dssrecon.core.arrays import Complexes, Floats, Ints
 from dssrecon.core.customer import PLANTS
 from dssrecon.core.problem import Problem
 from dssrecon.results.block import Block
@@ -17,6 +17,7 @@ from dssrecon.results.long_table import LongTable
 from dssrecon.runtime import thread_count
 
 Columns = Callable[[Block], list[Floats]]
+_SMALL_TANGENT = 0.15
 _BAND = ["vm_low_volt", "vm_high_volt"]
 
 
@@ -64,11 +65,11 @@ def _tables(problem: Problem, folder: Path) -> Iterator[tuple[LongTable, Columns
     per_volt = 1 / problem.base_volt[kept]
 
     def voltages(block: Block) -> list[Floats]:
-        vm_volt, v_volt = block.vm_volt[:, kept], block.v_volt[:, kept]
-        # In the precision in which it is stored, which is four times as quick.
-        va_degree = np.degrees(np.arctan2(v_volt.imag.astype(np.float32), v_volt.real.astype(np.float32)))
-        band = [vm_volt + sign * block.doubt.band_volt[:, kept] for sign in (-1, 1)] if block.doubt else []
-        return [vm_volt, vm_volt * per_volt, va_degree, *band]
+        vm_volt, edges = block.vm_volt[:, kept], []
+        if block.doubt:
+            band_volt = block.doubt.band_volt[:, kept]
+            edges = [vm_volt - band_volt, vm_volt + band_volt]
+        return [vm_volt, vm_volt * per_volt, angles_degree(block.v_volt[:, kept]), *edges]
 
     labels = {name: [problem.points[k][part] for k in places] for part, name in enumerate(("bus", "phase"))}
     names = ["vm_volt", "vm_pu", "va_degree", *(_BAND if problem.traits.gives_bands else [])]
@@ -82,6 +83,20 @@ def _tables(problem: Problem, folder: Path) -> Iterator[tuple[LongTable, Columns
         yield LongTable(folder / f"branches.{case.format}", time, labels, names), _branches
 
     yield _injections(problem, folder)
+
+
+def angles_degree(v_volt: Complexes) -> Any:
+    """In single precision. A point's angle hardly moves, and the series for a small one is four times as quick."""
+    first = np.angle(v_volt[:1])
+    turned = np.multiply(v_volt, np.exp(-1j * first), dtype=np.complex64)
+    with np.errstate(all="ignore"):
+        ratio = turned.imag / turned.real
+        square = ratio * ratio
+        degree = np.degrees(ratio * (1 + square * (square * (1 / 5 - square / 7) - 1 / 3)))
+    degree += np.degrees(first, dtype=np.float32)
+    if not (near := (square < _SMALL_TANGENT**2) & (turned.real > 0) & (np.abs(degree) < 180)).all():
+        degree[~near] = np.angle(v_volt[~near], deg=True)
+    return degree
 
 
 def _injections(problem: Problem, folder: Path) -> tuple[LongTable, Columns]:

@@ -11,7 +11,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dssrecon.core.arrays import Floats
+from dssrecon.core.arrays import Bools, Floats
 
 # A quote that is already in front of such a start gets another, so that the guard can be taken off again.
 _FORMULA = re.compile(r"^(?='*[=+\-@\t\r])")
@@ -28,17 +28,21 @@ def unguard(text: str) -> str:
     return _GUARD.sub("", text)
 
 
-def write_csv(frame: pd.DataFrame, path: str | PathLike[str]) -> None:
-    """Write UTF-8 with no index. Text that starts like a formula gets a leading quote."""
+def write_csv(frame: pd.DataFrame, path: str | PathLike[str], only: Bools | None = None) -> None:
+    """Write UTF-8 with no index. Text that starts like a formula gets a leading quote.
+
+    Given `only` some rows, it writes those as it would among the others.
+    """
     columns = [column for _, column in frame.items()]
     numbers = [at for at, column in enumerate(columns) if column.dtype == np.float64]
+    rows = np.arange(len(frame)) if only is None else np.flatnonzero(only)
     # All at once, since each call costs as much as hundreds of numbers.
-    texts = _numbers(np.concatenate([np.empty(0), *(columns[at].to_numpy() for at in numbers)]))
-    done = {at: texts.slice(place * len(frame), len(frame)) for place, at in enumerate(numbers)}
-    cells = [done[at] if at in done else _cells(column) for at, column in enumerate(columns)]
-    rows = pc.binary_join_element_wise(*cells, ",", null_handling="replace").to_pylist()
-    lines = [",".join(_quoted(str(name)) for name in frame.columns), *rows, ""]
-    Path(path).write_bytes("\n".join(lines).encode())
+    texts = _numbers(np.concatenate([np.empty(0), *(columns[at].to_numpy()[rows] for at in numbers)]))
+    done = {at: texts.slice(place * len(rows), len(rows)) for place, at in enumerate(numbers)}
+    cells = [done[at] if at in done else _cells(column).take(rows) for at, column in enumerate(columns)]
+    lines = pc.binary_join_element_wise(*cells, ",", null_handling="replace").to_pylist()
+    header = ",".join(_quoted(str(name)) for name in frame.columns)
+    Path(path).write_bytes("\n".join([header, *lines, ""]).encode())
 
 
 def read_csv(path: Path, text_columns: Iterable[str], zone: str | None, only: list[str] | None = None) -> pd.DataFrame:

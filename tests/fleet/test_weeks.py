@@ -9,8 +9,10 @@ import pandas as pd
 import pytest
 
 import dssrecon
+from dssrecon.cache import digest
 from dssrecon.fleet import store
 from dssrecon.fleet.job import Job
+from dssrecon.fleet.weeks import History, Outline, Solved, Week, standing
 from dssrecon.fleet.work import attend
 from dssrecon.pipeline import Pipeline
 from dssrecon.results.run import SERIES
@@ -106,6 +108,30 @@ def test_what_was_learned_is_kept_with_the_notes_on_old_weeks(tmp_path, out):
     assert night(write_case(case.parent, head=head, extra='sensors = "meters.csv"'), out).updated
     moved = (dssrecon.Run(out / "lane").customers()[columns] - second.customers()[columns]).abs().max(axis=1) > 0.01
     assert list(second.customers().time[moved].unique()) == [head.time[200]]
+
+
+def test_inverters_go_on_as_they_were_learned(tmp_path, out):
+    options = 'inverters = "as4777-a"\nsource_pu = 1.08'
+    night(case := write_case(tmp_path / "lane", head=readings(8), extra=options), out)
+    first = dssrecon.Run(out / "lane").injections()
+    assert night(write_case(case.parent, head=readings(9), extra=options), out).updated
+    ours, full = dssrecon.Run(out / "lane"), dssrecon.run(case)
+    assert first.q_kvar[first.kind == "pv"].abs().max() > 0.5
+    pd.testing.assert_frame_equal(ours.injections()[: len(first)], first, atol=0.05)
+    np.testing.assert_allclose(ours.customers().vm_volt, full.customers().vm_volt, atol=0.3)
+    assert ours.generation().energy_kwh[0] == pytest.approx(ours.snapshots().pv_kw.sum())
+
+
+def test_all_is_learned_again_within_a_season_though_not_for_all_feeders_at_once():
+    def history(count, setting):
+        weeks = [Week(k, k + 1, "", 1) for k in range(count)]
+        return History(
+            Outline(setting, np.ones(1), weeks), [Solved({}, [], taught=k < 52) for k in range(count)], {}, ""
+        )
+
+    settings = [digest(number) for number in range(20)]
+    lasts = [sum(bool(standing(history(n, one), history(n, one).outline)) for n in range(53, 80)) for one in settings]
+    assert (min(lasts), max(lasts)) == (10, 16)
 
 
 def with_hidden_pv(head):
