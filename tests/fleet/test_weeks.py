@@ -112,9 +112,10 @@ def test_what_was_learned_is_kept_with_the_notes_on_old_weeks(tmp_path, out):
 
 def test_inverters_go_on_as_they_were_learned(tmp_path, out):
     options = 'inverters = "as4777-a"\nsource_pu = 1.08'
-    night(case := write_case(tmp_path / "lane", head=readings(8), extra=options), out)
+    head = readings(9).assign(q_kvar=lambda one: 0.35 * one.p_kw + 1.5 * one.time.dt.hour.between(7, 18))
+    night(case := write_case(tmp_path / "lane", head=head[head.index < 8 * 24], extra=options), out)
     first = dssrecon.Run(out / "lane").injections()
-    assert night(write_case(case.parent, head=readings(9), extra=options), out).updated
+    assert night(write_case(case.parent, head=head, extra=options), out).updated
     ours, full = dssrecon.Run(out / "lane"), dssrecon.run(case)
     assert first.q_kvar[first.kind == "pv"].abs().max() > 0.5
     pd.testing.assert_frame_equal(ours.injections()[: len(first)], first, atol=0.05)

@@ -59,7 +59,8 @@ class Errors:
         scaled = np.multiply(
             causes.transpose(2, 0, 1), np.sqrt(moments.variance.T, dtype=np.float32)[..., None], order="C"
         )
-        errors = (self._to_state @ scaled.reshape(len(scaled), -1)).reshape(-1, *scaled.shape[1:]).transpose(1, 2, 0)
+        errors = self._to_state @ scaled.reshape(len(scaled), -1)
+        errors = errors.reshape(len(errors), *scaled.shape[1:]).transpose(1, 2, 0)
         room = np.empty_like(errors)
         errors += np.matmul(common, moments.common.astype(np.float32), out=room)
         read = noise * np.sqrt(block.noise, dtype=np.float32)[:, None]
