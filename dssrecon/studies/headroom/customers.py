@@ -12,7 +12,7 @@ from dssrecon.methods.base import RecordDoubt
 from dssrecon.studies.headroom.constraints import Constraints
 from dssrecon.studies.headroom.critical_times import CriticalTimes
 from dssrecon.studies.headroom.period import Period
-from dssrecon.studies.headroom.records import stand_ins
+from dssrecon.studies.headroom.records import stand_ins, worst_phase
 from dssrecon.studies.headroom.search import THOROUGH, largest
 
 SIGNS = {"export": -1, "import": 1}
@@ -57,7 +57,7 @@ def customer_table(
             reach = np.minimum(critical.drawn.min(axis=0), critical.reach[0])
             safe = largest(constraints, period, critical, patterns, reach, THOROUGH)
             safe_kw = np.minimum(safe.kw, best.kw)
-            worst = others[np.arange(len(loads)), safe_kw[others].argmin(axis=1)]
+            worst = worst_phase(problem.feeder, loads, others, safe_kw, limits["where"].iloc[safe.limit].tolist())
             safe_kw = safe_kw[worst]
             doubted = {f"safe_{name}": limits[name].to_numpy()[safe.limit[worst]] for name in ("limit", "where")}
         figures |= {f"{way}_kw": np.round(best.kw, 3), f"{way}_safe_kw": np.round(safe_kw, 3)}

@@ -17,9 +17,11 @@ from dssrecon.core.calibration import ModelDoubt
 from dssrecon.core.customer import Customer, PhaseDoubt
 from dssrecon.core.feeder import Branch, Feeder
 from dssrecon.core.problem import Problem
+from dssrecon.core.spurs import with_stated_doubt
 from dssrecon.core.tree import Tree
 from dssrecon.core.words import joined
-from dssrecon.methods.base import RecordDoubt
+from dssrecon.methods.base import Method, RecordDoubt
+from dssrecon.methods.refined.record_errors import stated_doubt
 from dssrecon.studies.headroom.constraints import Constraints
 from dssrecon.studies.headroom.critical_times import CriticalTimes
 
@@ -27,7 +29,38 @@ from dssrecon.studies.headroom.critical_times import CriticalTimes
 _WARMTH_SD = 0.02
 # The histories leave a risk of 3 %, so two phases that are each less likely than this fit in what is left of 5 %.
 _NEGLIGIBLE_CHANCE = 0.01
+# With voltages read at under this share of the customers' buses, the records are doubted by so much.
+_CHECKING_SHARE, _UNCHECKED_PHASE_SHARE, _UNCHECKED_IMPEDANCE_PERCENT = 0.25, 0.1, 25.0
 _USUAL_TRANSFORMER_PU = 0.02  # of its drop in voltage at its rating
+
+
+def doubt_about_records(problem: Problem, method: Method) -> tuple[RecordDoubt, str | None]:
+    """What the safe figures allow for, and that as a sentence.
+
+    A promise cannot rest on records that nothing has checked, so where the method takes them as right, this may not.
+    """
+    case, doubt = problem.case, method.record_doubt(problem)
+    if not problem.traits.gives_bands:
+        return doubt, None
+    if case.calibration:
+        return doubt, "The safe figures allow for the doubt that the calibration leaves in the records."
+    parts = ["phases"] * (any(doubt.phases) and not problem.circuit.balanced)
+    parts += ["impedances"] * bool(doubt.model.impedances) + ["ratios"] * any(doubt.model.ratio_sd.values())
+    if parts:
+        return doubt, f"The safe figures allow for wrong {joined(parts)} in the records. A calibration may raise them."
+    if (case.wrong_phase_percent, case.impedance_percent) != (None, None):
+        return doubt, "The safe figures take the records as right, as you have stated."
+    buses = {one.bus for one in problem.customers}
+    if len(buses & {one.bus for one in problem.sensors if one.quantity == "vm_volt"}) >= _CHECKING_SHARE * len(buses):
+        return doubt, "The safe figures take the records' phases as right, since the meters show none to be wrong."
+    contracts = with_stated_doubt(
+        problem.feeder, problem.loads.customers + problem.pv.customers, _UNCHECKED_PHASE_SHARE
+    )
+    return RecordDoubt([one.doubt for one in contracts], stated_doubt(problem, _UNCHECKED_IMPEDANCE_PERCENT)), (
+        f"Nothing checks the records, so the safe figures allow for wrong phases, and impedances that are "
+        f"{_UNCHECKED_IMPEDANCE_PERCENT:g} % off. Calibrate them, or give --wrong-phase-percent and "
+        "--impedance-percent."
+    )
 
 
 def widen(critical: CriticalTimes, constraints: Constraints, doubt: ModelDoubt) -> None:
@@ -42,6 +75,22 @@ def widen(critical: CriticalTimes, constraints: Constraints, doubt: ModelDoubt) 
     sd = np.tile(np.hypot(_WARMTH_SD, _path_sd(constraints.problem, doubt)), 2)
     ranks = critical.drawn[:, volts].argsort(axis=0).argsort(axis=0)
     critical.drawn[:, volts] *= np.exp(sd * ndtri((ranks + 0.5) / len(ranks)))
+
+
+def worst_phase(feeder: Feeder, contracts: Sequence[Customer], others: Ints, kw: Floats, where: Sequence[str]) -> Ints:
+    """For each contract, the one of its `stand_ins` with the least room. `where` is what limits each.
+
+    A branch that feeds the other alone, such as its service cable, does not count.
+    """
+    tree, worst, branches = Tree(feeder), np.arange(len(contracts)), {one.name for one in feeder.branches}
+    for place, turn in np.argwhere(kw[others] < kw[:, None]):
+        other = others[place, turn]
+        shared = where[other] not in branches or any(
+            one.name == where[other] for one in tree.path(contracts[place].bus)
+        )
+        if shared and kw[other] < kw[worst[place]]:
+            worst[place] = other
+    return worst
 
 
 def stand_ins(feeder: Feeder, contracts: Sequence[Customer], doubts: Sequence[PhaseDoubt | None]) -> Ints:
@@ -67,20 +116,6 @@ def stand_ins(feeder: Feeder, contracts: Sequence[Customer], doubts: Sequence[Ph
             if doubt and doubt.chances[turn] > _NEGLIGIBLE_CHANCE and phases in on:
                 found[place, turn] = on[phases].get(nearest[phases][index[one.bus]], place)
     return found
-
-
-def covered(problem: Problem, doubt: RecordDoubt) -> str:
-    """What the safe figures allow for, as a sentence."""
-    parts = ["phases"] * (any(doubt.phases) and not problem.circuit.balanced)
-    parts += ["impedances"] * bool(doubt.model.impedances) + ["ratios"] * any(doubt.model.ratio_sd.values())
-    if problem.case.calibration:
-        return "The safe figures allow for the doubt that the calibration leaves in the records."
-    if parts:
-        return f"The safe figures allow for wrong {joined(parts)} in the records. A calibration may raise them."
-    return (
-        "The safe figures take the records as right. If they may not be, calibrate them, or give "
-        f"{'' if problem.circuit.balanced else '--wrong-phase-percent and '}--impedance-percent."
-    )
 
 
 def _path_sd(problem: Problem, doubt: ModelDoubt) -> Floats:

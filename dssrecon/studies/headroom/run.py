@@ -30,7 +30,7 @@ from dssrecon.studies.headroom.curve import hosting_curve
 from dssrecon.studies.headroom.customers import SIGNS, broken_limits, customer_table
 from dssrecon.studies.headroom.inverter_response import has_curve
 from dssrecon.studies.headroom.period import Period, pv_shape, reconstructed
-from dssrecon.studies.headroom.records import covered, widen
+from dssrecon.studies.headroom.records import doubt_about_records, widen
 from dssrecon.studies.headroom.remedies import COLUMNS, remedy_table
 from dssrecon.studies.headroom.summary import summarise, to_measure
 from dssrecon.studies.headroom.what_if import open_changed
@@ -87,7 +87,7 @@ def _study(pipeline: Pipeline, folder: Path, settings: dict[str, Any], progress:
         raise InputError("--pv-shaped needs a snapshot by day, and the period has none. Leave it out.")
     criticals = {"export": sunny if settings["pv_shaped"] else constant, "import": constant}
 
-    doubt = pipeline.method.record_doubt(problem)
+    doubt, allowed = doubt_about_records(problem, pipeline.method)
     for critical in (constant, sunny):
         widen(critical, constraints, doubt.model)
     customers, warnings = customer_table(constraints, period, criticals, doubt), list(_caveats(problem, period))
@@ -118,7 +118,7 @@ def _study(pipeline: Pipeline, folder: Path, settings: dict[str, Any], progress:
         "warnings": [*pipeline.warnings, *problem.watch.nominals.doubts, *places.warnings, *warnings],
         "summary": summary
         | {
-            "records": covered(problem, doubt) if problem.traits.gives_bands else None,
+            "records": allowed,
             "to_measure": to_measure(problem, summary),
             "solved": len(period.rows),
             "gaps": len(timeline) - len(problem.metered),

@@ -13,8 +13,8 @@ from dssrecon.studies.headroom.period import Period, settled
 NO_SOLUTION = -1
 _PROBE_KW = 0.1
 _TOLERANCE = 3e-4  # of the figure
-_MOST_STEPS, _MOST_ROUNDS, _MOST_COUPLER_STEPS = 40, 8, 6
-_MOST_GROWTH = 4.0
+_MOST_STEPS, _MOST_ROUNDS, _MOST_COUPLER_STEPS = 40, 30, 6
+_MOST_GROWTH, _POWERS = 4.0, (0.1, 1.5)
 # The likeliest rival snapshots are solved, if the sensitivities put them within this factor of the figure.
 _RIVAL_FACTOR, _LIMITS_PER_RIVAL = 1.3, 4
 _RIVALS, THOROUGH = 12, 64
@@ -89,22 +89,23 @@ class _Search:
         best = guesses.argmin(axis=1)
         kw, row = np.nan_to_num(guesses[every, best], posinf=_PROBE_KW), rows[every, best]
 
-        found = Found(np.zeros(count), np.zeros(count, int), row, np.zeros(count, bool))
+        found = Found(np.zeros(count), np.zeros(count, int), row.copy(), np.zeros(count, bool))
         going = every
         for _ in range(_MOST_ROUNDS):
             kw[going], trial = self._converge(going, row[going], kw[going])
             broken = trial.broken | self.constraints.overloaded(trial.before, trial.limit)
             found.kw[going], found.limit[going], found.broken[going] = kw[going] * ~broken, trial.limit, broken
+            found.row[going] = row[going]
             going, rival = self._rivals(going, row[going], kw[going], trial)
             if not going.size:
                 break
             row[going] = rival
-        return found._replace(row=np.where(found.broken, critical.rows[0, found.limit], row))
+        return found._replace(row=np.where(found.broken, critical.rows[0, found.limit], found.row))
 
     def _converge(self, which: Ints, rows: Ints, kw: Floats) -> tuple[Floats, _Trial]:
-        """Secant steps from no extra power, kept inside a bracket. Gives the last solution that there was."""
+        """Secant steps on the logarithms, kept inside a bracket. Gives the last solution that there was."""
         low, high, solved_kw = np.zeros(len(kw)), np.full(len(kw), np.inf), np.zeros(len(kw))
-        going, last = np.arange(len(kw)), None
+        going, last, logs = np.arange(len(kw)), None, np.full((2, len(kw)), np.nan)
         for _ in range(_MOST_STEPS):
             trial = self._try(which[going], rows[going], kw[going])
             last, solves = last or trial, trial.growth > 0
@@ -113,14 +114,18 @@ class _Search:
             solved_kw[going[solves]] = kw[going[solves]]
             low[going] = np.where(trial.growth >= 1, kw[going], low[going])
             high[going] = np.where(trial.growth < 1, kw[going], high[going])
-            step = kw[going] * np.minimum(trial.growth, _MOST_GROWTH)
+            with np.errstate(all="ignore"):
+                moved, logs[:, going] = logs[:, going], np.log([kw[going], trial.growth])
+                moved -= logs[:, going]
+                power = np.nan_to_num(-moved[0] / moved[1], nan=1.0).clip(*_POWERS)
+            step = kw[going] * np.minimum(trial.growth, _MOST_GROWTH) ** power
             inside = (low[going] < step) & (step < high[going])
             kw[going] = np.where(inside, step, (low[going] + high[going]) / 2)
             going = going[(np.abs(trial.growth - 1) > _TOLERANCE) & (low[going] < (1 - _TOLERANCE / 10) * high[going])]
             if not going.size:
                 break
         assert last is not None
-        collapses = (last.growth > 1 + 100 * _TOLERANCE) & np.isfinite(high)
+        collapses = (last.growth > 1 + 2 * _TOLERANCE) & np.isfinite(high)
         last.limit[collapses], last.broken[collapses] = NO_SOLUTION, False
         return solved_kw, last
 
@@ -184,6 +189,6 @@ class _Search:
             loaded = settled(self.constraints.batch, estimate, extra_kw - lost_kva)
             squares = np.nan_to_num(np.abs(loaded[:ports]) ** 2 - np.abs(plain[:ports]) ** 2).T
             lost_kva, before_kva = kva_per_square * squares, lost_kva
-            if not (np.abs(lost_kva - before_kva) > _TOLERANCE * np.abs(extra_kw)).any():
+            if not (np.abs(lost_kva - before_kva) > _TOLERANCE / 10 * np.abs(extra_kw)).any():
                 break
         return loaded

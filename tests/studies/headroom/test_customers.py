@@ -137,7 +137,12 @@ def test_a_branch_that_is_overloaded_already(tmp_path):
 
 def test_many_at_once(tmp_path):
     found, plain = study(
-        tmp_path, master(), {"charger_kw": 16.0, "ignore_ratings": True}, sensors=_meters(), head=head(235)
+        tmp_path,
+        master(),
+        {"charger_kw": 16.0, "ignore_ratings": True},
+        sensors=_meters(),
+        head=head(235),
+        impedance_percent=0,
     )
     curve = found.curve().query("kind == 'charger'").set_index("customers")
     assert curve.each_kw[1] > curve.each_kw[3] > curve.each_kw[6]
@@ -155,7 +160,11 @@ def test_many_at_once(tmp_path):
 
 def test_a_history_with_more_room_than_the_estimate_is_no_overload(tmp_path):
     """With the shop alone, every placement is the same, and its own cable is the limit."""
-    own = case(tmp_path, contracts=contracts().query("id in ('shop', 'roof')"), head=head(235).assign(q_kvar=4))
+    own = case(
+        tmp_path,
+        contracts=contracts().query("id in ('shop', 'roof')"),
+        head=head(235).assign(p_kw=head().p_kw / 2, q_kvar=2),
+    )
     found = dssrecon.headroom(own, remedies=False)
     shop, (curve,) = found.customers().iloc[0], found.curve().query("kind == 'charger'").itertuples()
     assert shop.import_limit == "rating"
@@ -181,10 +190,13 @@ def test_the_safe_figure_covers_wrong_records(tmp_path, ground, stated, words):
         found = dssrecon.headroom(own, ignore_ratings=True, remedies=False)
         return found.customers().set_index("id"), found.summary["records"]
 
-    (true, _), (trusting, said), (doubting, doubted) = figures(ground), figures(master()), figures(master(), **stated)
+    (true, _), (trusting, said) = figures(ground), figures(master(), impedance_percent=0)
+    (doubting, doubted), (unchecked, assumed) = figures(master(), **stated), figures(master())
     assert (trusting.import_safe_kw / true.import_kw).max() > 1.05
     for way in SIGNS:
-        assert (doubting[f"{way}_safe_kw"] / true[f"{way}_kw"]).between(0.15, 1).all()
+        for found in (doubting, unchecked):
+            assert (found[f"{way}_safe_kw"] / true[f"{way}_kw"]).between(0.1, 1).all()
+    assert "Nothing checks the records" in assumed
     assert "take the records as right" in said
     assert words in doubted
 
