@@ -132,6 +132,8 @@ def tap_positions(feeder: Feeder, branch: Branch, tap: Tap) -> dict[int, float]:
 
 
 def _tap(feeder: Feeder, branch: Branch, tap: Tap | None, steps: int) -> tuple[float, str]:
+    if control := next((one for one in feeder.controls if one.element == branch.name), None):
+        raise InputError(f"The tap of {branch.name} is moved by {control.name}, so it cannot be set.")
     positions = tap_positions(feeder, branch, tap) if tap else {}
     if not (tap and positions):
         raise InputError(f"{branch.name} has no tap that can be changed.")

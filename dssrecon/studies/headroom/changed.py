@@ -73,6 +73,9 @@ class Changed(Pipeline):
         self._old_shares = sparse.vstack([before.loads.to_ports, before.pv.to_ports], format="csr")
         self._old_kinds = np.array([one.kind for one in old])
         self._inverters = [inverters[k] for k in order[len(loads.customers) :]]
+        # Steps count from where a model leaves its controls, and a changed one may leave them elsewhere.
+        pairs = zip(before.circuit.controls, circuit.controls, strict=True)
+        self._more_steps = np.array([was.start - now.start for was, now in pairs], int)
         self._response = None
         if any(map(has_curve, self._inverters)) or steps.inverter:
             self._response = InverterResponse((base, followed), (self, self._inverters), self._pv_place)
@@ -87,13 +90,11 @@ class Changed(Pipeline):
         return cast(Method, _Carried(self))  # all but `carried_to`
 
     @property
-    def own_warnings(self) -> list[str]:
+    def hunting(self) -> list[str]:
+        """A warning, if there is cause so far."""
         count = len(self._response.unsettled) if self._response else 0
-        hunting = f"After the change, the inverters' curves and voltages do not settle in {counted(count, 'snapshot')}."
-        held = (
-            "After the change, the taps and capacitors keep the positions that they had. Real controls may answer it."
-        )
-        return [f"{hunting} Real inverters may hunt too."] * bool(count) + [held] * bool(self.problem.circuit.controls)
+        found = f"After the change, the inverters' curves and voltages do not settle in {counted(count, 'snapshot')}."
+        return [f"{found} Real inverters may hunt too."] * bool(count)
 
     def port_of(self, contract: int, port: int) -> int:
         """Where the power is now that a contract had at a port."""
@@ -123,6 +124,7 @@ class Changed(Pipeline):
             plant_kva={k: self._moved(own, was.contract_kw, self._old_kinds == k) for k, own in was.plant_kva.items()},
             curtailed_kw=curtailed_kw,
             var_share=var_share,
+            steps=None if was.steps is None else was.steps + self._more_steps,
             inverters=self._inverters,
         )
         return self._response.answered(rows, was, now) if self._response and rows.size else now
@@ -153,7 +155,10 @@ class _Carried:
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        return (*self._method.warnings, *self._changed.own_warnings)
+        held = (
+            "After the change, the taps and capacitors keep the positions that they had. Real controls may answer it."
+        )
+        return (*self._method.warnings, *self._changed.hunting, *[held] * bool(self._changed.problem.circuit.controls))
 
     def estimate(self, rows: Ints) -> Estimate:
         return self._changed.carried(rows, self._method.estimate(rows))

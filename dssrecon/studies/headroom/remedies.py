@@ -62,7 +62,7 @@ def remedy_table(
                     rows.append(
                         {"kind": kind, "options": _options(change)} | _tried(changed, constraints, period, criticals)
                     )
-                    warnings += [f"The remedy {_options(change)}: {one}" for one in changed.own_warnings]
+                    warnings += [f"The remedy {_options(change)}: {one}" for one in changed.hunting]
             except InputError as error:
                 warnings.append(f"The remedy {_options(change)} is left out. {error}")
             advance(1)
@@ -99,9 +99,9 @@ def _candidates(
     pipeline: Pipeline, constraints: Constraints, period: Period, critical: CriticalTimes, warnings: list[str]
 ) -> Iterator[tuple[str, Change]]:
     problem, known = pipeline.problem, records(pipeline.network)
-    taps = [
-        (one, tap) for one in _transformers(constraints, critical) if one.name in known and (tap := known[one.name].tap)
-    ]
+    undone = _above_regulators(problem)
+    free = [one for one in _transformers(constraints, critical) if one.name in known and one.name not in undone]
+    taps = [(one, tap) for one in free if (tap := known[one.name].tap)]
     if rest := [one.name for one, _ in taps[_MOST_TRANSFORMERS:]]:
         warnings.append(
             f"Taps were tried at the {_MOST_TRANSFORMERS} transformers whose customers are nearest to a limit, and "
@@ -109,13 +109,24 @@ def _candidates(
         )
     for branch, tap in taps[:_MOST_TRANSFORMERS]:
         yield from ((TAP, Change(taps={branch.name: k})) for k in tap_positions(problem.feeder, branch, tap) if k)
-    if problem.feeder.bus[problem.feeder.source_bus].base_volt <= LOW_VOLTAGE_LIMIT_VOLT:
+    if not undone and problem.feeder.bus[problem.feeder.source_bus].base_volt <= LOW_VOLTAGE_LIMIT_VOLT:
         yield from ((TAP, Change(taps={SOURCE: k})) for k in SOURCE_STEPS if k)
     moves = best_moves(constraints, period, critical)
     yield from ((MOVES, Change(phases=dict(moves[: count + 1]))) for count in range(len(moves)))
     if _without_a_curve(problem, period):
         curve = BUILT_IN["ieee1547-b" if problem.case.limits == "ansi" else "as4777-a"]
         yield VOLT_VAR, Change(inverters=curve.partition(" volt-watt")[0])
+
+
+def _above_regulators(problem: Problem) -> set[str]:
+    """The branches that a regulator moves or lies behind. It would undo a change of their taps."""
+    feeder, found = problem.feeder, set()
+    tree = Tree(feeder)
+    for control in (one for one in feeder.controls if one.kind == "tap"):
+        found |= {control.element, *(one.name for one in tree.path(control.bus))}
+        if control.bus in tree.parent:
+            found |= {one.name for one in feeder.branches if feeder.head.bus in one.buses}
+    return found
 
 
 def _without_a_curve(problem: Problem, period: Period) -> int:

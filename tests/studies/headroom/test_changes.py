@@ -10,6 +10,7 @@ import pytest
 import dssrecon
 from dssrecon import Change
 from tests.methods import lane
+from tests.methods.test_controls import midway
 from tests.studies.headroom.plain import Plain, case, contracts, customer_volts, head, master
 from tests.support import cli
 
@@ -145,6 +146,23 @@ def test_inverters_that_are_there_answer_a_tap_but_not_the_headroom(lanes):
     assert "volt-var" not in set(found.remedies().kind)
     with pytest.raises(dssrecon.InputError, match="no PV that is without a curve"):
         dssrecon.what_if(own, Change(inverters="as4777-b"))
+
+
+def test_a_regulator_keeps_its_positions_and_says_so(tmp_path):
+    day, regulated = lane.demand(step="2h"), lane.master(midway("Vreg=118 Band=2") + "Set VoltageBases=[11 0.4]\nSolve")
+    true = lane.step_through(tmp_path, regulated, *day)
+    own = true.case(sensors=true.meters, head_at="Transformer.T")
+    after = dssrecon.what_if(own, Change(taps={"T": -2}))
+    assert true.positions.nunique().item() > 1
+    np.testing.assert_array_equal(after.controls().position, true.positions.squeeze())
+    assert (true.errors_volt(after) / true.volts.true_volt).dropna().between(-0.06, -0.04).all()
+    assert any("keep the positions" in warning for warning in after.warnings)
+
+    found = dssrecon.headroom(own)
+    assert len([warning for warning in found.warnings if "position" in warning]) == 1
+    assert "tap" not in set(found.remedies().kind)  # the regulator would undo it
+    with pytest.raises(dssrecon.InputError, match=r"is moved by RegControl\.m"):
+        dssrecon.what_if(own, Change(taps={"m": 1}))
 
 
 def test_all_that_cannot_be_done_is_said_at_once(high, tmp_path):
