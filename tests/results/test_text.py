@@ -13,7 +13,7 @@ from dssrecon.results.text import write_csv
 def test_a_table_reads_back_as_pandas_would_write_it(tmp_path, zone, step):
     frame = pd.DataFrame(
         {
-            "time": pd.date_range("2024-03-31", periods=6, freq=step, tz=zone).where([1, 1, 0, 1, 1, 1] == np.ones(6)),
+            "time": pd.date_range("2024-03-31", periods=6, freq=step, tz=zone).where(np.ones(6) == [1, 1, 0, 1, 1, 1]),
             "number": [0.1 + 0.2, np.nan, -1e-7, 1e10, 123456789012345678.0, np.inf],
             "whole": [230.0, 0.0, -0.0, 1.0, 9e9, -5.0],
             "count": pd.array([1, None, 3, 4, 5, 6], "Int64"),

@@ -162,7 +162,7 @@ def _gains(findings: Findings) -> Iterator[Change]:
         np.flatnonzero(np.isin(unknowns.kind, (GAIN, HEAD_GAIN))).tolist(), history.readings, strict=True
     ):
         gain, sd = findings.clear.mean[which], findings.belief.sd[which]
-        if abs(gain) > _NOTABLE_GAIN * max(stated, sd):
+        if abs(gain) > _NOTABLE_GAIN * max(stated, sd) and not history.hides_unbalance:
             several = sum(other.place == one.place for other in history.readings) > 1
             name = sensor_name(one) + f", phase {one.phase}" * (several and one.phase > 0)
             evidence = (

@@ -37,7 +37,7 @@ class Doubt(NamedTuple):
 
 def doubts(findings: Findings) -> list[Doubt]:
     if findings.movers.history.problem.case.sensors is None:
-        note = "No customer's meter was given, so no phase, tap, impedance or gain was checked. Give --sensors."
+        note = "Phases, taps, impedances and gains cannot be checked without customers' meters. Give --sensors."
         return [Doubt("check", "all records", "", note)]
     return [row for rows in (_dropped, _phases, _ratios, _head, _suspects, _impedances) for row in rows(findings)]
 
@@ -75,7 +75,8 @@ def _phases(findings: Findings) -> Iterator[Doubt]:
         if k not in movable and c.kind == "load" and len(c.connections) == 1
     ]
     if history.problem.circuit.balanced:
-        yield Doubt(PHASE, "all", "", "The run is balanced, so phases play no part.")
+        note = " Nor can a gain or an impedance be told from unbalance, so none is listed." * history.hides_unbalance
+        yield Doubt(PHASE, "all", "", f"The run is balanced, so phases play no part.{note}")
     elif fixed:
         note = "These have no other phase to go to by themselves in this model, and were not weighed: "
         yield Doubt(PHASE, counted(len(fixed), "customer"), "", f"{note}{listing(fixed)}.")

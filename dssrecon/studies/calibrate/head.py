@@ -111,8 +111,7 @@ def head_order(movers: Movers, chances: list[Floats], learned_share: float, wron
         return ORDERS[0], 1.0
     log_odds = np.log(np.r_[1 - _WRONG_ORDER_CHANCE, np.full(5, _WRONG_ORDER_CHANCE / 5)])
     for mover, own in zip(movers, chances, strict=True):
-        phases = {history.readings[k].across[0].phase for k in mover.readings}
-        phases |= {history.sites[k].connection.phase for k in mover.sites}
+        phases = movers.phases_of(mover)
         likelihood, (right, wrong, *_) = own / mover.prior(learned_share), mover.prior(wrong_share)
         for number, order in enumerate(ORDERS if mover.places else ()):
             agree = [all(order[option[p - 1] - 1] == p for p in phases) for option in mover.orders]

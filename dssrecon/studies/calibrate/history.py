@@ -91,6 +91,11 @@ class History:
         steps = RefinedMethod(self.problem, lambda: batch).estimate(self.rows.ravel()).steps
         return np.asarray(np.rint(np.reshape(steps, (*self.rows.shape, -1)).mean(axis=1)), int)  # type: ignore[arg-type]
 
+    @property
+    def hides_unbalance(self) -> bool:
+        """A balanced run takes the drop that a one-phase customer has for a gain or an impedance."""
+        return self.problem.circuit.balanced and any(len(one.connections) < 3 for one in self.contracts)
+
     def _learn_spreads(self) -> None:
         """How far the logarithms of a load's mean and variance stray from its share, as the metered loads' do."""
         loads = self.problem.loads.customers

@@ -29,8 +29,8 @@ from dssrecon.studies.calibrate.unmetered import Unmetered, weigh_unmetered
 _MOST_STARTS = 5
 _ROUNDS = 2
 _NOTHING = 1e-5
-METERED, UNMETERED = "Phases of meters", "Phases of other customers"
-_OFFSET_STEPS = {"Ratios": (RATIO,), "Impedances": (TYPE, SECTION), "Gains": (GAIN, HEAD_GAIN)}
+METERED, UNMETERED, IMPEDANCES = "Phases of meters", "Phases of other customers", "Impedances"
+_OFFSET_STEPS = {"Ratios": (RATIO,), IMPEDANCES: (TYPE, SECTION), "Gains": (GAIN, HEAD_GAIN)}
 
 
 @dataclass(frozen=True)
@@ -79,7 +79,7 @@ def learn(case: Case, network: Network, recorded: Recorded, advance: Callable[[i
 
     dropped: list[Step] = []
     while True:
-        frozen = {step.name for step in dropped}
+        frozen = {step.name for step in dropped} | ({IMPEDANCES} if movers.history.hides_unbalance else set())
         unmetered, belief, variance = learner.fit(frozen)
         clear = learner.unknowns.clear(belief, learner.records, [k for n in frozen for k in _OFFSET_STEPS.get(n, ())])
         guess, checked = learner.check(unmetered, learner.unknowns.offsets(clear.mean), frozen)

@@ -21,13 +21,16 @@ from dssrecon.studies.calibrate.causes import causes_of, effect, unread_causes
 from dssrecon.studies.calibrate.history import History
 from dssrecon.studies.calibrate.movers import Movers
 from dssrecon.studies.calibrate.noise import Noise, fit_noise, mean_residual
+from dssrecon.studies.calibrate.relabel import relabellings
 from dssrecon.studies.calibrate.response import Response, turned
 from dssrecon.studies.calibrate.trend import FACTS_IN_A_STEP
 
 Strangers = dict[str, tuple[Reading, float]]  # by place: one of its readings, and the chance
 ELSEWHERE = 3  # after the three turns
 # The least noise of a customer's voltage in each round, as a share of it.
-_NOISE_SHARES = (0.01, 0.004, 0.002, 0.0, 0.0, 0.0)
+_NOISE_SHARES = (0.01, 0.004, 0.002, *[0.0] * 7)
+# Of the likelihood of all readings together, which errors in the model move too.
+_JOINT_WEIGHT = 0.25
 # However many the readings, a wrong model leaves this much doubt in a slope that should be 0 or 1.
 _SLOPE_SD = 0.12
 # The assumed share of wrong records weighs as much as this many meters.
@@ -55,15 +58,18 @@ def find_phases(network: Network, movers: Movers, assumed_share: float) -> Meter
     options, share = np.zeros(len(movers), int), assumed_share
     has_meter = np.array([bool(mover.places) for mover in movers], bool)
     for noise_share in _NOISE_SHARES:
-        of_voltage, of_power, misfit_volt = search.weigh(options, share, noise_share)
+        of_voltage, of_power, misfit_volt = search.weigh(options, assumed_share if noise_share else share, noise_share)
         evidence = [_by_option(movers, k, of_voltage, of_power) for k in range(len(movers))]
-        for _ in range(10):
+        share = assumed_share
+        for _ in range(1 if noise_share else 10):
             chances = [softmax(np.log(m.prior(share)) + own) for m, own in zip(movers, evidence, strict=True)]
             wrong = np.array([1 - own[0] for own in chances]) @ has_meter
             share = float((wrong + _ASSUMED_WEIGHT * assumed_share) / (has_meter.sum() + _ASSUMED_WEIGHT))
         options, before = np.array([own.argmax() for own in chances], int) * has_meter, options
-        if not noise_share and (options == before).all():
-            break
+        if not noise_share:
+            options = search.best_named(options, assumed_share)
+            if (options == before).all():
+                break
     strangers = _strangers(movers.history, of_voltage, of_power, misfit_volt)
     return Metered(chances, share, of_voltage, of_power, misfit_volt, strangers, search.response)
 
@@ -119,6 +125,22 @@ class _Search:
 
     def weigh(self, options: Ints, wrong_share: float, noise_share: float) -> tuple[Floats, Floats, Floats]:
         """Against these options: the evidence of the voltages and of the powers, and the voltages' misfit."""
+        noise, effects, now, per_kva, expected = self._fit(options, wrong_share, noise_share)
+        moving = self._history.trend.movement(np.where(np.isnan(expected), self.response.level, expected))
+        of_voltage, misfit_volt = self._of_voltage(noise, effects, now, per_kva, moving)
+        return of_voltage, self._of_power(noise, now, per_kva), misfit_volt
+
+    def best_named(self, options: Ints, wrong_share: float) -> Ints:
+        def log_odds(own: Ints) -> float:
+            noise = self._fit(own, wrong_share, 0.0)[0]
+            misfit = np.linalg.slogdet(noise.covariance)[1] + (noise.precision * noise.scatter).sum()
+            prior = sum(np.log(mover.prior(wrong_share)[k]) for mover, k in zip(self._movers, own, strict=True))
+            return float(prior - _JOINT_WEIGHT * self._history.trend.facts * misfit / 2)
+
+        trials = list(relabellings(self._movers, options))
+        return max([options, *trials], key=log_odds) if trials else options
+
+    def _fit(self, options: Ints, wrong_share: float, noise_share: float) -> tuple[Noise, Floats, Any, Any, Floats]:
         history, response, movers = self._history, self.response, self._movers
         site_turns, turns = movers.turns(options)
         now: Any = sum(sparse.diags_array(1.0 * (turns == turn)) @ own for turn, own in enumerate(self._on_turn))
@@ -141,12 +163,7 @@ class _Search:
         least = (noise_share * history.readings.of("base_volt") * ~history.at_head) ** 2
         gaps = effect(now @ per_kva, history.along)
         noise = fit_noise(history, history.values - expected @ now.T, mean, seen, gaps, causes.kind == "doubt", least)
-
-        expected = np.where(np.isnan(expected), response.level, expected)
-        of_voltage, misfit_volt = self._of_voltage(
-            noise, causes.effects, now, per_kva, history.trend.movement(expected)
-        )
-        return of_voltage, self._of_power(noise, now, per_kva), misfit_volt
+        return noise, causes.effects, now, per_kva, expected
 
     def _of_voltage(
         self, noise: Noise, effects: Floats, now: Any, per_kva: Any, expected: Floats

@@ -49,6 +49,12 @@ class Movers(tuple[Mover, ...]):
         readings = [history.readings[k].across[0].phase for k in mover.readings]
         return [(order[p - 1] - p) % 3 for p in sites], [(order[p - 1] - p) % 3 for p in readings]
 
+    def phases_of(self, mover: Mover) -> list[int]:
+        """Those that its readings and sites have on record."""
+        history = self.history
+        connections = [history.readings[k].across[0] for k in mover.readings]
+        return sorted({one.phase for one in (*connections, *(history.sites[k].connection for k in mover.sites))})
+
     def site_chances(self, chances: Sequence[Floats]) -> Floats:
         """Sites x turns, from each mover's by option."""
         found = np.tile([1.0, 0.0, 0.0], (len(self.history.sites), 1))

@@ -122,8 +122,8 @@ def _summary(findings: Findings, changed: Sequence[Change], doubted: int) -> dic
     check = f"On {held} that the fit did not see, the error in {what} "
     check += f"goes from {errors[0]:.2f} to {errors[1]:.2f} {unit}."
     if alone := history.problem.case.sensors is None:
-        headline = "The head alone cannot check the records. To do that, give customers' meters with --sensors."
-        check = "Only the load's usual day was learned"
+        headline = f"{headline} " * bool(parts) + "The head alone says little of the records: give --sensors too."
+        check = "It shows the load's usual day"
         check += ", and the source's level." if history.readings.is_voltage.any() else "."
     return {
         "headline": headline,

@@ -24,7 +24,7 @@ _OPTIONAL = ("profile", "power_factor", "annual_kwh")
 def contracts_table(case: Case, recorded: Recorded, calibration: Calibration) -> pd.DataFrame:
     """The user's rows under our column names, and then the columns of theirs that we have no use for."""
     found: dict[tuple[str, str], deque[dict[str, Any]]] = defaultdict(deque)
-    unchecked = case.sensors is None
+    unchecked = case.sensors is None and case.wrong_phase_percent is None
     corrected = corrected_customers(recorded.customers, calibration, [])
     for one, key in zip(corrected, contract_keys(recorded.customers), strict=False):
         chance = (calibration.contracts[key].chances or [np.nan if unchecked else 1.0])[0]

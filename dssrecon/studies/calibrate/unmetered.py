@@ -19,6 +19,7 @@ _HIDDEN_PV_SHARE, _ROOF_KW, _ROOF_SD_KW = 0.02, 4.0, 1.5
 _VARIANCE_FACTS = 0.5
 # The chance that a customer is not what its contract says, so that its marks are another's.
 _MISLED = 0.02
+_TRUSTED = 1e-5
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,7 @@ def weigh_unmetered(
     """`offsets` is what the movement alone says of them."""
     history = movers.history
     items = [k for k, mover in enumerate(movers) if not mover.places and mover.spur]
-    if not items:
+    if not items or wrong_share < _TRUSTED:
         return Unmetered(list(chances), {})
     cells = np.array([(site, item) for item, k in enumerate(items) for site in movers[k].sites]).T
     members = sparse.csr_array((np.ones(cells.shape[1]), tuple(cells)), (len(history.sites), len(items)))
