@@ -1,8 +1,9 @@
 """The parts of a feeder that could be on another phase than the records say."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 from dssrecon.core.customer import Customer, PhaseDoubt, premises_of
 from dssrecon.core.feeder import Bus, Connection, Feeder
@@ -54,12 +55,17 @@ def find_spurs(feeder: Feeder, contracts: Sequence[Customer]) -> list[Spur]:
     return spurs
 
 
-def with_stated_doubt(feeder: Feeder, contracts: Sequence[Customer], wrong_share: float) -> list[Customer]:
-    """Each contract that could be on another phase is so with this chance."""
+def with_stated_doubt(
+    feeder: Feeder, contracts: Sequence[Customer], wrong_share: float, by_meter: Mapping[Any, float] | None = None
+) -> list[Customer]:
+    """Each contract that could be on another phase is so with this chance, or with that of a meter on its spur."""
+    by_meter = by_meter or {}
     doubted = list(contracts)
     for number, spur in enumerate(find_spurs(feeder, contracts)):
+        meters = {contracts[k].meter for k in spur.contracts} & by_meter.keys()
+        chances = spur.chances(max((by_meter[one] for one in meters), default=wrong_share))
         for k in spur.contracts:
-            doubted[k] = replace(contracts[k], doubt=PhaseDoubt(number, spur.root, spur.chances(wrong_share)))
+            doubted[k] = replace(contracts[k], doubt=PhaseDoubt(number, spur.root, chances))
     return doubted
 
 

@@ -18,7 +18,7 @@ from dssrecon.core.calibration import ModelDoubt, gain_key
 from dssrecon.core.customer import Customer, PhaseDoubt
 from dssrecon.core.problem import Problem
 from dssrecon.core.spurs import with_stated_doubt
-from dssrecon.core.watch import root_rows
+from dssrecon.core.watch import Doubted, root_rows
 from dssrecon.methods.base import BAND_SIGMAS, RecordDoubt
 from dssrecon.methods.refined.fit import Fit
 from dssrecon.methods.refined.sensitivity import Jacobian, Sensitivities
@@ -26,6 +26,10 @@ from dssrecon.methods.refined.sensitivity import Jacobian, Sensitivities
 _SNAPSHOTS, _SAMPLES = 12, 16
 # Where meters show wrong phases, the impedances are taken to be this far off too.
 _UNTIDY_IMPEDANCE_PERCENT = 25.0
+# The chance of a wrong phase where a meter has shown one; and the share of wrong ones that a meter does not show.
+_SHOWN, _MISSED = 0.99, 0.25
+# What a wrong record does to a meter's voltage mostly lasts, and is then taken for its gain. This share moves.
+_MOVING = 0.4
 _BISECTIONS = 9
 
 
@@ -47,7 +51,10 @@ def stated_doubt(problem: Problem, impedance_percent: float | None) -> ModelDoub
 def record_doubt(fit: Fit, problem: Problem, contracts: Sequence[Customer]) -> RecordDoubt:
     case, percent = problem.case, problem.case.impedance_percent
     if fit.blame.wrong_phase_share and not (case.calibration or case.wrong_phase_percent):
-        contracts = with_stated_doubt(problem.feeder, contracts, min(fit.blame.wrong_phase_share, 2 / 3))
+        share, misfits = min(fit.blame.wrong_phase_share, 2 / 3), fit.blame.misfits
+        by_meter = {one.meter: _MISSED * share for one in misfits if one.meter}
+        by_meter |= {one.reading.meter: _SHOWN for one in fit.blame.set_aside if one.reading in misfits}
+        contracts = with_stated_doubt(problem.feeder, contracts, share, by_meter)
         percent = percent or _UNTIDY_IMPEDANCE_PERCENT
     return RecordDoubt([one.doubt for one in contracts], stated_doubt(problem, percent))
 
@@ -100,12 +107,24 @@ class RecordErrors:
         if network is not model.network:
             own = np.add(*self._node_changes(model.problem, model.network, states))
         seen = (model.h.jacobian.rows @ own).real.T.reshape(_SNAPSHOTS, _SAMPLES, -1)
+        if not problem.case.calibration:
+            seen = seen * np.where(model.readings.is_voltage & ~model.readings.of("at_head", bool), _MOVING, 1)
         gains = [self._model_doubt.gains.get(gain_key(one.place, one.phase), [0.0]) for one in model.readings]
         gain_volt = np.array([np.resize(own, _SAMPLES) for own in gains]).T * model.readings.of("base_volt")
         self._answer, self._answer_to_gains = (
             block.correction(one).reshape(_SNAPSHOTS * _SAMPLES, -1)
             for one in (seen, np.broadcast_to(gain_volt, seen.shape))
         )
+
+    def doubted(self, problem: Problem) -> Doubted:
+        """The connections whose phase is in doubt, whether or not the estimate allows for that."""
+        watch, pairs = problem.watch, zip(self._layout.contracts, self._doubts, strict=True)
+        if watch.doubted.rows.size or problem.circuit.balanced:
+            return watch.doubted
+        own = zip(watch.of_contract, (doubt for one, doubt in pairs if one.registered), strict=True)
+        each = sorted(((row, doubt) for rows, doubt in own if doubt for row in rows), key=lambda p: -p[1].chances[0])
+        place = {point: index for index, point in enumerate(problem.points)}
+        return Doubted([(row, watch.connections[row][1], doubt) for row, doubt in dict(each).items()], place)
 
     def flow(self, states: Floats) -> Floats:
         """Snapshots x 1: the square of the power that flows, against the usual."""

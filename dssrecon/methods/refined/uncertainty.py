@@ -5,7 +5,7 @@ has the posterior's covariance. A few such probes, the same in every snapshot, f
 Many more, in a few snapshots, set its level.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from functools import cached_property
 from typing import Any
 
@@ -13,6 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from dssrecon.core.arrays import Bools, Complexes, Floats, Ints
+from dssrecon.core.measurement import Reading
 from dssrecon.core.problem import Problem
 from dssrecon.core.watch import of_points
 from dssrecon.methods.base import BAND_SIGMAS, Doubt
@@ -133,7 +134,7 @@ def _stand_ins(errors: Any, exact: Ints) -> tuple[Ints, Ints]:
     return np.array(followed), stand_in
 
 
-def unexplained_share(fit: Fit, problem: Problem) -> Floats:
+def unexplained_share(fit: Fit, problem: Problem, without: Collection[Reading] = ()) -> Floats:
     """By point, the mean square of what the records leave unexplained in the meters behind the same transformer.
 
     Where there is none, it is that of all the meters behind other transformers.
@@ -141,7 +142,8 @@ def unexplained_share(fit: Fit, problem: Problem) -> Floats:
     zone = fit.tree.transformer
     misfits: dict[str | None, list[tuple[float, float]]] = {}
     for reading, misfit in fit.blame.misfits.items():
-        misfits.setdefault(zone.get(reading.bus), []).append(misfit)
+        if reading not in without:
+            misfits.setdefault(zone.get(reading.bus), []).append(misfit)
     means = {}
     for name, own in misfits.items():
         square, due = np.mean(own, axis=0)
@@ -169,10 +171,13 @@ class Uncertainty:
 
         self._connections = Jacobian(network, network.magnitudes(watch.across @ points))
         ends = abs(watch.across)
+        # A customer's band has its own doubt of the phase, so the meters on a wrong one do not count again.
+        shares[0] = unexplained_share(fit, problem, {one.reading for one in fit.blame.set_aside})
         shares = shares @ ends.T / ends.sum(axis=1)
         self._wrong_connections = records.variance_of(self._connections, *shares * watch.nominal_volt**2)
         self._lasting = np.random.default_rng(2).standard_normal((DRAWS, len(watch.connections))).astype(np.float32)
-        self._turns = drawn_turns(watch.doubted.spurs, watch.doubted.chances, DRAWS)
+        self._doubted = records.doubted(problem)
+        self._turns = drawn_turns(self._doubted.spurs, self._doubted.chances, DRAWS)
 
         # Either rotation may be the positive one: phases are sometimes crossed on the way.
         one, other = (np.abs(rows @ points @ network.node_volt) for rows in (watch.positive, watch.negative))
@@ -200,14 +205,14 @@ class Uncertainty:
         return BAND_SIGMAS * np.sqrt(self._of_points(probes) + self._wrong_points(flow))
 
     def _connection_band_volt(self, probes: Any, shift_volt: Floats, flow: Floats) -> Floats:
-        doubted, sd_volt = self._watch.doubted, np.sqrt(self._of_connections(probes) + self._wrong_connections(flow))
+        doubted, sd_volt = self._doubted, np.sqrt(self._of_connections(probes) + self._wrong_connections(flow))
         band_volt = BAND_SIGMAS * sd_volt
         band_volt[:, doubted.rows] = mixed_band_volt(sd_volt[:, doubted.rows], shift_volt, doubted.chances)
         return band_volt
 
     def _drawn_volt(self, drawn_volt: Any, v_volt: Complexes, shift_volt: Floats, flow: Floats) -> Any:
         """From the errors' own effect, which it uses up."""
-        wrong, rows = self._wrong_connections(flow), self._watch.doubted.rows
+        wrong, rows = self._wrong_connections(flow), self._doubted.rows
         drawn_volt += self._watch.volt(v_volt).astype(np.float32)[:, None]
         if wrong.any():
             drawn_volt += np.sqrt(wrong, dtype=np.float32)[..., None, :] * self._lasting
@@ -222,8 +227,9 @@ class Uncertainty:
         probes, errors, currents = self.spreads.probes(block), self.drawn_errors(block, rows, states), self._currents
         kept = slice(None) if ok.all() else ok
         flow = self._records.flow(states)
-        shift_volt = self._watch.doubted.shift_volt(v_volt)
-        shift_volt -= (shift_volt * self._watch.doubted.chances).sum(axis=2, keepdims=True)
+        shift_volt = self._doubted.shift_volt(v_volt)
+        if self._doubted is self._watch.doubted:  # then the estimate is their mean
+            shift_volt -= (shift_volt * self._doubted.chances).sum(axis=2, keepdims=True)
         at_cuts = self.network.at_cuts(errors)
         drawn_volt = self._drawn_volt(self._connections(errors, at_cuts), v_volt, shift_volt, flow)
         negative = of_points(self._negative, v_volt).astype(np.complex64)

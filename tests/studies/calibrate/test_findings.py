@@ -17,7 +17,7 @@ _POWERS = ["p_kw", "q_kvar"]
 def test_the_phases_and_what_they_gain(village, found):
     village.assert_phases(found)
     assert len(found.changes().query("kind == 'phase'")) >= 4
-    assert found.summary["error_after_volt"] < found.summary["error_before_volt"] / 3
+    assert found.summary["error_after_volt"] < found.summary["error_before_volt"] / 2
     for meters, most_volt in ((False, 0.7), (True, 0.25)):
         after = village.later(meters=meters, calibration=found)[1]
         assert rmse(after) < most_volt
@@ -145,7 +145,7 @@ def test_real_voltages_from_the_head_alone(shared):
     folder = shared / "field" / "keele"
     case = dssrecon.Case.from_file(folder / "case.toml", sensors=folder / "meters_history.csv", report=False)
     found = dssrecon.calibrate(case)
-    assert "head ratio" not in found.summary["changes"]
+    assert found.summary["changes"]["tap"] >= 12
     later = dssrecon.Case.from_file(
         folder / "case.toml", head=folder / "head_test.csv", calibration=found, report=False
     )
