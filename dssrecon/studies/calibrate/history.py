@@ -16,6 +16,7 @@ from dssrecon.core.measurement import Reading, Readings, gather_readings
 from dssrecon.core.problem import Problem
 from dssrecon.errors import InputError
 from dssrecon.inputs.screening.stuck import sound_readings
+from dssrecon.methods.base import Estimate, Method
 from dssrecon.methods.refined.habits import load_shares
 from dssrecon.methods.refined.measurement_function import metered_powers, separate
 from dssrecon.methods.refined.method import RefinedMethod
@@ -26,6 +27,7 @@ LEAST_STEPS = 20
 _MOST_STEPS = 3000
 _SHORTEST_STEP_S, _LONGEST_STEP_S = 300, 3600
 _EVERY_NTH_DAY = 4
+_BLOCK_ROWS = 200
 # Of logarithms. They weigh as much as this many meters.
 _MEAN_SD, _MEAN_SD_BY_ENERGY, _VARIANCE_SD = 0.55, 0.3, 0.8
 _ASSUMED_WEIGHT = 5
@@ -88,7 +90,7 @@ class History:
             "The positions of taps and capacitors are taken from a run on the records. Where no voltage is read close "
             "behind a regulator, a wrong position can pass for a wrong impedance or gain."
         )
-        steps = RefinedMethod(self.problem, lambda: batch).estimate(self.rows.ravel()).steps
+        steps = estimate_all(RefinedMethod(self.problem, lambda: batch), self.rows.ravel()).steps
         return np.asarray(np.rint(np.reshape(steps, (*self.rows.shape, -1)).mean(axis=1)), int)  # type: ignore[arg-type]
 
     @property
@@ -117,7 +119,7 @@ class History:
         head = replace(problem.head, phase_p_kw=None, phase_q_kvar=None, vm_volt=None, phase_vm_volt=None)
         powers = tuple(one for one in problem.sensors if one.quantity != "vm_volt")
         totals = replace(problem, head=head, sensors=powers)
-        estimate = RefinedMethod(totals, lambda: batch).estimate(self.rows.ravel())
+        estimate = estimate_all(RefinedMethod(totals, lambda: batch), self.rows.ravel())
         kw = estimate.contract_kw.reshape(*self.rows.shape, -1).mean(axis=1)
         self.q_over_p = float(estimate.s_kva[:, problem.circuit.is_load].imag.sum() / max(kw[:, :count].sum(), 1e-9))
         for hour in np.unique(self.hour):
@@ -156,6 +158,17 @@ class History:
         for own, part in ((~is_q, np.real), (is_q, np.imag)):
             missing = np.nan_to_num(values - part(self.s_kva) @ covers.T) * own
             self.s_kva = self.s_kva + missing @ self.along
+
+
+def estimate_all(method: Method, rows: Ints) -> Estimate:
+    """Its powers, source and steps. A block at a time, since an estimate holds on to all that its doubt needs."""
+    names, parts = ("s_kva", "source_pu", "contract_kw", "steps"), []
+    for block in np.array_split(rows, -(-len(rows) // _BLOCK_ROWS)):
+        estimate = method.estimate(block)
+        parts.append([getattr(estimate, name) for name in names])
+    joined = (None if own[0] is None else np.concatenate(own) for own in zip(*parts, strict=True))
+    fields: dict[str, Any] = dict(zip(names, joined, strict=True))
+    return Estimate(**fields)
 
 
 def _sites(problem: Problem, layout: StateLayout) -> tuple[list[Site], Any]:

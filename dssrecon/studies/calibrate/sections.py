@@ -74,8 +74,9 @@ def find_ratios(history: History, records: Mapping[str, Record]) -> list[Ratio]:
     feeder = history.problem.feeder
     tree = Tree(feeder)
     banks: dict[frozenset[str], list[str]] = defaultdict(list)
+    regulated = {one.element for one in feeder.controls}  # their taps are no record
     for branch in feeder.branches:
-        if branch.name in records and records[branch.name].tap:
+        if branch.name in records and records[branch.name].tap and branch.name not in regulated:
             banks[frozenset(branch.buses)].append(branch.name)
     behind = defaultdict(list)
     for k, one in enumerate(history.readings):

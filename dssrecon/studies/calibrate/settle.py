@@ -15,6 +15,7 @@ from dssrecon.core.night import base_load_kw
 from dssrecon.inputs.problem import Recorded
 from dssrecon.pipeline import Pipeline, pose
 from dssrecon.studies.calibrate.habits import with_habits
+from dssrecon.studies.calibrate.history import estimate_all
 from dssrecon.studies.calibrate.learn import Findings
 from dssrecon.studies.calibrate.offsets import GAIN, HEAD_GAIN, RATIO, SECTION
 from dssrecon.studies.calibrate.response import turned
@@ -68,8 +69,8 @@ def settled(findings: Findings, network: Network, recorded: Recorded) -> tuple[C
         pipeline = Pipeline(network, pose(case, network, recorded, calibration), stack)
         rows, keys = history.rows.ravel(), _keys(findings, recorded)
         measured = {keys[k] for k in np.flatnonzero(history.shares @ history.has_p > 0).tolist() if k in keys}
-        estimate, problem = pipeline.method.estimate(rows), pipeline.problem
-        warnings = (*problem.warnings, *pipeline.method.warnings)
+        estimate, problem = estimate_all(pipeline.method, rows), pipeline.problem
+        warnings = (*problem.warnings, *history.warnings, *pipeline.method.warnings)
     return with_habits(calibration, problem, recorded, estimate, rows, measured), warnings
 
 
