@@ -45,7 +45,7 @@ class Cache:
         """A cache that cannot be written costs time, and nothing else."""
         if self._file and self._changed:
             draft = self._file.with_name(f".{uuid4().hex}.partial")
-            with suppress(OSError):
+            with suppress(OSError, TypeError):
                 try:
                     self._file.parent.mkdir(parents=True, exist_ok=True)
                     dump(self._held, draft)
@@ -61,7 +61,7 @@ def digest(value: object) -> str:
 
 
 def dump(value: object, file: Path) -> None:
-    """It takes JSON's types, tuples, sets, arrays of numbers, sparse ones, and our dataclasses and named tuples."""
+    """It takes JSON's types, tuples, sets, ranges, arrays of numbers, sparse ones, and our dataclasses and named tuples."""
     data = _encoded(value)
     body = len(data).to_bytes(_SIZE_BYTES) + pa.Codec("zstd", -1).compress(data, asbytes=True)
     file.write_bytes(hashlib.sha256(body).digest() + body)
@@ -95,6 +95,8 @@ def _encoded(value: object) -> bytes:
             return {kind.__name__: list(map(plain, one if kind is tuple else sorted(one)))}
         if kind is dict:
             return {"dict": [[plain(key), plain(entry)] for key, entry in one.items()]}
+        if kind is range:
+            return {"range": [one.start, one.stop, one.step]}
         if kind is complex:
             return {"complex": [one.real, one.imag]}
         if kind is np.ndarray and one.dtype.kind in _NUMBERS:
@@ -117,8 +119,8 @@ def _decoded(tagged: dict[str, Any], arrays: memoryview) -> Any:
         return _COLLECTIONS[tag](parts)
     if tag == "dict":
         return dict(parts)
-    if tag == "complex":
-        return complex(*parts)
+    if tag in ("complex", "range"):
+        return (complex if tag == "complex" else range)(*parts)
     if tag == "array":
         dtype, shape, start = np.dtype(parts[0]), parts[1], parts[2]
         if dtype.kind not in _NUMBERS:

@@ -72,7 +72,11 @@ def test_a_damaged_cache_is_rebuilt(tmp_path, out, damage):
 
 
 def test_values_come_back_as_they_were(tmp_path):
-    plain = {1: (None, "é\udc80", -0.1, 2j), "b": [Connection(1, 2), Bus("a", 230.0, (1,), True)], "c": {(1, 2)}}
+    plain = {
+        1: (None, "é\udc80", -0.1, 2j, range(-2, 3)),
+        "b": [Connection(1, 2), Bus("a", 230.0, (1,), True)],
+        "c": {(1, 2)},
+    }
     arrays = [np.arange(6.0).reshape(2, 3).T, np.zeros((0, 2), bool), sparse.csr_array(np.eye(2) * 1j)]
     cache.dump([plain, arrays], tmp_path / "file")
     back, (dense, empty, matrix) = cache.load(tmp_path / "file")

@@ -109,6 +109,11 @@ def test_what_was_learned_is_kept_with_the_notes_on_old_weeks(tmp_path, out):
     moved = (dssrecon.Run(out / "lane").customers()[columns] - second.customers()[columns]).abs().max(axis=1) > 0.01
     assert list(second.customers().time[moved].unique()) == [head.time[200]]
 
+    # A meter that goes wrong in the new days is not trusted as it was.
+    meters.loc[(meters.meter == "c") & (meters.time > head.time[7 * 24]), "vm_volt"] += 8
+    meters.to_csv(case.parent / "meters.csv", index=False)
+    assert not night(case, out).updated
+
 
 def test_inverters_go_on_as_they_were_learned(tmp_path, out):
     options = 'inverters = "as4777-a"\nsource_pu = 1.08'
@@ -121,6 +126,16 @@ def test_inverters_go_on_as_they_were_learned(tmp_path, out):
     pd.testing.assert_frame_equal(ours.injections()[: len(first)], first, atol=0.05)
     np.testing.assert_allclose(ours.customers().vm_volt, full.customers().vm_volt, atol=0.3)
     assert ours.generation().energy_kwh[0] == pytest.approx(ours.snapshots().pv_kw.sum())
+
+
+def test_a_feeder_whose_tap_is_followed_is_redone_whole(tmp_path, out):
+    master = f"{MASTER}New RegControl.R Transformer=T1 Winding=2 Vreg=117 Band=1 PTRatio=2\n"
+    for days in (8, 9):
+        case = write_case(tmp_path / "lane", master, head=head_frame(4 * days, "6h"), extra='keep = "summaries"')
+        assert not night(case, out).updated
+    ours = dssrecon.Run(out / "lane")
+    assert len(ours.controls()) == ours.summary["solved"]
+    assert_same_tables(ours, dssrecon.run(case))
 
 
 def test_all_is_learned_again_within_a_season_though_not_for_all_feeders_at_once():

@@ -115,6 +115,8 @@ def fit(problem: Problem, batch: BatchBackend, memory: Memory, *, relabel: bool 
         lessons: Lessons = memory.learned("lessons")
         estimator, rows = start([one for k, one in enumerate(readings) if k not in lessons.set_aside])
         estimator = replace(estimator, gain_error=lessons.gain_error, noise_factor=lessons.noise_factor)
+        if (new := memory.open_rows(problem.metered)).size:
+            lessons.check(_as_before(estimator, rows, memory, "end")[0], new)
         offsets, found = Offsets(*lessons.offsets, partial(memory.learned, "probes")), lessons.blame(readings)
     else:
         estimator, rows, offsets, found = _without_bad_sensors(estimator, rows, readings, tree, start)

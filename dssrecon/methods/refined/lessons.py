@@ -3,11 +3,21 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from dssrecon.core.arrays import Floats
+import numpy as np
+
+from dssrecon.core.arrays import Floats, Ints
 from dssrecon.core.measurement import Reading, SetAside
-from dssrecon.methods.refined.bad_data import Blame
+from dssrecon.methods.memory import OutdatedError
+from dssrecon.methods.refined.bad_data import Blame, usual_precision
+from dssrecon.methods.refined.hyperparameters import sample
 from dssrecon.methods.refined.posterior import Estimator
 from dssrecon.methods.refined.systematic_errors import Offsets
+
+# A voltage is this many times as far from the others as it is due to be, in a quarter of the new snapshots.
+_CONTRADICTED_SIGMAS = 3.0
+# Under this share of new readings, to learn again would change little, and would then be done every night.
+_LEAST_NEW_SHARE = 0.1
+_CHECKED_SNAPSHOTS, _LEAST_READ = 60, 8
 
 
 def identities(readings: Sequence[Reading]) -> list[tuple[object, ...]]:
@@ -23,6 +33,7 @@ class Lessons:
     equipment: list[tuple[str, str, float]]
     misfits: dict[int, tuple[float, float]]
     wrong_phase_share: float
+    snapshots: int  # that there were
 
     @classmethod
     def of(cls, estimator: Estimator, offsets: Offsets, blame: Blame, readings: Sequence[Reading]) -> "Lessons":
@@ -35,7 +46,19 @@ class Lessons:
             blame.equipment,
             {place[reading]: misfit for reading, misfit in blame.misfits.items()},
             blame.wrong_phase_share,
+            len(estimator.model.problem.hour),
         )
+
+    def check(self, estimator: Estimator, new: Ints) -> None:
+        """Raises `OutdatedError` if these snapshots contradict what was learned, as when a meter has gone wrong."""
+        metered, is_voltage = estimator.model.problem.metered, estimator.model.readings.is_voltage
+        if not is_voltage.any() or max((metered >= self.snapshots).sum(), len(new)) < _LEAST_NEW_SHARE * len(metered):
+            return
+        block = estimator.block(sample(new, _CHECKED_SNAPSHOTS))
+        far = np.abs(block.multipliers) > _CONTRADICTED_SIGMAS * np.sqrt(usual_precision(block))
+        read = block.known.sum(axis=0)
+        if (is_voltage & (read >= _LEAST_READ) & ((far & block.known).sum(axis=0) > read / 4)).any():
+            raise OutdatedError("lessons")
 
     def blame(self, readings: Sequence[Reading]) -> Blame:
         set_aside = [SetAside(readings[k], reason) for k, reason in self.set_aside.items()]
