@@ -6,7 +6,7 @@ from typing import NamedTuple
 from dssrecon.errors import InputError, listing
 
 # Taps and a supply's set point stay within the first. No transformer works at the second.
-_ODD_RATIO = 1.3
+_ODD_RATIO = 1.2
 _IMPOSSIBLE_RATIO = 2.0
 
 

@@ -9,7 +9,7 @@ from dssrecon.core.circuit import LOW_VOLTAGE_LIMIT_VOLT
 from dssrecon.core.feeder import Bus, Connection, Feeder
 from dssrecon.core.parameters import LimitOptions
 from dssrecon.core.standards import STANDARDS
-from dssrecon.errors import InputError
+from dssrecon.errors import InputError, listing
 
 ROOT_3 = 3**0.5
 _DECLARED_REACH = (0.75, 1.25)
@@ -53,6 +53,13 @@ class Nominals:
                     f"{self._standard.limits.name}, so the limits refer to {self._named(base * self._scale[base]):.4g} "
                     "V. If that is wrong, give --nominal-volt, or another standard with --limits."
                 )
+        if higher := sorted(base * ROOT_3 / 1e3 for base in with_customers if base >= LOW_VOLTAGE_LIMIT_VOLT):
+            own = options.limit_low_percent is not None and options.limit_high_percent is not None
+            self.doubts += [
+                f"The customers at {listing(f'{kv:.3g}' for kv in higher)} kV are judged by the low-voltage limits of "
+                f"{self._standard.limits.name}, which are not theirs. For others, give --limit-low-percent and "
+                "--limit-high-percent."
+            ] * (not own)
         if self._declared and not declared_fits:
             raise InputError(
                 f"--nominal-volt is {self._declared:g} V, but the lowest base in the network is "

@@ -5,6 +5,7 @@ import csv
 import io
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from itertools import islice
 from typing import Any
 
@@ -68,6 +69,10 @@ def stated_encoding(data: bytes, settings: Settings) -> str | None:
     top = data[:400]
     if encoding is None and top.count(0) > len(top) / 3:
         encoding = "utf-16-le" if top[1::2].count(0) > top[::2].count(0) else "utf-16-be"
+    if encoding is None and settings.encoding and not settings.own_encoding and not data.isascii():
+        # A code page for all files is not meant for one that is plainly UTF-8. `data` may stop within a letter.
+        with suppress(UnicodeError):
+            return settings.encoding if codecs.utf_8_decode(data)[0].isascii() else "utf-8"
     return encoding or settings.encoding
 
 

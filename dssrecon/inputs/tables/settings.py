@@ -30,6 +30,7 @@ class Settings:
     encoding: str | None
     sheet: str | None
     own_decimal: bool  # given for this table, and not for all
+    own_encoding: bool
     power_factor: float  # where apparent power is all there is
     layouts: tuple[Layout, ...]
     # What a layout adds:
@@ -74,6 +75,7 @@ def settings_for(table: str, options: TableOptions) -> Settings:
         encoding=choice("encoding"),
         sheet=choice("sheet"),
         own_decimal=any(key.lower() == table for key, _ in pairs(options.decimal)),
+        own_encoding=any(key.lower() == table for key, _ in pairs(options.encoding)),
         power_factor=(options if isinstance(options, PriorParameters) else PriorParameters()).power_factor,
         layouts=load_layouts(options.layouts),
     )

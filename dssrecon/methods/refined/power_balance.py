@@ -18,6 +18,9 @@ _PHASE_SLACK = 1e-5
 # Where all loads are at zero, they take what is left by their size.
 _IDLE_SHARE = 1e-3
 _METERED_FREEDOM = 0.05
+# On the last share x of the load before collapse, the head's power rises by about the root of x. A snapshot that is
+# short by more than this many times that cannot be met.
+_NOSE_GAIN = 1.5
 
 
 class Balancer:
@@ -76,7 +79,7 @@ class Balancer:
         solved[:, : weights.shape[1]] = 0
         met = np.zeros(len(rows), bool)
         gain, last_kva = np.ones(len(rows)), np.zeros_like(measured)
-        going = np.arange(len(rows))
+        going, short_share = np.arange(len(rows)), np.zeros(len(rows))
         for _ in range(_MOST_PASSES):
             read = self._h.read(trial[going])
             failed, going = going[np.isnan(read[:, 0])], going[np.isfinite(read[:, 0])]
@@ -86,6 +89,9 @@ class Balancer:
             gain[going] = secant_gain(gain[going], last_kva[going], missing_kva)
             solved[going], last_kva[going] = trial[going], missing_kva
             trial[going, : step.shape[1]] += gain[going, None] * step
+            short_share[going] = np.abs(missing_kva).sum(axis=1) / scale_kva[going]
+            room_share = np.abs(trial[failed] - solved[failed])[:, : step.shape[1]].sum(axis=1) / scale_kva[failed]
+            failed = failed[short_share[failed] <= _NOSE_GAIN * np.sqrt(room_share)]
             # The first guess counts the losses as load, which can be too much to solve. Go halfway back.
             trial[failed], last_kva[failed] = (trial[failed] + solved[failed]) / 2, 0.0
             going = np.concatenate([going[~met[going]], failed])

@@ -113,7 +113,26 @@ def as_complex(pairs: object) -> Complexes:
 def node_order(engine: Engine) -> list[Node]:
     """The nodes in the order of the engine's matrix and vectors."""
     parts = (name.lower().rpartition(".") for name in engine.Circuit.YNodeOrder())
-    return [(bus, int(number)) for bus, _, number in parts]
+    order = [(bus, int(number)) for bus, _, number in parts]
+    # The engine gives these in capitals, from which some letters do not come back, such as Turkish's dotless i.
+    if not {bus for bus, _ in order}.issuperset(bus for bus in engine.Circuit.AllBusNames() if not bus.isascii()):
+        _respell(engine, order)
+    return order
+
+
+def _respell(engine: Engine, order: list[Node]) -> None:
+    """Name each node's bus as the elements on it do."""
+    active, before = engine.CktElement, engine.CktElement.Name()
+    for index, name in enumerate(engine.Circuit.AllElementNames()):
+        kind = name.lower().partition(".")[0]
+        engine.dss_lib.Circuit_SetCktElementIndex(index)
+        if kind in METERS or is_control(kind) or kind == "autotrans" or not active.Enabled():
+            continue
+        buses = [bus.partition(".")[0].lower() for bus in active.BusNames() for _ in range(active.NumConductors())]
+        for bus, ref in zip(buses, active.NodeRef(), strict=True):
+            if ref:
+                order[ref - 1] = bus, order[ref - 1][1]
+    engine.Circuit.SetActiveElement(before)
 
 
 def source_currents_amp(engine: Engine) -> Complexes:

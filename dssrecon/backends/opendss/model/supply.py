@@ -7,8 +7,10 @@ from dssrecon.backends.opendss.engine.pool import Engine
 from dssrecon.backends.opendss.model.bases import windings
 from dssrecon.backends.opendss.model.topology import Topology
 from dssrecon.core.nameplates import Supply, check_supplies
+from dssrecon.errors import listing
 
 _DEFAULT_SOURCE_KV = 115.0
+_LOW_KV = 1.0
 
 
 def supply_warnings(
@@ -28,8 +30,16 @@ def supply_warnings(
     engine.Vsources.Name(source.short_name)
     is_default = (kv := engine.Vsources.BasekV()) == _DEFAULT_SOURCE_KV
     about = f"The source is {kv:g} kV{', which OpenDSS assumes when none is given' if is_default else ''}."
-    if is_default and not any(element.kind in ("transformer", "autotrans") for element in elements):
-        for load in (element for element in elements if element.kind == "load"):
+    has_transformer = any(element.kind in ("transformer", "autotrans") for element in elements)
+    overfed = []
+    for load in (element for element in elements if element.kind == "load"):
+        if (given_kv := topology.no_load_volt.get(load.buses[0], 0) / 1e3) > _LOW_KV:
             engine.Loads.Name(load.short_name)
-            supplies.append(Supply(name(load), kv, engine.Loads.kV() or kv))
-    return check_supplies(supplies, about, "Correct BasekV on the New Circuit line, or else that rating.")
+            if is_default and not has_transformer:
+                supplies.append(Supply(name(load), kv, engine.Loads.kV() or kv))
+            elif 0 < (rated_kv := engine.Loads.kV()) < min(_LOW_KV, given_kv / 3):
+                overfed.append(f"{name(load)} is rated {rated_kv:.4g} kV but gets {given_kv:.4g} kV to neutral")
+    warnings = check_supplies(supplies, about, "Correct BasekV on the New Circuit line, or else that rating.")
+    if overfed and not warnings:
+        warnings.append(f"{listing(overfed, 3)}. Check the buses, and that BasekV and kVs are in kV, and not in V.")
+    return warnings
