@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from dssrecon.errors import InputError, listing
 
-# Taps and a supply's set point stay within the first. No transformer works at the second.
-_ODD_RATIO = 1.2
+# Taps and a supply's set point stay within the first, and regulators with no load within the second.
+_ODD_SOURCE_RATIO, _ODD_RATIO = 1.2, 1.3
 _IMPOSSIBLE_RATIO = 2.0
 
 
@@ -22,7 +22,8 @@ class Supply(NamedTuple):
 
 def check_supplies(supplies: Sequence[Supply], source: str, remedy: str) -> list[str]:
     """Warnings of those that do not fit. Raises `InputError` if none is near fitting."""
-    odd = [one for one in supplies if one.misfit > _ODD_RATIO]
+    all_odd = all(one.misfit > _ODD_SOURCE_RATIO for one in supplies)
+    odd = [one for one in supplies if all_odd or one.misfit > _ODD_RATIO]
     if not odd:
         return []
     found = listing((f"{one.name} is rated {one.rated_kv:.4g} kV but gets {one.given_kv:.4g} kV" for one in odd), 3)

@@ -108,3 +108,16 @@ def test_stamps(stamps):
 def test_pv_in_a_column(header):
     rows = read_contracts(pd.DataFrame({"bus": ["a"], "capacity_kw": 9, header: 5}), TableOptions()).rows
     assert [(row.kind, row.capacity_kw) for row in rows] == [("load", 9), ("pv", 5)]
+
+
+@pytest.mark.parametrize(("taken", "given"), [("{} A+ (kW)", "{} A- (kW)"), ("{}_delivered_kW", "{}_received_kW")])
+def test_registers_in_a_column_for_each_meter(taken, given):
+    names = ["007", "1e5", "M3"]
+    table = pd.DataFrame({"time": TIME, **phases(taken, IN, names), **phases(given, OUT, names)})
+    channels = read_sensors(table, TableOptions(), head({"p_kw": 1}).timeline).channels
+    assert {one.meter: list(one.values) for one in channels} == dict(zip(names, P.T.tolist(), strict=True))
+
+
+def test_a_label_is_no_reading():
+    found = head({"Consumption (kW)": IN[:, 0], "Exported": "2024-06-01 10:00", "Tension": "BT"})
+    assert_allclose(found.p_kw, IN[:, 0])

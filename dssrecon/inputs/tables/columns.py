@@ -67,7 +67,8 @@ def candidates(grid: Grid, schema: Schema, settings: Settings) -> dict[str, list
         elif known and known not in settings.columns:
             found.setdefault(known, []).append(at)
         elif not known and (known := meaning(header, schema, loosely=True)):
-            vague.setdefault(known, []).append(at)
+            if not (unit_in_name(known) and len(grid.rows) and _is_label(grid.columns[at], header)):
+                vague.setdefault(known, []).append(at)
         elif not known and "pv_kw" in schema.words and unit_text(header).lower().endswith("wp"):
             vague.setdefault("pv_kw", []).append(at)
     for name, positions in found.items():
@@ -100,6 +101,11 @@ def candidates(grid: Grid, schema: Schema, settings: Settings) -> dict[str, list
 
 def _spelt_out(headers: Sequence[str], schema: Schema, settings: Settings) -> Sequence[str]:
     return spelt_out(tuple(headers), line_to_line=settings.line_to_line) if schema.per_phase else headers
+
+
+def _is_label(cells: Cells, header: str) -> bool:
+    """A column "Exported" may hold a date, and "Tension" a level."""
+    return not (take_apart(header).units or cells.has_numbers() or cells.is_empty())
 
 
 def _has_dates(grid: Grid, positions: Sequence[int]) -> bool:

@@ -45,9 +45,9 @@ def meter_and_quantity(header: str, schema: Schema) -> tuple[str, str]:
     """ "M17 voltage (V)" taken apart. The quantity is empty where the header is only a name."""
     cuts = [(header[: cut.start()], header[cut.end() :]) for cut in _BREAK.finditer(header)]
     # A bare number or letter after the name is part of it, as in "house 1 (V)", and no phase.
-    after = [cut for cut in cuts if not re.match(r"(?i)(\d+|[abc])(\b|_)", cut[1])]
+    after = [cut for cut in cuts if not re.match(r"(?i)(\d+|[abc])(\b|_)(?!(?<=a)[+-]( |$))", cut[1])]
     for meter, quantity in [*after, *(cut[::-1] for cut in reversed(cuts))]:
-        if meter and (meaning(quantity, schema) or "").startswith(("p_", "q_", "vm_")):
+        if meter and (meaning(quantity, schema, loosely=True) or "").startswith(("p_", "q_", "vm_")):
             return meter, quantity
     return header, ""
 

@@ -43,7 +43,7 @@ def _marked(texts: Sequence[str], marks: Sequence[str]) -> dict[str, tuple[str, 
     first = re.escape(marks[0])
     if marks[0][0].isalnum():  # a word of its own, or joined to a symbol, as in VR
         first = rf"(?:(?<![^\W_])|(?<=^[uvip])){first}(?![^\W_])"
-    present, found = set(texts), {}
+    present, found = set(texts), dict[str, tuple[str, int, str]]()
     for text in texts:
         for mark in re.finditer(first, text):
             before, after = text[: mark.start()], text[mark.end() :]
