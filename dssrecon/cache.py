@@ -61,7 +61,7 @@ def digest(value: object) -> str:
 
 
 def dump(value: object, file: Path) -> None:
-    """It takes JSON's types, tuples, sets, ranges, arrays of numbers, sparse ones, and our dataclasses and named tuples."""
+    """It takes JSON's types, tuples, sets, ranges, dense and sparse arrays of numbers, and our own records."""
     data = _encoded(value)
     body = len(data).to_bytes(_SIZE_BYTES) + pa.Codec("zstd", -1).compress(data, asbytes=True)
     file.write_bytes(hashlib.sha256(body).digest() + body)

@@ -1,15 +1,17 @@
 """The ranking, and the command's own arguments."""
 
 import re
+import shutil
 
+import duckdb
 import numpy as np
 import pandas as pd
 import pytest
 
 import dssrecon
 from dssrecon.fleet.index import write_index
-from tests.fleet.fleets import read_table
-from tests.pages import ROOT, run_examples
+from tests.fleet.fleets import read_table, write_utility
+from tests.pages import ROOT, examples, run_examples
 from tests.support import CONTRACTS, MASTER, cli, head_frame, write_case
 
 
@@ -61,12 +63,16 @@ def test_the_docs_explain_every_column(undisturbed):
     assert set(undisturbed.fleet.table) <= set(re.findall(r"`(\w+)`", page))
 
 
-def test_the_examples_of_the_docs_run(tmp_path):
-    for name in ("north/lane", "north/mill", "south/quay"):
-        write_case(tmp_path / "cases" / name)
+def test_the_examples_of_the_docs_run(tmp_path, monkeypatch):
+    write_case(tmp_path / "cases/lane", extra='method = "paper"')
+    write_utility(tmp_path, ["007", "north/mill", "8"])
     printed = "\n".join(run_examples("fleets.md", tmp_path))
     assert "3 ok. 0 were up to date" in printed
     assert "'reused': 3" in printed
+    monkeypatch.chdir(tmp_path)
+    highest = {name: dssrecon.Run(f"results/{name}").customers().vm_volt.max() for name in ("007", "north/mill", "8")}
+    shutil.copytree("results/8", "results/.stale/8")
+    assert dict(duckdb.sql(*examples("fleets.md", "sql")).fetchall()) == highest
 
 
 @pytest.mark.parametrize(

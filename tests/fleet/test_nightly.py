@@ -1,12 +1,14 @@
 """The same command, night after night."""
 
+import json
 import os
 
 import pytest
 
 import dssrecon
-from tests.fleet.fleets import pretend_version, visits, write_fleet
-from tests.support import MASTER, head_frame
+from dssrecon.results.provenance import file_sha256
+from tests.fleet.fleets import night, pretend_version, visits, write_fleet
+from tests.support import MASTER, head_frame, write_case
 
 SHAPE = "New LoadShape.day Npts=2 Interval=12 Mult=(file=day.csv)\n"
 
@@ -75,6 +77,16 @@ def test_an_option_a_new_version_or_force_redoes_all(tmp_path, out, monkeypatch)
     pretend_version(tmp_path, monkeypatch)
     assert redone(cases, out, names, keep="summaries")[0] == names
     assert redone(cases.rename(tmp_path / "moved"), out.rename(tmp_path / "too"), names, keep="summaries")[0] == set()
+
+
+def test_the_folder_of_an_earlier_release_is_brought_up_to_date(tmp_path, out):
+    case = write_case(tmp_path / "lane", extra='method = "paper"')
+    folder = dssrecon.run(case, out / "lane").folder
+    sizes = {file.name: file.stat().st_size for file in folder.iterdir()}
+    receipt = {"inputs": "0" * 64, "run": file_sha256(folder / "run.json"), "sizes": sizes, "row": {"status": "ok"}}
+    (folder / ".receipt.json").write_text(json.dumps(receipt))
+    assert [night(case, out).reused for _ in range(2)] == [False, True]
+    assert dssrecon.Run(folder).ok
 
 
 def test_last_nights_result_never_passes_for_tonights(tmp_path, out):

@@ -58,7 +58,7 @@ def test_the_injections_go_through_any_backend(street, backend):
     head = street.head.iloc[20:28]
     ours, theirs = (street.run(head=head, backend=name).voltages() for name in ("batch", backend))
     assert_allclose(theirs.vm_pu, ours.vm_pu, atol=1e-6)
-    assert_allclose(theirs.vm_high_volt, ours.vm_high_volt, atol=1e-3)
+    assert_allclose(theirs.vm_high_volt, ours.vm_high_volt, rtol=4e-5)  # its last stored bit
 
 
 def test_gaps_anywhere(street, runs):

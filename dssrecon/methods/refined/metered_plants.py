@@ -36,4 +36,6 @@ class MeteredPlants:
         self.rest_kvar: Floats = problem.q_kvar - self._values @ self._along[:, layout.q].sum(axis=1)
 
     def states(self, rows: Ints) -> Floats:
+        if not self._values.size:
+            return np.zeros((len(rows), self._along.shape[1]))
         return np.asarray(self._values[rows] @ self._along)

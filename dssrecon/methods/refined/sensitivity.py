@@ -16,6 +16,8 @@ from dssrecon.methods.refined.state import SOURCE, StateLayout
 
 # A dense product does about this many multiplications in the time that the parts do one.
 _DENSE_ADVANTAGE = 6
+# Up to this many nodes x state, SciPy takes longer to set up the sparse factors than they save.
+_SMALL_VALUES = 100_000
 # So that the tiles' copies of their columns stay in the cache.
 _CHUNK_SAMPLES = 192
 
@@ -33,6 +35,7 @@ class Sensitivities:
         self.readout = readout = linear.model.readout
         self.has_negative_sequence, self.switching = batch.has_negative_sequence, batch.switching
         self._to_kva = readout.phases / 1e3
+        self.is_small = layout.size * linear.to_nodes.shape[0] <= _SMALL_VALUES
 
         drives = self._settle(usual[None])
         self.settles = bool(np.isfinite(drives).all())
@@ -79,6 +82,11 @@ class Sensitivities:
         return sparse.diags_array(np.exp(-1j * np.angle(rows @ self.node_volt))) @ rows
 
     @cached_property
+    def per_state(self) -> Complexes:
+        """Nodes x state, but for the source. Only for a network that `is_small`."""
+        return np.asarray(self.linear.to_nodes @ self.linear.state(self.drives.toarray()))
+
+    @cached_property
     def _to_cuts(self) -> dict[Any, Any]:
         to_cuts = np.ascontiguousarray(self.cut_factors.solve(self.into_cuts.toarray()))
         return {np.float64: to_cuts, np.float32: to_cuts.astype(np.float32)}
@@ -123,16 +131,27 @@ class Jacobian:
     """
 
     def __init__(self, network: Sensitivities, rows: Matrix, direct: Any = None) -> None:
-        self.network, self.rows = network, rows
+        self.network, self.rows, self._direct = network, rows, direct
         self.count: int = rows.shape[0]
-        of_state, drives = sparse.csc_array(rows @ network.linear.to_nodes), network.linear.drive_count
-        self.local = sparse.csr_array((of_state[:, :drives] @ network.drives).real)
-        self.local = self.local if direct is None else self.local + direct
-        self.of_cuts = sparse.hstack([of_state[:, drives:].real, -of_state[:, drives:].imag], format="csr")
         self.of_source: Floats = (rows @ network.per_source).real
-        sparse_cost = self.local.nnz + self.of_cuts.nnz + network.into_cuts.nnz + 2 * network.cut_factors.nnz
-        self._is_dense = self.count * network.layout.size <= _DENSE_ADVANTAGE * sparse_cost
+        self._is_dense = network.is_small or self.count * network.layout.size <= _DENSE_ADVANTAGE * (
+            self.local.nnz + self.of_cuts.nnz + network.into_cuts.nnz + 2 * network.cut_factors.nnz
+        )
         self._dense: dict[Any, Any] = {}
+
+    @cached_property
+    def _of_state(self) -> Matrix:
+        return sparse.csc_array(self.rows @ self.network.linear.to_nodes)
+
+    @cached_property
+    def local(self) -> Any:
+        local = sparse.csr_array((self._of_state[:, : self.network.linear.drive_count] @ self.network.drives).real)
+        return local if self._direct is None else local + self._direct
+
+    @cached_property
+    def of_cuts(self) -> Any:
+        of_cuts = self._of_state[:, self.network.linear.drive_count :]
+        return sparse.hstack([of_cuts.real, -of_cuts.imag], format="csr")
 
     def only(self, outputs: Ints) -> "Jacobian":
         """For one with no `direct` part."""
@@ -141,8 +160,13 @@ class Jacobian:
     def dense(self, dtype: Any = np.float64) -> Any:
         """Outputs x state."""
         if not self._dense:
-            through = self.network.cut_factors.solve(self.of_cuts.T.toarray(), trans="T").T @ self.network.into_cuts
-            whole = np.ascontiguousarray(self.local.toarray() + through)
+            network = self.network
+            if network.is_small:
+                whole = (self.rows @ network.per_state).real + (0 if self._direct is None else self._direct.toarray())
+            else:
+                through = network.cut_factors.solve(self.of_cuts.T.toarray(), trans="T").T @ network.into_cuts
+                whole = self.local.toarray() + through
+            whole = np.ascontiguousarray(whole)
             whole[:, SOURCE] = self.of_source
             self._dense = {np.float64: whole, np.float32: whole.astype(np.float32)}
         return self._dense[dtype]

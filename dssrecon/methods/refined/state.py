@@ -39,6 +39,7 @@ class StateLayout:
         places = np.arange(count)
         # Contracts x connections: each one's even share of the power.
         self.shares = sparse.csr_array((shares.data, (self.contract, places)), (len(self.contracts), count))
+        self._to_contracts = compact(1.0 * (self.shares.T > 0))
         self.to_ports = sparse.csr_array((np.ones(count), (places, self.port)), (count, shares.shape[1]))
 
     def moved(self, port_of: Callable[[int, int], int], ports: int) -> "StateLayout":
@@ -72,4 +73,4 @@ class StateLayout:
         return changes @ sparse.csr_array((ratio, (places, self.count + places)), (self.size, self.size))
 
     def contract_kw(self, states: Floats) -> Floats:
-        return np.asarray(states[:, self.p] @ (self.shares.T > 0))
+        return np.asarray(states[:, self.p] @ self._to_contracts)

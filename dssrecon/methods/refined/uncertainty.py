@@ -230,7 +230,7 @@ class Uncertainty:
         shift_volt = self._doubted.shift_volt(v_volt)
         if self._doubted is self._watch.doubted:  # then the estimate is their mean
             shift_volt -= (shift_volt * self._doubted.chances).sum(axis=2, keepdims=True)
-        at_cuts = self.network.at_cuts(errors)
+        at_cuts = None if self.network.is_small else self.network.at_cuts(errors)
         drawn_volt = self._drawn_volt(self._connections(errors, at_cuts), v_volt, shift_volt, flow)
         negative = of_points(self._negative, v_volt).astype(np.complex64)
         drawn_unbalance = sizes(self._unbalance(errors, at_cuts), np.hstack([negative.real, negative.imag]))
