@@ -41,7 +41,7 @@ def write_report(found: Calibrated) -> Path:
     changes, doubts, meters, shape = found.changes(), found.doubts(), found.meters(), geometry(feeder)
     index = {bus["name"]: place for place, bus in enumerate(feeder["buses"])}
     edge = {frozenset(pair): place for place, pair in enumerate(shape.edges)}
-    of_branch = {one["name"]: edge.get(frozenset(map(index.get, one["buses"][:2]))) for one in feeder["branches"]}
+    of_branch = {one["name"]: edge.get(frozenset(index[bus] for bus in one["buses"][:2])) for one in feeder["branches"]}
     edges = {name: [of_branch[one] for one in branches] for name, branches in feeder["changed"].items()}
 
     contracts, folded = found.contracts(), {name.casefold(): place for name, place in index.items()}

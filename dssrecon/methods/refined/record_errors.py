@@ -52,8 +52,8 @@ def record_doubt(fit: Fit, problem: Problem, contracts: Sequence[Customer]) -> R
     case, percent = problem.case, problem.case.impedance_percent
     if fit.blame.wrong_phase_share and not (case.calibration or case.wrong_phase_percent):
         share, misfits = min(fit.blame.wrong_phase_share, 2 / 3), fit.blame.misfits
-        by_meter = {one.meter: _MISSED * share for one in misfits if one.meter}
-        by_meter |= {one.reading.meter: _SHOWN for one in fit.blame.set_aside if one.reading in misfits}
+        shown = {one.reading.meter for one in fit.blame.set_aside if one.reading in misfits}
+        by_meter = {one.meter: _SHOWN if one.meter in shown else _MISSED * share for one in misfits if one.meter}
         contracts = with_stated_doubt(problem.feeder, contracts, share, by_meter)
         percent = percent or _UNTIDY_IMPEDANCE_PERCENT
     return RecordDoubt([one.doubt for one in contracts], stated_doubt(problem, percent))

@@ -243,7 +243,7 @@ class Uncertainty:
         def current_band() -> Floats:
             sd_amp = np.sqrt(both_parts(self._of_currents(probes) + wrong))
             moves_amp = np.array([currents.largest(each_amp + z * sd_amp) - linear_amp for z in _CURRENT_SIGMAS])
-            return np.maximum(i_amp[kept] + moves_amp[:, kept].take(currents.group, axis=2), 0)
+            return np.asarray(np.maximum(i_amp[kept] + moves_amp[:, kept].take(currents.group, axis=2), 0))
 
         solved_amp = i_amp[:, currents.firsts][kept]
         peak_amp = currents.drawn_peaks(

@@ -176,9 +176,10 @@ def _impedances(findings: Findings) -> Iterator[Change]:
     for which, name in enumerate(unknowns.types):
         if share := clear.mean[which]:
             lines = counted(sum(len(one.branches) for one in unknowns.sections if one.type == name), "line")
-            off = f"{100 * share:+.0f} ± {100 * findings.belief.sd[which]:.0f} %"
+            mean, sd = unknowns.of_type(findings.belief, clear, name)
+            off = f"{100 * mean:+.0f} ± {100 * sd:.0f} %"
             evidence = f"The voltage drop over its {lines} is {off} from the model's."
-            yield Change(TYPE, name, "1", f"{1 + share:.3f}", _sign_chance(findings, which), "", evidence)
+            yield Change(TYPE, name, "1", f"{1 + share:.3f}", ndtr(np.sign(share) * mean / sd), "", evidence)
     for number, (section, offset) in enumerate(zip(unknowns.sections, findings.guess.offsets, strict=False)):
         if share := clear.mean[which := len(unknowns.types) + number]:
             beside = "its type's" if section.type and share != offset else "the model's"

@@ -104,6 +104,13 @@ class Unknowns:
         mean = np.sqrt(variance) * (covariance @ (normal.pull @ scaled))
         return Belief(mean, covariance * np.sqrt(np.outer(variance, variance)))
 
+    def of_type(self, belief: Belief, clear: Belief, name: str) -> tuple[float, float]:
+        """The mean offset of a cable type's sections, but for those that are off by themselves; and its doubt."""
+        own = np.array([one.type == name for one in self.sections])
+        usual = own & (clear.mean[self.kind == SECTION] == 0)
+        weights = self.to_offsets[np.flatnonzero(usual if usual.any() else own)].mean(axis=0)
+        return float(weights @ belief.mean), float(np.sqrt(weights @ belief.covariance @ weights))
+
     def rivals(self, belief: Belief, variance: Floats, number: int) -> Floats:
         """By section: the chance that it is the one that is off, where the fit has put that on this one."""
         (own,) = np.nonzero(self.kind == SECTION)
