@@ -14,7 +14,15 @@ from dssrecon.backends.pandapower.model.characteristics import fix_impedances
 from dssrecon.backends.pandapower.model.controllers import read_controls, set_positions
 from dssrecon.backends.pandapower.model.elements import ROOT_3, rated_kva, read_branch, read_injections
 from dssrecon.backends.pandapower.model.load import load_net
-from dssrecon.backends.pandapower.model.tables import INJECTIONS, branch_names, in_service, is_symmetric, labels, names
+from dssrecon.backends.pandapower.model.tables import (
+    INJECTIONS,
+    TERMINALS,
+    branch_names,
+    in_service,
+    is_symmetric,
+    labels,
+    names,
+)
 from dssrecon.backends.pandapower.model.topology import Topology, survey
 from dssrecon.backends.pandapower.model.validate import validate
 from dssrecon.core.controls import Control
@@ -113,6 +121,13 @@ def _describe(net: Net, topology: Topology, head_at: str | None) -> tuple[Feeder
         if "hv_bus" in ends
     ]
     misfits = check_supplies(supplies, "That is the vn_kv of its HV bus.", "Correct it, or else vn_hv_kv.")
+    misfits += [
+        f"{branch_name[f'{table}.{index}']} gives {rated_kv:.4g} kV, but the vn_kv of its LV bus is {bus_kv:.4g} kV, "
+        "to which p.u. and the limits refer. Correct that on all the buses behind it, or else vn_lv_kv."
+        for (table, index), ends in topology.series.items()
+        if "lv_bus" in ends
+        and not 0.8 < (rated_kv := rows[table][index]["vn_lv_kv"]) / (bus_kv := net.bus.vn_kv[ends["lv_bus"]]) < 1.25
+    ][:3]
     dead, unused = _warnings(net, topology)
     source = next(label for label, bus in at.items() if bus == source_bus)
     if not source.startswith("ext_grid"):
@@ -165,6 +180,19 @@ def _position(geo: Any) -> tuple[float, float] | tuple[None, None]:
     return (x, y) if math.isfinite(x + y) else (None, None)
 
 
+def _cuts(net: Net, topology: Topology) -> list[str]:
+    dead = set(in_service(net, "bus").index) - topology.live
+    tables = {table: (net[table], list(columns)) for table, columns in TERMINALS.items() if dead and table in net}
+    tables["switch"] = net.switch[net.switch.et == "b"], ["bus", "element"]
+    return [
+        label
+        for table, (rows, ends) in tables.items()
+        for label in labels(
+            net, table, rows[rows[ends].isin(dead).any(axis=1) & rows[ends].isin(topology.live).any(axis=1)]
+        )
+    ]
+
+
 def _warnings(net: Net, topology: Topology) -> list[list[str]]:
     """Of what is dead, and of what is not run."""
 
@@ -181,6 +209,7 @@ def _warnings(net: Net, topology: Topology) -> list[list[str]]:
         "Loads and generators on dead buses are left out": [
             label for table in INJECTIONS for label in labels(net, table, stranded(table))
         ],
+        "Open or out of service, between a live bus and a dead one, are": _cuts(net, topology),
     }
     unused = {
         "Saved power-flow options are not applied": [key for key in _CONTROL_OPTIONS if options.get(key)],

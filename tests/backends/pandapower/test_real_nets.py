@@ -55,3 +55,14 @@ def test_every_way_out_that_is_offered_for_a_yyn_transformer_works(net, tmp_path
     assert solved(balanced=True)
     assert solved(method="paper", backend="opendss")
     assert solved(dssrecon.convert(net, tmp_path / "net.dss").target)
+
+
+def test_an_lv_bus_that_contradicts_its_transformer(net):
+    net.bus.loc[1, "vn_kv"] = 0.23
+    assert any("gives 0.4 kV, but the vn_kv of its LV bus is 0.23" in one for one in open_network(net).feeder.causes)
+
+
+def test_what_cuts_a_bus_off_is_named(net):
+    line = pp.create_line(net, 1, pp.create_bus(net, 0.4), 0.1, "NAYY 4x150 SE", name="spur")
+    pp.create_switch(net, 1, line, "l", closed=False)
+    assert any('a dead one, are (1): line "spur"' in one for one in open_network(net).feeder.causes)
