@@ -1,6 +1,6 @@
 """Measure the fleet's figures of docs/speed.md, as ratios in one run.
 
-    python scripts/benchmark_fleet.py [--against CHECKOUT] [--only fleet year tables] [--feeders 56]
+    python scripts/benchmark_fleet.py [--against CHECKOUT] [--only fleet year tables] [--feeders 72]
 
 `--against` names a checkout of another version, for the fleet to be timed on both. It needs Linux, two idle cores,
 2 GB of disk and about four minutes, and exits with status 1 if a ratio is outside its bound.
@@ -155,7 +155,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--against", type=Path)
     parser.add_argument("--only", nargs="+", choices=_PARTS, default=list(_PARTS))
-    parser.add_argument("--feeders", type=int, default=56, help="The fewer, the more a command's start weighs.")
+    parser.add_argument("--feeders", type=int, default=72, help="The fewer, the more a command's start weighs.")
     parser.add_argument("--repeats", type=int, default=3, help="The median counts.")
     parser.add_argument("--folder", type=Path, help="Where to work. By default the temporary folder.")
     options = parser.parse_args()

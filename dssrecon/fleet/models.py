@@ -8,6 +8,7 @@ from functools import partial
 from pathlib import Path, PurePosixPath
 
 from dssrecon.errors import InputError
+from dssrecon.inputs.tables.headers import plain
 
 CASE_FILE = "case.toml"
 # A folder of one of these names belongs to the feeder whose folder it is in.
@@ -81,6 +82,18 @@ def _loops(here: Path, top: Path) -> bool:
     )
 
 
+def _aliases(name: str, file: Path) -> list[str]:
+    return [name, PurePosixPath(name).name, *([file.stem] if file.name.lower() != CASE_FILE else [])]
+
+
+def speller(feeders: Mapping[str, Path]) -> Callable[[str], str]:
+    """From an id to the models' own spelling of it, where letter case and spaces leave only one."""
+    spellings = defaultdict(set)
+    for alias in (alias for name, file in feeders.items() for alias in _aliases(name, file)):
+        spellings[plain(alias)].add(alias)
+    return lambda text: min(own) if len(own := spellings.get(plain(text), ())) == 1 else text
+
+
 def match_ids(ids: Collection[str], feeders: Mapping[str, Path]) -> tuple[dict[str, str], list[str]]:
     """By feeder, the id that stands for it in one table; and the ids that are spelt otherwise than their feeder.
 
@@ -95,7 +108,7 @@ def match_ids(ids: Collection[str], feeders: Mapping[str, Path]) -> tuple[dict[s
     for spelling in spellings:
         owners = defaultdict(set)
         for name, file in feeders.items():
-            for alias in (name, PurePosixPath(name).name, *([file.stem] if file.name.lower() != CASE_FILE else [])):
+            for alias in _aliases(name, file):
                 owners[spelling(alias)].add(name)
         used = set(found.values())
         claims = [(one, min(own)) for one in ids if one not in used and len(own := owners[spelling(one)]) == 1]

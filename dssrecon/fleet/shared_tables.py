@@ -1,9 +1,10 @@
 """A utility's own tables: each holds the rows of every feeder, and is split before the feeders are run."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing
 from dataclasses import dataclass, replace
+from functools import cache
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -18,7 +19,7 @@ from dssrecon.core.sources import listed, tables_of
 from dssrecon.core.words import counted
 from dssrecon.errors import InputError, listing
 from dssrecon.fleet.grouping import CODE, PACKED, grouped
-from dssrecon.fleet.models import match_ids
+from dssrecon.fleet.models import match_ids, speller
 from dssrecon.inputs.tables.cells import Arrow
 from dssrecon.inputs.tables.excerpt import ROW, Excerpt, Form
 from dssrecon.inputs.tables.settings import Settings, pairs, settings_for
@@ -66,12 +67,19 @@ class SharedTable:
         """The excerpts lie in `scratch`. Raises `InputError` if a file is damaged, or none of its ids is a feeder's."""
         by_id: dict[str, list[Excerpt]] = {}
         counts: Counter[str] = Counter()
+        spelt, codes, respelt = speller(feeders), dict[str, int](), list[str]()
+
+        @cache
+        def code_of(text: str) -> int:
+            if (name := spelt(text.strip("\0"))) != text:
+                respelt.append(f'"{text}" as {name}')
+            return codes.setdefault(name, len(codes))
+
         for likeness, (forms, tables) in self._kinds.items():
             form = forms[0] if len(forms) == 1 else replace(forms[0], name=f"{self.name} (its files in turn)")
-            codes: dict[str, int] = {}
             with (path := scratch / uuid4().hex).open("wb") as file:
                 places = {}
-                for code, rows in grouped(_coded(tables, likeness, self._settings, codes), scratch):
+                for code, rows in grouped(_coded(tables, likeness, self._settings, code_of), scratch):
                     start = file.tell()
                     places[code] = start, file.write(_packed(rows.drop_columns([CODE]))), len(rows)
             for name, code in codes.items():
@@ -79,7 +87,7 @@ class SharedTable:
                     start, size, count = places[code]
                     by_id.setdefault(name, []).append(Excerpt(form, self._origin, path, start, size))
                     counts[name] += count
-        matched, respelt = match_ids(counts.keys() - {""}, feeders)
+        matched, loosely = match_ids(counts.keys() - {""}, feeders)
         used = set(matched.values())
         unmatched = {name: count for name, count in sorted(counts.items()) if name not in used}
         strangers = [f'"{name}"' for name in unmatched if name]
@@ -91,7 +99,7 @@ class SharedTable:
             warnings.append(f"{self.name}: the rows of {listing(strangers)} fit no one model, and are left out.")
         if "" in unmatched:
             warnings.append(f"{self.name}: left out {counted(unmatched[''], 'row')} with no feeder.")
-        if respelt:
+        if respelt := [*respelt, *loosely]:
             warnings.append(f"{self.name}: took {listing(sorted(respelt))}.")
         if self.role == "sensors" and (without := [name for name in feeders if name not in matched]):
             warnings.append(f"{self.name}: has no rows of {listing(without)}.")
@@ -108,15 +116,15 @@ def without_feeder_column(options: Mapping[str, Any]) -> dict[str, Any]:
     return own
 
 
-def _coded(tables: list[Any], likeness: str, settings: Settings, codes: dict[str, int]) -> Iterator[Arrow]:
-    """With a number for each id, which is added to `codes`. The rows are counted on from file to file."""
+def _coded(tables: list[Any], likeness: str, settings: Settings, code_of: Callable[[str], int]) -> Iterator[Arrow]:
+    """With a number for each id. The rows are counted on from file to file."""
     before = last = 0
     for table in tables:
         with closing(streams(table, settings)) as found:
             for stream in (one for one in found if one.form.likeness == likeness):
                 for feeders, places, batch in stream.rows:
                     if len(batch):
-                        own = np.array([codes.setdefault(name, len(codes)) for name in feeders], np.int32)
+                        own = np.array(list(map(code_of, feeders)), np.int32)
                         numbers = batch[ROW].to_numpy() + before
                         last = int(numbers[-1])
                         yield batch.set_column(0, ROW, pa.array(numbers)).append_column(CODE, pa.array(own[places]))

@@ -147,6 +147,14 @@ def test_a_table_that_cannot_be_split_says_why(tmp_path, small_pieces, content, 
         split(tmp_path / "head.csv", tmp_path)
 
 
+def test_a_row_in_another_letter_case_is_not_lost(tmp_path):
+    frame = heads(["mill", "Quay", "quay"], 4)
+    frame.loc[0, "feeder"] = "MILL"
+    found = split(frame, tmp_path, ids=["north/mill", "Quay", "quay"])
+    assert found.warnings == ['the head table: took "MILL" as mill.']
+    assert [read_head(*own, Case("")).p_kw[0] for own in found.excerpts.values()] == list(frame.p_kw[[1, 2, 0]])
+
+
 def test_models_are_found_and_ids_matched(tmp_path):
     files = {
         "007": "007/Master.dss",
