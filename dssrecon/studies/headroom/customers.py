@@ -1,5 +1,6 @@
 """headroom.csv: what each customer alone can add, and what stops more."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from dssrecon.studies.headroom.search import THOROUGH, largest
 
 SIGNS = {"export": -1, "import": 1}
 COLLAPSE = "voltage collapse"
+MOST_COMPARED = 200
 
 
 class Applicants(NamedTuple):
@@ -36,7 +38,11 @@ def applicants(problem: Problem) -> Applicants:
 
 
 def customer_table(
-    constraints: Constraints, period: Period, criticals: dict[str, CriticalTimes], doubt: RecordDoubt
+    constraints: Constraints,
+    period: Period,
+    criticals: dict[str, CriticalTimes],
+    doubt: RecordDoubt,
+    advance: Callable[[int], object],
 ) -> pd.DataFrame:
     """A row for each load contract. `criticals` are by the keys of `SIGNS`."""
     problem = constraints.problem
@@ -50,12 +56,15 @@ def customer_table(
     others = stand_ins(problem.feeder, loads, () if problem.circuit.balanced else doubt.phases[first:][: len(loads)])
     for way, critical in criticals.items():
         patterns = SIGNS[way] * to_ports
-        best, safe_kw = largest(constraints, period, critical, patterns, rivals=THOROUGH), np.full(len(loads), np.nan)
+        best, safe_kw = (
+            largest(constraints, period, critical, patterns, None, THOROUGH, advance),
+            np.full(len(loads), np.nan),
+        )
         doubted: dict[str, Any] = dict.fromkeys(("safe_limit", "safe_where"), "")
         if critical.drawn is not None:
             # A truth that is like the 32 histories is worse than all of them once in 33.
             reach = np.minimum(critical.drawn.min(axis=0), critical.reach[0])
-            safe = largest(constraints, period, critical, patterns, reach, THOROUGH)
+            safe = largest(constraints, period, critical, patterns, reach, THOROUGH, advance)
             safe_kw = np.minimum(safe.kw, best.kw)
             worst = worst_phase(problem.feeder, loads, others, safe_kw, limits["where"].iloc[safe.limit].tolist())
             safe_kw = safe_kw[worst]
@@ -73,8 +82,9 @@ def customer_table(
 
 
 def best_figures(constraints: Constraints, period: Period, criticals: dict[str, CriticalTimes]) -> dict[str, Floats]:
-    """By direction, each load contract's best estimate alone."""
+    """By direction, the best estimate of each load contract alone, or of `MOST_COMPARED` spread evenly among them."""
     to_ports = applicants(constraints.problem).to_ports
+    to_ports = to_ports[np.unique(np.linspace(0, to_ports.shape[0] - 1, MOST_COMPARED).round().astype(int))]
     return {
         way: largest(constraints, period, critical, SIGNS[way] * to_ports).kw for way, critical in criticals.items()
     }

@@ -25,7 +25,7 @@ from dssrecon.studies.headroom.change import SOURCE, SOURCE_STEPS, Change, tap_p
 from dssrecon.studies.headroom.changed import Changed, can_take_a_curve
 from dssrecon.studies.headroom.constraints import Constraints
 from dssrecon.studies.headroom.critical_times import CriticalTimes
-from dssrecon.studies.headroom.customers import best_figures
+from dssrecon.studies.headroom.customers import MOST_COMPARED, applicants, best_figures
 from dssrecon.studies.headroom.period import Period, settled
 from dssrecon.studies.headroom.phase_moves import best_moves
 
@@ -54,6 +54,10 @@ def remedy_table(
     """The best comes first."""
     before, rows = _figures(constraints, period, criticals), []
     candidates = list(_candidates(pipeline, constraints, period, criticals["import"], warnings))
+    if candidates and len(applicants(pipeline.problem).contracts) > MOST_COMPARED:
+        warnings.append(
+            f"The remedies give the headroom of {MOST_COMPARED} customers, spread evenly among the contracts."
+        )
     with progress_bar(len(candidates), "remedies", show=progress) as advance:
         for kind, change in candidates:
             try:

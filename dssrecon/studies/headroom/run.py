@@ -22,12 +22,13 @@ from dssrecon.results.headroom import CHARGER_KW, FILES, FORMAT_VERSION, MARKER,
 from dssrecon.results.provenance import input_hashes, versions
 from dssrecon.results.recorder import feeder_layout
 from dssrecon.results.text import write_csv
+from dssrecon.runtime import progress_bar
 from dssrecon.studies.headroom.change import Change
 from dssrecon.studies.headroom.changed import Changed
 from dssrecon.studies.headroom.constraints import Constraints
 from dssrecon.studies.headroom.critical_times import CriticalTimes
 from dssrecon.studies.headroom.curve import hosting_curve
-from dssrecon.studies.headroom.customers import SIGNS, broken_limits, customer_table
+from dssrecon.studies.headroom.customers import SIGNS, applicants, broken_limits, customer_table
 from dssrecon.studies.headroom.inverter_response import has_curve
 from dssrecon.studies.headroom.period import Period, pv_shape, reconstructed
 from dssrecon.studies.headroom.records import doubt_about_records, widen
@@ -90,7 +91,10 @@ def _study(pipeline: Pipeline, folder: Path, settings: dict[str, Any], progress:
     doubt, allowed = doubt_about_records(problem, pipeline.method)
     for critical in (constant, sunny):
         widen(critical, constraints, doubt.model)
-    customers, warnings = customer_table(constraints, period, criticals, doubt), list(_caveats(problem, period))
+    count = len(applicants(problem).contracts) * len(SIGNS) * (1 + problem.traits.gives_bands)
+    with progress_bar(count, "figures", show=progress) as advance:
+        customers = customer_table(constraints, period, criticals, doubt, advance)
+    warnings = list(_caveats(problem, period))
     curves, fits = {}, {}
     for name, critical, way in (("pv", sunny, "export"), ("charger", constant, "import")):
         if not critical.is_empty:

@@ -1,5 +1,6 @@
 """The most extra power that fits: sensitivities say where to look, and the AC solver gives the figure."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -37,26 +38,21 @@ def largest(
     patterns: Any,
     reach: Floats | None = None,
     rivals: int = _RIVALS,
+    advance: Callable[[int], object] = int,
 ) -> Found:
     """The largest factor on each of `patterns`, which is sparse: patterns x ports, in kW drawn.
 
     `reach` is by limit, or by pattern and limit. It moves the limits to where a plausible history would meet them.
     `rivals` is how many other snapshots may be solved, to see that none meets a limit sooner.
+    `advance` is told how many more are done.
     """
     count, limits = patterns.shape[0], len(constraints.bound)
     wanted = np.broadcast_to(critical.reach[0] if reach is None else reach, (count, limits))
     size = max(_CHUNK_VALUES // (limits * max(rivals, len(critical.reach))), 4)
-    parts = [
-        _Search(
-            constraints,
-            period,
-            critical,
-            patterns[start : start + size].toarray(),
-            wanted[start : start + size],
-            rivals,
-        ).run()
-        for start in range(0, count, size)
-    ]
+    parts = []
+    for own in (slice(start, start + size) for start in range(0, count, size)):
+        parts.append(_Search(constraints, period, critical, patterns[own].toarray(), wanted[own], rivals).run())
+        advance(len(wanted[own]))
     return Found(*map(np.concatenate, zip(*parts, strict=True)))
 
 
