@@ -148,7 +148,7 @@ class Control:
     name: str  # as in "RegControl.<name>"
     element: str  # the transformer or capacitor that it moves
     kind: Literal["tap", "capacitor"]
-    positions: range
+    lowest: int
     start: int  # where the opened model has it
     first: int  # where it is before the first snapshot
     settings: tuple[float, ...]  # by position: the tap's ratio, or the rated kvar that is given
@@ -163,12 +163,16 @@ class Control:
     nodes: tuple[Node, ...] = ()
     y_siemens: Complexes | None = field(default=None, compare=False, repr=False)
 
+    @property
+    def positions(self) -> range:
+        return range(self.lowest, self.lowest + len(self.settings))
+
     def position(self, steps: Any) -> Any:
         return self.start + steps
 
     def place(self, steps: Any) -> Any:
         """In `settings`."""
-        return self.start - self.positions.start + steps
+        return self.start - self.lowest + steps
 
 
 def held_warning(controls: Sequence[Control], who: str, advice: str) -> list[str]:

@@ -7,8 +7,10 @@ import pytest
 from scipy.signal import lfilter
 
 import dssrecon
+from dssrecon import cache
 from dssrecon.backends import registry
 from dssrecon.backends.opendss import OpenDssBackend
+from dssrecon.pipeline import open_case
 from tests.methods.lane import demand, master, step_through
 
 TAP = "New RegControl.t Transformer=T Winding=2 Vreg=117 Band=2 PTRatio=2 "
@@ -147,6 +149,15 @@ def test_attach_moves_them_and_gives_them_back(series):
     assert [one.TapNumber() for one in engine.RegControls] == [0] * 4
 
 
+def test_a_fleets_cache_keeps_them(series, tmp_path):
+    case = series.case(head=totals(series), sensors=series.meters, **HEAD)
+    with open_case(case) as pipeline:
+        cache.dump((pipeline.network.feeder, pipeline.batch.plain_model), tmp_path / "kept")
+        feeder, model = cache.load(tmp_path / "kept")
+        assert feeder.controls == pipeline.problem.circuit.controls
+        assert model.readout.place == pipeline.batch.plain_model.readout.place
+
+
 def test_the_papers_method_and_a_balanced_run_say_what_they_hold(series):
     paper, balanced = (
         series.run(head=totals(series)[:4], **HEAD, **o) for o in ({"method": "paper"}, {"balanced": True})
@@ -200,7 +211,7 @@ def test_a_sensor_shows_that_a_regulator_is_stuck(tmp_path):
 
 def test_the_heads_q_shows_a_capacitor_on_another_clock(tmp_path):
     lane = drifting(tmp_path, bank("Type=Time OnSetting=1 OffSetting=4"), bank("Type=Time OnSetting=20 OffSetting=23"))
-    run = lane.run(head=totals(lane))
+    run = lane.run(sensors=lane.volts.query("bus == 'p11'").rename(columns={"true_volt": "vm_volt"}))
     np.testing.assert_array_equal(positions(run), lane.positions)
     assert run.summary["pv_kwh"] == pytest.approx(lane.given("R").p_kw.sum(), rel=0.15)
 

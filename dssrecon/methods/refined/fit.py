@@ -103,8 +103,8 @@ def fit(problem: Problem, batch: BatchBackend, memory: Memory, *, relabel: bool 
         return _followed(
             Fit(estimator, balancer, tree, rows, None, Blame(set_aside, [], {}), warnings, volt_var), controls
         )
-    if controls:  # before the meters are judged by them
-        estimator, _ = follow(estimator, controls)
+    if controls and any(one.quantity == "vm_volt" and not one.at_head for one in readings):
+        estimator, _ = follow(estimator, controls, 2)  # before the sensors are judged by them
         hyper = replace(hyper, devices=estimator.hyper.devices)
     if finer := disaggregate_means(estimator, memory.open_rows(problem.metered)):
         readings = [finer.get(one, one) for one in readings]
@@ -137,9 +137,11 @@ def _with_first_positions(
         line = fit_reactive_line(*np.zeros((2, 0)), assumed_slope=slope, usual_kw=usual_load_kw(prior.plants.rest_kw))
         start = replace(hyper, line=replace(line, ratio_sd=_ASSUMED_RATIO_SD))
         prior = Prior(problem, prior.layout, prior.plants, slope)
+        # Beside so wide a prior, voltage sensors would drown the sudden changes in the head's Q.
+        readings = [one for one in readings if one.at_head or one.quantity != "vm_volt"]
     model = MeasurementModel(prior, network, readings)
     estimator, _ = follow(
-        Estimator(model, start, np.zeros(len(model.readings)), np.ones(len(model.readings))), controls
+        Estimator(model, start, np.zeros(len(model.readings)), np.ones(len(model.readings))), controls, 2
     )
     return replace(hyper, devices=estimator.hyper.devices)
 

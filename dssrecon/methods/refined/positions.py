@@ -63,11 +63,12 @@ class Positions:
             )
 
 
-def follow(estimator: Estimator, controls: Controls) -> tuple[Estimator, Positions]:
+def follow(estimator: Estimator, controls: Controls, most_passes: int = _MOST_PASSES) -> tuple[Estimator, Positions]:
     """The estimator is linear in the steps only near those that it has, so it takes more than one pass from afar."""
     problem = estimator.model.problem
     rows, first = problem.metered, np.array([one.first - one.start for one in controls.each])
-    for _ in range(min(max(_PASS_SNAPSHOTS // len(rows), 1), _MOST_PASSES)):
+    changed = np.inf
+    for _ in range(min(max(_PASS_SNAPSHOTS // len(rows), 1), most_passes)):
         evidence, devices = gather_evidence(estimator, controls, first), estimator.hyper.devices
         walk = _Walk(controls, evidence, rows)
         found: tuple[Any, ...] = (*walk.cheapest(first), walk.backward)
@@ -78,7 +79,8 @@ def follow(estimator: Estimator, controls: Controls) -> tuple[Estimator, Positio
             array[rows] = own
         moved = replace(devices, steps=steps, capacitor_kvar=capacitor_kvar(problem, steps))
         estimator = replace(estimator, hyper=replace(estimator.hyper, devices=moved))
-        if np.array_equal(steps, devices.steps):
+        before, changed = changed, np.count_nonzero(steps != devices.steps)
+        if not 0 < changed < before / 2:  # what is left is too close to call
             break
     unseen = evidence.unseen.mean(axis=0) > 0.5
     return estimator, Positions(controls, steps, by_readings, breached, backward, hunts, unseen)

@@ -33,8 +33,9 @@ class Note(Enum):
         'reactances are 20 % too high: put "Set DefaultBaseFrequency=50" before New Circuit.'
     )
     SETTLED = (
-        "The script has no Solve after it defines {}. One was added, so that taps and capacitors settle under "
-        'the model\'s own loads. To keep them as written, end the script with "Set ControlMode=Off".'
+        "The script has no Solve after it defines {}. One was added, so that any tap or capacitor that a run "
+        "does not move settles under the model's own loads. To keep them as written, end the script with "
+        '"Set ControlMode=Off".'
     )
     TRIPPED = (
         "Under the model's own loads, {}. The metered load is another, so the circuit was closed again. If it "
