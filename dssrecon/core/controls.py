@@ -11,6 +11,7 @@ from dssrecon.errors import listing
 
 Node: TypeAlias = tuple[str, int]  # a bus and a conductor's number there; 0 is earth
 Pick: TypeAlias = Literal["max", "min", "avg"] | int  # among a sensor's phases, from 0
+_MOST_HASTE = 10.0
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,7 @@ class Wish(NamedTuple):
     up: Floats
     down: Floats
     steps: Any = 1  # that it takes at once
+    haste: Any = 1.0  # its delay is divided by this
 
 
 class Target(NamedTuple):
@@ -74,6 +76,7 @@ class Regulator:
     backward: Target | None = None
     reverse_kw: float = 0.0
     moves_before_reversing: bool = True
+    inverse_time: bool = False  # the further out of its band, the sooner it moves
 
     def wish(self, sensed: Sensed, setting: Floats, hour: Any, backward: Any) -> Wish:
         wish = self._toward(self.forward, sensed, 1.0, self.sign)
@@ -97,12 +100,13 @@ class Regulator:
         need = (target.volt - level_volt / ratio) / unit_volt
         half = max(target.band_volt / 2 / unit_volt, 0.5 * bool(self.step_volt))
         low, high = need - half, -need - half
+        haste = np.clip(np.abs(need) / half, 1e-9, _MOST_HASTE) if self.inverse_time else 1.0
         if self.limit_volt:
             over = (_picked(sensed.guard_volt, self.pick) - self.limit_volt) / self.guard_step_volt
             low, high = np.minimum(low, -over), np.where(over > 0, over - 0.5, high)
             need = np.where(over > 0, over, need)
         steps = np.minimum(np.maximum(np.floor(0.7 * np.rint(np.abs(need)) + 1e-9), 1), self.most_steps)
-        return Wish(low, high, steps) if sign > 0 else Wish(high, low, steps)
+        return Wish(low, high, steps, haste) if sign > 0 else Wish(high, low, steps, haste)
 
 
 @dataclass(frozen=True)
@@ -137,7 +141,11 @@ class Switch:
             up, down = (level - self.on) / scale, (self.off - level) / scale
         if self.guard_volt:
             (low_volt, high_volt), volt = self.guard_volt, _picked(sensed.guard_volt, self.guard_pick)
-            up, down = np.where(is_on, up, np.maximum(up, 1 - volt / low_volt)), np.maximum(down, volt / high_volt - 1)
+            scale = max(high_volt, 1.0)
+            up, down = (
+                np.where(is_on, up, np.maximum(up, (low_volt - volt) / scale)),
+                np.maximum(down, (volt - high_volt) / scale),
+            )
         return Wish(np.where(is_on, np.minimum(up, -down), up), np.where(is_on, down, np.minimum(down, -up)))
 
 

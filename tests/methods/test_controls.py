@@ -54,6 +54,7 @@ def assert_same_steps(lane, run):
 RULES = {
     "remote bus, tap on the primary, limit": TAP + "TapWinding=1 Vreg=119 Bus=P11.2 VLimit=122",
     "drop by size, lowest phase": TAP + "CTPrim=100 LDC_Z=8 PTPhase=Min",
+    "inverse time": TAP + DROP + midway("Vreg=116 Band=2 InverseTime=Yes"),
     "cogeneration": midway("Vreg=118 Band=2 R=2 Cogen=Yes RevVreg=115 RevBand=2 RevR=1 RevThreshold=2"),
     "reversible": midway("Vreg=116 Band=2 Reversible=Yes RevVreg=121 RevBand=3 RevThreshold=2"),
     "back to neutral": midway("Vreg=116 Band=2 Reversible=Yes RevNeutral=Yes RevThreshold=2"),
@@ -89,6 +90,15 @@ def test_in_series_and_across_blocks(series, monkeypatch):
     np.testing.assert_allclose(taps.tap_ratio, 1 + 0.00625 * taps.position)
     np.testing.assert_allclose(banks.rated_kvar, banks.position)
     assert "Taps and capacitors" in (run.folder / "report.html").read_text(encoding="utf-8")
+
+
+def test_they_stand_still_in_a_long_gap(series, monkeypatch):
+    monkeypatch.setattr("dssrecon.pipeline._BLOCK_VALUES", 1)
+    head = totals(series)[:12]
+    head = head.assign(time=head.time + pd.to_timedelta(2 * (head.index > 8), "D"))
+    meters = series.meters.assign(time=series.meters.time + pd.to_timedelta(2 * (series.meters.time.dt.hour > 8), "D"))
+    run = series.run(head=head, sensors=meters, **HEAD)
+    np.testing.assert_array_equal(positions(run)[series.positions.columns], series.positions[:12])
 
 
 def test_a_tap_before_a_head_whose_voltage_is_read(series):

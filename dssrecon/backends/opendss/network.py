@@ -11,7 +11,6 @@ from dssrecon.backends.opendss.engine.elements import INJECTORS, admittance, rea
 from dssrecon.backends.opendss.engine.pool import open_engine
 from dssrecon.backends.opendss.engine.positions import move
 from dssrecon.backends.opendss.engine.script import Script, read_script
-from dssrecon.backends.opendss.model.controls import with_controls
 from dssrecon.backends.opendss.model.describe import describe
 from dssrecon.backends.opendss.model.topology import is_symmetric
 from dssrecon.backends.opendss.text.notes import Note
@@ -99,6 +98,8 @@ def open_script(script: Script, head_at: str | None, to_pandapower: Callable[...
             raise type(error)([*error.faults, *script.causes]) from error
         acting = acting_controls(engine)
     if acting:
+        from dssrecon.backends.opendss.model.controls import with_controls
+
         feeder = with_controls(script, feeder, acting)
     warnings = script.warnings + feeder.warnings
     if script.needs_frequency and any(abs(bus.base_volt - 240) < 15 for bus in feeder.buses):

@@ -60,26 +60,30 @@ class Controls:
         return found
 
     def wishes(self, phasors: Complexes, steps: Ints, hour: Any, backward: Bools) -> Wish:
-        up, down, size = np.empty((3, *steps.shape))
+        up, down, size, haste = np.empty((4, *steps.shape))
         for k, control in enumerate(self.each):
             setting = self._settings[k][steps[..., k] - self.least[k]]
             wish = control.rule.wish(self._sensed(k, phasors), setting, hour, backward[..., k])
-            up[..., k], down[..., k], size[..., k] = wish
-        return Wish(up, down, size.astype(int))
+            up[..., k], down[..., k], size[..., k], haste[..., k] = wish
+        return Wish(up, down, size.astype(int), haste)
 
     def settle(
         self, phasors: Complexes, steps: Ints, per_step: Complexes, hour: Any, backward: Bools
     ) -> tuple[Ints, Bools]:
         """Where they come to rest from `steps`, at which they sense `phasors`; and whether they hunt instead."""
         hunts, seen = np.zeros(steps.shape[:-1], bool), steps
+        due_s = np.full(steps.shape, np.inf)
         for done in range(1, _MOST_MOVES):
-            up, down, size = self.wishes(phasors, steps, hour, backward)
+            up, down, size, haste = self.wishes(phasors, steps, hour, backward)
             moves = np.minimum(size, self.most - steps) * (up > 0) - np.minimum(size, steps - self.least) * (down > 0)
             moves[hunts] = 0
             if not moves.any():
                 break
-            delay_s = np.where(moves > 0, self._delays_s[0], np.where(moves < 0, self._delays_s[1], np.inf))
-            moves *= delay_s == delay_s.min(axis=-1, keepdims=True)
+            # One that is waiting already keeps its time.
+            delay_s = np.where(np.isfinite(due_s), due_s, np.where(moves > 0, *self._delays_s) / haste)
+            due_s = np.where(moves, delay_s, np.inf)
+            moves *= due_s == due_s.min(axis=-1, keepdims=True)
+            due_s[moves != 0] = np.inf
             steps, phasors = steps + moves, phasors + moves @ per_step
             hunts |= moves.any(axis=-1) & (steps == seen).all(axis=-1)
             if done > 1 and not done & (done - 1):  # Brent's way to find a cycle of any length

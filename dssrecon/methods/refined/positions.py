@@ -79,7 +79,7 @@ def follow(estimator: Estimator, controls: Controls, most_passes: int = _MOST_PA
             array[rows] = own
         moved = replace(devices, steps=steps, capacitor_kvar=capacitor_kvar(problem, steps))
         estimator = replace(estimator, hyper=replace(estimator.hyper, devices=moved))
-        before, changed = changed, np.count_nonzero(steps != devices.steps)
+        before, changed = changed, int((steps != devices.steps).sum())
         if not 0 < changed < before / 2:  # what is left is too close to call
             break
     unseen = evidence.unseen.mean(axis=0) > 0.5

@@ -140,13 +140,15 @@ def test_only_commands_and_properties_that_epri_documents(tmp_path):
     case = write_case(tmp_path, MASTER + everything, FED_CONTRACTS, extra=HEAD_AT)
     lines = [line.split() for line in export(case, tmp_path / "out").overlay.read_text().splitlines()]
     commands = [words for words in lines if words and words[0] != "!"]
-    verbs = {"Set", "New", "Edit", "BatchEdit", "Open", "Close", "MakeBusList", "SetkVBase"}
+    verbs = {"Set", "New", "Edit", "BatchEdit", "Open", "Close", "Disable", "MakeBusList", "SetkVBase"}
     assert {words[0] for words in commands} <= verbs
     known = """Mode ControlMode LoadMult GenMult Year LoadModel Algorithm Tolerance MaxIterations StepSize Number Hour
         Sec BaseFrequency DefaultYearly DefaultDaily BaseFreq Frequency pu Taps States Term Cond Enabled Bus Bus1 Bus2
         Phases R1 X1 R0 X0 C1 C0 Length NormAmps EmergAmps kV kVLN kW kvar Model Vminpu Vmaxpu Vlowpu Npts Interval
         SInterval CSVFile PQCSVFile UseActual Yearly Daily Duty Temp TYearly TDaily TDuty kWhRated kWhStored %Reserve
-        DispMode %Charge %Discharge State"""
+        DispMode %Charge %Discharge State BasekV Z1 Z0 Buses kVs kVAs XHL Wdg MinTap MaxTap NumTaps Tap Transformer
+        Winding TapWinding Vreg Band Delay PTRatio RemotePTRatio NumSteps Capacitor Element Type OnSetting OffSetting
+        DelayOff DeadTime MaxControlIter"""
     assert {word.split("=")[0] for words in commands for word in words if "=" in word} <= set(known.split())
 
 

@@ -59,6 +59,8 @@ def with_controls(script: Script, feeder: Feeder, names: Sequence[str]) -> Feede
                 controls += (reader.regulator if kind == "regcontrol" else reader.capacitor)(name, label)
             except _HeldError as why:
                 held.append(f"{label} ({why})")
+            except ZeroDivisionError:
+                held.append(f"{label} (a ratio or rating of it is zero)")
         counts = Counter(one.key for one in controls)
         held += [f"{one.name} (another control moves {one.element} too)" for one in controls if counts[one.key] > 1]
         controls = _with_admittances(engine, [one for one in controls if counts[one.key] == 1])
@@ -155,6 +157,7 @@ class _Reader:
             pick=own.pick("ptphase", len(volts)) if not remote else 0,
             limit_volt=own["vlimit"] * ratio,
             guard_step_volt=step_volt,
+            inverse_time=own.says("inversetime"),
         )
         if reverses:
             rule = replace(
@@ -223,7 +226,7 @@ class _Reader:
             sensor = Sensor(branch=self._branches[watched.name], conductors=tuple(one for one in terminal if one[1]))
             rule = Switch("kvar", on, off)
         if quantity == "current":
-            phase = own.pick("ctphase", bank.phases)
+            phase = own.pick("ctphase", min(bank.phases, watched.phases))
             # Given one phase, the engine reads the first terminal's.
             nodes = self._named(watched.terminal(0)) if isinstance(phase, int) else terminal
             sensor = replace(sensor, conductors=nodes[: bank.phases])

@@ -13,6 +13,7 @@ from dssrecon.core.feeder import Feeder
 from dssrecon.core.model import Net
 
 CLASSES = ("DiscreteTapControl", "DiscreteShuntController")
+_MOST_POSITIONS = 10_000
 _KEPT = (
     *("element", "element_index", "trafotable", "tid", "side", "vm_lower_pu", "vm_upper_pu"),
     *("shunt_index", "controlled_bus", "vm_set_pu", "tol", "increment"),
@@ -35,7 +36,7 @@ def read_controls(net: Net, feeder: Feeder) -> tuple[list[Control], list[str]]:
             read = dict(zip(CLASSES, (_taps, _shunts), strict=True))[own["kind"]]
             level = float(np.min(rows.level[index])) if "level" in rows else 0.0
             found[label] = list(read(net, feeder, own, f"{own['kind']}.{name[index]}", level))
-        except (KeyError, TypeError, ValueError):  # another kind, or settings that make no rule
+        except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError):  # another kind, or no sound rule
             held.append(label)
     counts = Counter(one.key for own in found.values() for one in own)
     held += [label for label, own in found.items() if any(counts[one.key] > 1 for one in own)]
@@ -119,7 +120,7 @@ def _shunts(net: Net, feeder: Feeder, own: Mapping[str, Any], name: str, level: 
 
 def _positions(least: float, most: float, start: float) -> tuple[range, int]:
     positions = range(int(least), int(most) + 1)
-    if len(positions) < 2 or start not in positions:
+    if not 2 <= len(positions) <= _MOST_POSITIONS or start not in positions:
         raise ValueError
     return positions, int(start)
 
