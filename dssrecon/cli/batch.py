@@ -23,6 +23,7 @@ _SHOWN = 5
 @click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster instead, which must share our files.")
 @click.option("--timeout", type=float, metavar="SECONDS", help="The most that one feeder may take.  [default: 3600]")
 @click.option("--report/--no-report", help="Write each feeder's report.html.  [default: no-report]")
+@click.option("--calibrate", is_flag=True, help="Calibrate each feeder by its readings, and run it so corrected.")
 @click.option("--headroom", is_flag=True, help="Find each feeder's headroom and remedies too, with the options below.")
 @study_options
 @click.option("--force", is_flag=True, help="Redo the feeders whose result is current, too.")

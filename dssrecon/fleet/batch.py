@@ -18,8 +18,9 @@ from dssrecon.fleet.index import write_index
 from dssrecon.fleet.job import Job, Outcome
 from dssrecon.fleet.models import find_feeders
 from dssrecon.fleet.shared_tables import ROLES, SharedTable, without_feeder_column
-from dssrecon.fleet.store import UNMATCHED, check_out, claimed, orphans, set_aside, staged
+from dssrecon.fleet.store import FLEET_MARKER, UNMATCHED, check_out, claimed, orphans, set_aside, staged
 from dssrecon.fleet.table import (
+    CALIBRATION,
     HEADROOM,
     HEADROOM_MAP,
     MAP,
@@ -33,6 +34,7 @@ from dssrecon.fleet.table import (
     write_table,
 )
 from dssrecon.fleet.worker import Runner, local_runner
+from dssrecon.results.folder import is_ours
 from dssrecon.results.geojson import coordinate_system, join_geojson
 from dssrecon.results.headroom import SETTINGS, check_settings
 from dssrecon.results.text import write_csv
@@ -75,6 +77,7 @@ def batch(
     scheduler: str | None = None,
     timeout: float = 3600.0,
     headroom: bool = False,
+    calibrate: bool = False,
     force: bool = False,
     progress: bool = False,
     **options: Any,
@@ -87,6 +90,7 @@ def batch(
     may take `timeout` seconds. One whose result is current is not run again, unless `force` is set.
     `options` are those of `Case`, and override every case file's; `report` is off unless given here.
     With `headroom`, each feeder gets that study too, and `options` may hold its settings.
+    With `calibrate`, each is calibrated first. A later batch may name this `out` as its `calibration`.
     Raises `InputError`, with nothing written, if the arguments cannot be used. A feeder's fault never raises.
     """
     folder, out = Path(folder), Path(out).resolve()
@@ -98,6 +102,8 @@ def batch(
         faults.append(f"--{next(iter(settings)).replace('_', '-')} is a setting of the headroom study. Add --headroom.")
     with faults.gather():
         check_settings(settings)
+    if calibrate and options.get("calibration"):
+        faults.append("--calibrate starts from the records, so --calibration would have no effect. Give one of them.")
     sources = {role: source for role in ROLES if listed(source := options.pop(role, None))}
     shared = []
     with faults.gather():
@@ -114,6 +120,7 @@ def batch(
     work = [
         Job(name, file, out, options, force, timeout, settings if headroom else None) for name, file in cases.items()
     ]
+    work = _with_calibrations([replace(job, calibrate=calibrate) for job in work], warnings)
     # The runner is tried before anything is written, and stopped before the folder is tidied and given up.
     with ExitStack() as running:
         run = running.enter_context(_runner(jobs, scheduler, work[0]))
@@ -125,6 +132,22 @@ def batch(
     if gone := orphans(out, cases):
         warnings.append(f"These results have no case any more, and are left out of fleet.csv: {listing(gone)}.")
     return Fleet(out, table, reused, tuple(warnings), updated)
+
+
+def _with_calibrations(work: list[Job], warnings: list[str]) -> list[Job]:
+    """Where the calibration is a fleet's folder, each feeder takes its own from there."""
+    options = dict(work[0].options)
+    if not (fleet := options.pop("calibration", None)) or not is_ours(Path(fleet), FLEET_MARKER):
+        return work
+    own = {job.feeder: folder for job in work if (folder := Path(fleet, job.feeder, CALIBRATION)).is_dir()}
+    if lacking := [job.feeder for job in work if job.feeder not in own]:
+        warnings.append(
+            f"{fleet} has no calibration of {listing(lacking)}, which run without it. --calibrate makes one."
+        )
+    return [
+        replace(job, options=options | ({"calibration": str(own[job.feeder])} if job.feeder in own else {}))
+        for job in work
+    ]
 
 
 def _with_rows(work: Sequence[Job], shared: Sequence[SharedTable], scratch: Path, warnings: list[str]) -> list[Job]:

@@ -22,6 +22,7 @@ class Job:
     headroom: Mapping[str, Any] | None = None  # the settings of that study, if it is wanted
     # By input: its rows of a table of all feeders, or else that table's name.
     tables: Mapping[str, tuple[Excerpt, ...] | str] = field(default_factory=dict)
+    calibrate: bool = False
 
 
 @dataclass(frozen=True)

@@ -31,7 +31,9 @@ class Fingerprint(NamedTuple):
     whole: str
 
 
-def fingerprint(case: Case, network: Network, headroom: Mapping[str, Any] | None) -> Fingerprint | None:
+def fingerprint(
+    case: Case, network: Network, headroom: Mapping[str, Any] | None, *, calibrate: bool = False
+) -> Fingerprint | None:
     """None if an input is faulty. Take it before the run, so that a file which changes meanwhile counts as changed."""
     try:
         inputs = {name: _digests(getattr(case, name)) for name in INPUTS if name != "network"}
@@ -42,7 +44,7 @@ def fingerprint(case: Case, network: Network, headroom: Mapping[str, Any] | None
     readings = [inputs.pop(name, None) for name in _READINGS]
     options = options_of(case) | {"layouts": None, "calibration": None}
     setting = digest([versions()["dssrecon"], options, inputs, list(network.files.values())])
-    return Fingerprint(setting, digest([setting, readings, headroom and sorted(headroom.items())]))
+    return Fingerprint(setting, digest([setting, readings, headroom and sorted(headroom.items()), calibrate]))
 
 
 def _digests(source: Any) -> list[str]:

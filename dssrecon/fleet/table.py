@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 import pandas as pd
 
 from dssrecon.core.words import counted, joined
+from dssrecon.results.calibrated import Calibrated
 from dssrecon.results.headroom import Headroom
 from dssrecon.results.outcome import CANNOT_TELL, FAIL, PASS
 from dssrecon.results.run import Run
@@ -17,6 +18,7 @@ Row: TypeAlias = dict[str, Any]  # by column; what it lacks is left empty
 TABLE = "fleet.csv"
 MAP = "fleet.geojson"
 HEADROOM = "headroom-study"  # in each feeder's folder
+CALIBRATION = "calibration-study"  # the same. It outlasts the runs, which may go on using it.
 HEADROOM_MAP = "headroom.geojson"
 OK = "ok"  # every snapshot with a head reading was solved
 PARTIAL = "partial"  # some did not solve
@@ -61,6 +63,8 @@ COLUMNS = {
     **dict.fromkeys(("export_kw", "export_safe_kw", "import_kw", "import_safe_kw"), "float64"),
     **dict.fromkeys(("pv_fit", "pv_safe_fit", "chargers_fit", "chargers_safe_fit"), "Int64"),
     "remedy": "string",
+    **dict.fromkeys(("records_changed", "phases_changed"), "Int64"),
+    **dict.fromkeys(("error_before_volt", "error_after_volt"), "float64"),
 }
 # A spreadsheet's cell holds 32,767 characters, and a longer one spills into the rows below.
 _MOST_CHARACTERS = 4000
@@ -115,6 +119,12 @@ def headroom_row(found: Headroom) -> Row:
         if fit := summary[kind]:
             row |= {f"{kind}_fit": fit["likely"], f"{kind}_safe_fit": fit["safe"]}
     return row | {"remedy": summary["remedy"] and summary["remedy"]["remedy"]}
+
+
+def calibration_row(found: Calibrated) -> Row:
+    summary = found.summary
+    counts = {"records_changed": sum(summary["changes"].values()), "phases_changed": summary["changes"].get("phase", 0)}
+    return counts | {name: summary[name] for name in ("error_before_volt", "error_after_volt")}
 
 
 def failed_row(faults: Iterable[str]) -> Row:

@@ -1,6 +1,7 @@
 """One feeder's work, as a worker process does it."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,17 @@ from dssrecon.errors import InputError
 from dssrecon.fleet.job import Job, Outcome, failure
 from dssrecon.fleet.receipt import fingerprint, read_receipt, write_receipt
 from dssrecon.fleet.store import STALE, cache_file, check_name, finish_publishing, publish, staged
-from dssrecon.fleet.table import FAILED, HEADROOM, PARTIAL, Row, failed_row, headroom_row, run_row
+from dssrecon.fleet.table import (
+    CALIBRATION,
+    FAILED,
+    HEADROOM,
+    PARTIAL,
+    Row,
+    calibration_row,
+    failed_row,
+    headroom_row,
+    run_row,
+)
 from dssrecon.fleet.update import update
 from dssrecon.pipeline import open_case, open_own_network
 from dssrecon.results.provenance import versions
@@ -57,21 +68,34 @@ def _attend_case(job: Job, case: Case, cache: Cache) -> Outcome:
     settings = versions(), case.head_at, case.contracts is None
     master = Path(str(case.network))
     network = kept_network(cache, master, case.network_encoding, settings, partial(open_own_network, case))
-    inputs, folder = fingerprint(case, network, job.headroom), job.out / job.feeder
+    inputs, folder = fingerprint(case, network, job.headroom, calibrate=job.calibrate), job.out / job.feeder
     receipt = read_receipt(folder) if inputs and not job.force else None
-    if inputs and receipt and receipt[0] == inputs.whole:
+    if inputs and receipt and receipt[0] == inputs.whole and (not job.calibrate or (folder / CALIBRATION).is_dir()):
         return Outcome(job.feeder, receipt[1], has_result=True, reused=True)
     stale = job.out / STALE / job.feeder  # where a night with a bad file has put it
     earlier = folder if receipt else stale if inputs and not job.force and read_receipt(stale) else None
+    case, of_calibration = _calibrated(case, folder / CALIBRATION) if job.calibrate else (case, {})
+    applied = fingerprint(case, network, None) if inputs and job.calibrate else inputs
     with staged(job.out) as stage:
         with open_case(case, network, cache) as pipeline:
-            updated = update(pipeline, inputs.setting if inputs else uuid4().hex, stage, earlier)
+            updated = update(pipeline, applied.setting if applied else uuid4().hex, stage, earlier)
         row = run_row(Run(stage))
+        row |= of_calibration if row["status"] != FAILED else {}
         if job.headroom is not None and row["status"] != FAILED:
             row |= _headroom_row(case, stage / HEADROOM, job.headroom)
         write_receipt(stage, inputs.whole if inputs else None, row)
         publish(stage, job.out, job.feeder)
     return Outcome(job.feeder, row, has_result=True, updated=updated)
+
+
+def _calibrated(case: Case, folder: Path) -> tuple[Case, Row]:
+    """A feeder that cannot be calibrated is run as it is."""
+    from dssrecon.studies.calibrate.run import calibrate
+
+    try:
+        return replace(case, calibration=str(folder)), calibration_row(calibrate(case, folder, force=True))
+    except InputError as error:
+        return case, failed_row(["It was not calibrated.", *error.faults]) | {"status": PARTIAL}
 
 
 def _headroom_row(case: Case, folder: Path, settings: Mapping[str, Any]) -> Row:

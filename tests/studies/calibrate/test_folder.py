@@ -11,7 +11,7 @@ import dssrecon
 from dssrecon.backends.networks import open_network, write_corrected
 from dssrecon.core.calibration import Corrections
 from tests.studies.plugin.bare import compiled, solves
-from tests.support import cli, write_case
+from tests.support import cli, head_frame, write_case
 
 FOUR_WIRE = """\
 Clear
@@ -134,3 +134,27 @@ def test_the_demo_and_its_page(tmp_path, open_page):
     page.js("document.querySelectorAll('#changes td button')[2].click()")
     assert changes.evidence[2] in page.js("return byId('answer').textContent")
     assert page.js("return byId('checks').data[0].x.at(0)") == summary["error_before_volt"]
+
+
+def test_a_fleet_calibrates_each_feeder_and_keeps_that(village, found, tmp_path):
+    """The second feeder's period is too short."""
+    master, out = village.case.network.read_text(), tmp_path / "out"
+    write_case(
+        tmp_path / "cases" / "village", master, None, village.head, f'sensors = "{village.case.sensors.as_posix()}"'
+    )
+    write_case(tmp_path / "cases" / "short", head=head_frame(4))
+    contracts = village.contracts.assign(feeder="village")
+    options = {"jobs": 1, "keep": "customers", "contracts": tmp_path / "contracts.csv"}
+    contracts.to_csv(options["contracts"], index=False)
+    move = found.changes().query("kind == 'phase'").iloc[0]
+
+    table = dssrecon.batch(tmp_path / "cases", out, calibrate=True, **options).table.set_index("feeder")
+    assert (table.status["village"], table.records_changed["village"]) == ("ok", len(found.changes()))
+    assert (table.status["short"], table.reason["short"][:22]) == ("partial", "It was not calibrated.")
+    assert set(dssrecon.Run(out / "village").customers([move["name"]]).phase) == {int(move.found)}
+
+    again = dssrecon.batch(tmp_path / "cases", out, calibration=out, **options)
+    assert again.ok
+    assert "has no calibration of short" in again.warnings[0]
+    assert set(dssrecon.Run(out / "village").customers([move["name"]]).phase) == {int(move.found)}
+    assert len(dssrecon.Calibrated(out / "village" / "calibration-study").contracts()) == len(contracts)
