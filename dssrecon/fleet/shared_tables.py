@@ -1,7 +1,7 @@
 """A utility's own tables: each holds the rows of every feeder, and is split before the feeders are run."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import cache
@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any
 from uuid import uuid4
 
-import numpy as np
 import pandas as pd
 import pyarrow as pa
 
@@ -23,7 +22,7 @@ from dssrecon.fleet.models import match_ids, speller
 from dssrecon.inputs.tables.cells import Arrow
 from dssrecon.inputs.tables.excerpt import ROW, Excerpt, Form
 from dssrecon.inputs.tables.settings import Settings, pairs, settings_for
-from dssrecon.inputs.tables.streams import FEEDER, streams
+from dssrecon.inputs.tables.streams import FEEDER, CodeOf, streams
 
 ROLES = ("head", "contracts", "sensors")
 
@@ -116,18 +115,17 @@ def without_feeder_column(options: Mapping[str, Any]) -> dict[str, Any]:
     return own
 
 
-def _coded(tables: list[Any], likeness: str, settings: Settings, code_of: Callable[[str], int]) -> Iterator[Arrow]:
+def _coded(tables: list[Any], likeness: str, settings: Settings, code_of: CodeOf) -> Iterator[Arrow]:
     """With a number for each id. The rows are counted on from file to file."""
     before = last = 0
     for table in tables:
         with closing(streams(table, settings)) as found:
             for stream in (one for one in found if one.form.likeness == likeness):
-                for feeders, places, batch in stream.rows:
+                for codes, batch in stream.rows(code_of):
                     if len(batch):
-                        own = np.array(list(map(code_of, feeders)), np.int32)
                         numbers = batch[ROW].to_numpy() + before
                         last = int(numbers[-1])
-                        yield batch.set_column(0, ROW, pa.array(numbers)).append_column(CODE, pa.array(own[places]))
+                        yield batch.set_column(0, ROW, pa.array(numbers)).append_column(CODE, pa.array(codes))
                 before = last
 
 

@@ -7,14 +7,16 @@ import zipfile
 import zlib
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from itertools import chain
 from pathlib import Path, PurePosixPath
-from typing import IO, NamedTuple, cast
+from typing import IO, Any, NamedTuple, TypeAlias, cast
 from urllib.parse import unquote
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from dssrecon.core.arrays import Ints
@@ -53,15 +55,34 @@ _SCHEMA = Schema(
 _BATCH_CELLS = 500_000
 
 
-class Rows(NamedTuple):
-    feeders: list[str]  # as written. Empty text stands for none.
-    places: Ints  # by row, among `feeders`
-    batch: Arrow  # as in an `Excerpt`
+CodeOf: TypeAlias = Callable[[str], int]  # gives each id a number from 0 up. Empty text stands for none.
 
 
 class Stream(NamedTuple):
     form: Form
-    rows: Iterator[Rows]
+    rows: Callable[[CodeOf], Iterator[tuple[Ints, Arrow]]]  # each row's code, and the rows as an `Excerpt` has them
+
+
+class _Codes:
+    """Each cell is looked at once. In order of time, a batch may have nearly as many feeders as rows."""
+
+    def __init__(self, code_of: Callable[[Any], int], key: int | None, feeder: str | None) -> None:
+        self._code_of, self._key, self._feeder = code_of, key, feeder
+        self._known: Arrow = None
+        self._codes = np.zeros(0, np.int32)
+
+    def __call__(self, cells_at: Callable[[int], Arrow], count: int) -> Ints:
+        if self._key is None:
+            return np.full(count, self._code_of(self._feeder), np.int32)
+        cells = cells_at(self._key)
+        cells = cells.cast(pa.string()) if pa.types.is_null(cells.type) else cells
+        known = cells[:0] if self._known is None else self._known
+        if (places := pc.index_in(cells, known)).null_count:
+            new = cells.filter(places.is_null()).unique()
+            self._known = pa.concat_arrays([known, new])
+            self._codes = np.append(self._codes, np.array(list(map(self._code_of, new.to_pylist())), np.int32))
+            places = pc.index_in(cells, self._known)
+        return np.asarray(self._codes[places.to_numpy()])
 
 
 def streams(table: Path | pd.DataFrame, settings: Settings) -> Generator[Stream, None, None]:
@@ -121,12 +142,8 @@ def _key(name: str, headers: Sequence[str], settings: Settings, feeder: str | No
     )
 
 
-def _rows(keys: Arrow | str | None, text: Callable[..., str], numbers: Ints, columns: dict[str, Arrow]) -> Rows:
-    batch = pa.record_batch({ROW: numbers.astype(np.int64), **columns})
-    if isinstance(keys, str | None):
-        return Rows([keys or ""], np.zeros(len(batch), int), batch)
-    encoded = keys.dictionary_encode(null_encoding="encode")
-    return Rows([text(key).strip() for key in encoded.dictionary.to_pylist()], encoded.indices.to_numpy(), batch)
+def _batch(numbers: Ints, columns: dict[str, Arrow]) -> Arrow:
+    return pa.record_batch({ROW: numbers.astype(np.int64), **columns})
 
 
 def _units_in(title: str) -> list[str]:
@@ -147,25 +164,23 @@ def _of_text(file: IO[bytes], name: str, settings: Settings, feeder: str | None)
         count, start, units = count + below[0].count(b"\n"), start + below.end(), cells
     top = first[: mark + start]
 
-    def rows() -> Iterator[Rows]:
-        number = count + 1
+    def rows(code_of: CodeOf) -> Iterator[tuple[Ints, Arrow]]:
+        def code_of_cell(cell: object) -> int:
+            text = _id_text(cell)
+            return -1 if key is not None and text == headers[key] else code_of(text)  # of files that were joined
+
+        number, codes_of = count + 1, _Codes(code_of_cell, key, feeder)
         with _naming(name):
             for own in lines.rows_of(chain([first[len(top) :]], pieces), separator):
-                keys = feeder if key is None else lines.cells_at(own, key, separator)
-                found = _rows(keys, lines.text_of, np.arange(number, number + len(own)), {"line": own})
+                codes = codes_of(partial(lines.cells_at, own, separator=separator), len(own))
+                batch, kept = _batch(np.arange(number, number + len(own)), {"line": own}), codes >= 0
                 number += len(own)
-                # Blank rows, and the headers of files that were joined.
-                skipped = np.array([key is not None and one == headers[key] for one in found.feeders])[found.places]
-                unnamed = np.flatnonzero(np.array([not one for one in found.feeders], bool)[found.places])
-                skipped[unnamed] = lines.are_blank(own.take(unnamed))
-                yield _without(found, skipped)
+                unnamed = np.flatnonzero(codes == code_of(""))
+                kept[unnamed] = ~lines.are_blank(own.take(unnamed))
+                yield (codes, batch) if kept.all() else (codes[kept], batch.filter(kept))
 
     likeness = repr((headers, key, separator, units, mark, _units_in(title)))
-    return Stream(Form(name, tuple(headers), key, separator, likeness, top, count), rows())
-
-
-def _without(rows: Rows, skipped: Arrow) -> Rows:
-    return Rows(rows.feeders, rows.places[~skipped], rows.batch.filter(~skipped)) if skipped.any() else rows
+    return Stream(Form(name, tuple(headers), key, separator, likeness, top, count), rows)
 
 
 def _of_parquet(file: IO[bytes], name: str, settings: Settings, feeder: str | None) -> Stream:
@@ -174,23 +189,22 @@ def _of_parquet(file: IO[bytes], name: str, settings: Settings, feeder: str | No
     key = _key(name, headers, settings, feeder)
     types = [kind.value_type if pa.types.is_dictionary(kind) else kind for kind in parquet.schema_arrow.types]
 
-    def rows() -> Iterator[Rows]:
-        number = 1
+    def rows(code_of: CodeOf) -> Iterator[tuple[Ints, Arrow]]:
+        number, codes_of = 1, _Codes(lambda cell: code_of(_id_text(cell)), key, feeder)
         with _naming(name):
             for batch in parquet.iter_batches(max(_BATCH_CELLS // len(headers), 1), use_threads=False):
-                columns = {str(at): batch[at].cast(kind) for at, kind in enumerate(types)}
-                keys = feeder if key is None else columns[str(key)]
-                if key is not None:
-                    columns[str(key)] = pa.nulls(len(batch), pa.int8())
-                yield _rows(keys, _id_text, np.arange(number, number + len(batch)), columns)
+                columns = [batch[at].cast(kind) for at, kind in enumerate(types)]
+                codes, blank = codes_of(columns.__getitem__, len(batch)), pa.nulls(len(batch), pa.int8())
+                named = {str(at): blank if at == key else column for at, column in enumerate(columns)}
+                yield codes, _batch(np.arange(number, number + len(batch)), named)
                 number += len(batch)
 
     likeness = repr((headers, key, [kind for at, kind in enumerate(types) if at != key]))
-    return Stream(Form(name, tuple(headers), key, ",", likeness), rows())
+    return Stream(Form(name, tuple(headers), key, ",", likeness), rows)
 
 
 def _id_text(value: object) -> str:
-    return lines.text_of(value) if isinstance(value, bytes) else cell_text(value)
+    return lines.text_of(value) if isinstance(value, bytes) else cell_text(value).strip()
 
 
 def _of_grid(grid: Grid, settings: Settings, feeder: str | None) -> Stream:
@@ -208,6 +222,10 @@ def _of_grid(grid: Grid, settings: Settings, feeder: str | None) -> Stream:
     columns |= {f"{TYPED}{at}": pa.array(one.typed) for at, one in enumerate(grid.columns) if one.typed is not None}
     likeness = repr((headers, key, [(name, one.type) for name, one in columns.items()], _units_in(grid.title)))
     form = Form(grid.name, tuple(headers), key, grid.separator, likeness, title=grid.title, warnings=grid.warnings)
-    if not len(grid.rows):
-        return Stream(form, iter(()))
-    return Stream(form, iter([_rows(feeder if key is None else columns[str(key)], _id_text, grid.rows, columns)]))
+
+    def rows(code_of: CodeOf) -> Iterator[tuple[Ints, Arrow]]:
+        if len(grid.rows):
+            codes_of = _Codes(lambda cell: code_of(_id_text(cell)), key, feeder)
+            yield codes_of(lambda at: columns[str(at)], len(grid.rows)), _batch(grid.rows, columns)
+
+    return Stream(form, rows)
