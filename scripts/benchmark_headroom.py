@@ -122,6 +122,7 @@ def accuracy(shared: Path, work: Path) -> Iterator[str]:
         for label, case in {"true model": true, "calibrated": calibrated, "wrong records": records}.items():
             cases[f"{label}, meters"] = replace(case, sensors=folder / "meters_test.parquet")
             cases[f"{label}, head"] = case
+        cases["true model, head, trusted"] = replace(true, impedance_percent=0)
         cases["wrong records, head, doubt stated"] = replace(records, wrong_phase_percent=20, impedance_percent=25)
         for label, case in cases.items():
             found = dssrecon.headroom(case, ignore_ratings=True, remedies=False).customers().set_index("id")

@@ -1,7 +1,9 @@
 """The manual's examples run, its links lead somewhere, and it names what exists."""
 
+import io
 import re
 import shlex
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -25,16 +27,41 @@ def folder(tmp_path, monkeypatch):
     return tmp_path
 
 
-def test_the_walk_through(folder):
-    (folder / "case.toml").write_text(*examples("walkthrough.md", "toml"))
-    (folder / "measured.csv").write_text("time,bus,phase,vm_volt\n2024-05-06 03:00,B,2,234\n2024-05-06 04:00,B,2,233\n")
-    commands = "".join(examples("walkthrough.md", "sh")).splitlines()
+def test_the_walk_through(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    rows = iter(examples("walkthrough.md", "csv"))
+    for command in "".join(examples("walkthrough.md", "sh")[:-1]).splitlines():
+        program, *words = shlex.split(command)
+        if program == "cd":
+            monkeypatch.chdir(*words)
+            Path("village.toml").write_text(*examples("walkthrough.md", "toml"))
+        elif words[0] != "calibrate":  # the demo has done it
+            quick = {"run": ["--no-report"], "headroom": ["--no-report", "--no-remedies"]}
+            result = cli(*words, *quick.get(words[0], []))
+            assert result.exit_code == 0, result.output
+        if words[0] == "headroom":
+            shown = pd.read_csv(io.StringIO(next(rows)), index_col="id")
+            found = dssrecon.Headroom(words[words.index("--out") + 1]).customers().set_index("id")
+            pd.testing.assert_frame_equal(found.loc[shown.index, shown.columns], shown, rtol=0.05, check_dtype=False)
+
+
+def test_the_walk_throughs_last_commands(folder):
+    commands = examples("walkthrough.md", "sh")[-1].splitlines()
     assert examples("../README.md", "sh")[2].strip() in commands
     for command in commands:
         result = cli(*shlex.split(command)[1:])
         assert result.exit_code == 0, result.output
     assert (folder / "results" / "report.html").is_file()
     assert (folder / "overlay" / "overlay.dss").is_file()
+
+
+def test_the_headroom_page(folder, capsys):
+    assert cli(*shlex.split(*examples("headroom.md", "sh"))[1:]).exit_code == 0
+    exec(*examples("headroom.md", "python"), {})
+    assert "import_safe_kw" in capsys.readouterr().out
+    for table in (folder / "room").glob("*.csv"):
+        names = {re.sub("_(before|after)$", "", name).replace("import_", "export_") for name in pd.read_csv(table)}
+        assert {name for name in names if f"`{name}`" not in TEXT["docs/headroom.md"]} == set()
 
 
 def test_the_python_page(folder, capsys):

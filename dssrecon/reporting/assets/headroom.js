@@ -25,7 +25,7 @@ function drawRoom({ x, y, edges, elbows, head, customers, ways }, chosen, way, w
   const order = room.map((_, place) => place).sort((a, b) => room[b] - room[a]);
   const at = (buses) => ({ x: buses.map((bus) => x[bus]), y: buses.map((bus) => y[bus]), mode: "markers", hoverinfo: "skip" });
   const size = Math.max(5, Math.min(14, 120 / Math.sqrt(order.length)));
-  const most = Math.max(2 * wanted, room[order[Math.floor(order.length / 10)]], 1), edge = Math.max(wanted / most, 1e-6);
+  const most = Math.max(2 * wanted, Math.min(5 * wanted || Infinity, room[order[Math.floor(order.length / 10)]]), 1), edge = Math.max(wanted / most, 1e-6);
   const marker = {
     size, opacity: 1, line: { color: INK, width: 0.6 }, color: order.map((place) => room[place]), cmin: 0, cmax: most,
     colorscale: [[0, TOO_LITTLE], [edge * 0.9999, "#f6c06e"], [edge * 0.9999, "#cfe4f4"], [1, ENOUGH]],
