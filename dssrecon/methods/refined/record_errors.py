@@ -81,7 +81,7 @@ def mixed_band_volt(sd_volt: Floats, shift_volt: Floats, chances: Floats) -> Flo
 class RecordErrors:
     def __init__(self, fit: Fit, problem: Problem, network: Sensitivities) -> None:
         """The estimator's answer is on the fit's own feeder, and the effect is on this one."""
-        model, self._layout = fit.estimator.model, network.layout
+        model, self._fit, self._layout = fit.estimator.model, fit, network.layout
         self._doubts, self._model_doubt = record_doubt(fit, problem, network.layout.contracts)
         sds = self._model_doubt.ratio_sd
         behind = {problem.feeder.head.bus: 0.0}
@@ -118,9 +118,10 @@ class RecordErrors:
 
     def doubted(self, problem: Problem) -> Doubted:
         """The connections whose phase is in doubt, whether or not the estimate allows for that."""
-        watch, pairs = problem.watch, zip(self._layout.contracts, self._doubts, strict=True)
+        watch, contracts = problem.watch, problem.loads.customers + problem.pv.customers  # a change may add some
         if watch.doubted.rows.size or problem.circuit.balanced:
             return watch.doubted
+        pairs = zip(contracts, record_doubt(self._fit, problem, contracts).phases, strict=True)
         own = zip(watch.of_contract, (doubt for one, doubt in pairs if one.registered), strict=True)
         each = sorted(((row, doubt) for rows, doubt in own if doubt for row in rows), key=lambda p: -p[1].chances[0])
         place = {point: index for index, point in enumerate(problem.points)}
