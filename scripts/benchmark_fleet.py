@@ -82,8 +82,9 @@ def of_the_fleet(scratch: Path, feeders: int, repeats: int, against: Path | None
             "A feeder-week's bytes with every bus, over the other version's", sizes_mb[0], sizes_mb[1], unit="MB"
         )
     notes.append(
-        f"The fleet is {feeders} synthetic feeder-weeks of {min(buses)} to {max(buses)} buses (mean {mean(buses):.0f}), "
-        f"with `--keep summaries`. Two workers do {3600 * feeders / cold_s:,.0f} an hour, or "
+        f"The fleet is {feeders} synthetic feeder-weeks of {min(buses)} to {max(buses)} buses "
+        f"(mean {mean(buses):.0f}), with `--keep summaries`. "
+        f"Two workers do {3600 * feeders / cold_s:,.0f} an hour, or "
         f"{3600 * feeders / warm_s:,.0f} with warm caches, counting their start. A week of {UTILITY:,} feeders takes "
         f"{UTILITY * cold_s / feeders / 3600:.1f} h or {UTILITY * warm_s / feeders / 3600:.1f} h, and "
         f"{UTILITY * week_mb / 1e3:.0f} GB with the caches."

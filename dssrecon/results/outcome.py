@@ -41,7 +41,7 @@ def outcomes(rows: Mapping[str, Any] | pd.DataFrame) -> Any:
 
 def worst_first(weeks: pd.DataFrame, limits: Limits) -> pd.DataFrame:
     """By the probability of failing, and then by the least margin, as a share of what the standard allows."""
-    return weeks.iloc[_worst_order(_arrays(weeks), limits)]
+    return weeks.take(_worst_order(_arrays(weeks), limits))
 
 
 def _arrays(frame: pd.DataFrame) -> dict[str, Any]:

@@ -67,6 +67,10 @@ def test_new_and_corrected_days_give_what_a_full_run_does(tmp_path, out, solved,
     assert night(write_case(case.parent, head=readings(21), extra=options), out).updated
     assert solved == list(range(WEEK, 2 * WEEK))
     assert_same_tables(dssrecon.Run(out / "lane"), dssrecon.run(case))
+
+    solved.clear()
+    assert (night(write_case(case.parent, head=readings(21)[::-1], extra=options), out).updated, solved) == (True, [])
+    assert_same_tables(dssrecon.Run(out / "lane"), dssrecon.run(case))
     assert dssrecon.report(out / "lane").is_file()
 
 
