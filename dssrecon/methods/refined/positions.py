@@ -24,8 +24,9 @@ _COURSES, _TRIALS = 6, 16
 # control senses must be off, in standard deviations, up to the cost of not obeying at all, or of going on so.
 _OTHER_COST, _MOVE_COST, _BREACH_COST, _GOING_ON_COST = 1.5, 1.0, 12.0, 0.5
 _NOTABLE_SHARE = 0.02
-# A short series is gone through until nothing changes. A long one is, as often as this many snapshots allow.
-_PASS_SNAPSHOTS, _MOST_PASSES = 1500, 4
+# A short series is gone through until nothing changes. A long one is, as often as this many snapshots of
+# a small feeder allow.
+_PASS_SNAPSHOTS, _SMALL_PORTS, _MOST_PASSES = 1500, 100, 4
 
 
 @dataclass(frozen=True)
@@ -68,7 +69,8 @@ def follow(estimator: Estimator, controls: Controls, most_passes: int = _MOST_PA
     problem = estimator.model.problem
     rows, first = problem.metered, np.array([one.first - one.start for one in controls.each])
     changed = np.inf
-    for _ in range(min(max(_PASS_SNAPSHOTS // len(rows), 1), most_passes)):
+    work = len(rows) * max(len(problem.circuit.ports) // _SMALL_PORTS, 1)
+    for _ in range(min(max(_PASS_SNAPSHOTS // work, 1), most_passes)):
         evidence, devices = gather_evidence(estimator, controls, first), estimator.hyper.devices
         walk = _Walk(controls, evidence, rows)
         found: tuple[Any, ...] = (*walk.cheapest(first), walk.backward)
