@@ -24,7 +24,7 @@ from baselines.plain_opendss import PlainOpenDss
 import dssrecon
 
 _PARTS = ("speed", "agreement", "accuracy")
-_UNTIDY = ("ieee-european-lv", "australia-four-wire", "csiro-n", "csiro-j")
+_UNTIDY = ("ieee-european-lv", "australia-four-wire", "csiro-n", "csiro-j", "csiro-j-volt-var")
 _WAYS = ("export", "import")
 _CAP_KW = 30.0
 # A bisection from 0 to 100 kW, to 0.1 kW.
@@ -115,25 +115,34 @@ def accuracy(shared: Path, work: Path) -> Iterator[str]:
             limit_high_percent=100 * (truth.high_volt.iloc[0] / 230 - 1),
             report=False,
         )
+        true = replace(records, network=folder / "truth" / "Master.dss", contracts=folder / "truth" / "contracts.csv")
+        meters = folder / "meters_test.parquet"
+        yield f"{name}, true model, meters: {_scores(*_figures(replace(true, sensors=meters), truth))}"
+        if name.endswith("volt-var"):  # its records are right
+            continue
         history = replace(records, head=folder / "head_history.csv", sensors=folder / "meters_history.parquet")
         calibrated = replace(records, calibration=str(dssrecon.calibrate(history, work / f"{name} found").folder))
-        true = replace(records, network=folder / "truth" / "Master.dss", contracts=folder / "truth" / "contracts.csv")
-        cases = {}
-        for label, case in {"true model": true, "calibrated": calibrated, "wrong records": records}.items():
-            cases[f"{label}, meters"] = replace(case, sensors=folder / "meters_test.parquet")
-            cases[f"{label}, head"] = case
-        cases["true model, head, trusted"] = replace(true, impedance_percent=0)
-        cases["wrong records, head, doubt stated"] = replace(records, wrong_phase_percent=20, impedance_percent=25)
+        cases = {
+            "calibrated, meters": replace(calibrated, sensors=meters),
+            "calibrated, head": calibrated,
+            "true model, trusted, head": replace(true, impedance_percent=0),
+            "true model, head": true,
+            "wrong records, head": records,
+            "wrong records, doubt stated, head": replace(records, wrong_phase_percent=20, impedance_percent=25),
+            "wrong records, meters": replace(records, sensors=meters),
+        }
         for label, case in cases.items():
-            found = dssrecon.headroom(case, ignore_ratings=True, remedies=False).customers().set_index("id")
-            figures = [
-                np.minimum(table.loc[truth.index, [f"{way}{which}_kw" for way in _WAYS]].to_numpy().ravel(), _CAP_KW)
-                for table, which in ((truth, ""), (found, ""), (found, "_safe"))
-            ]
-            pooled[label].append(figures)
-            if label == "true model, meters":
-                yield f"{name}, {label}: {_scores(*figures)}"
+            pooled[label].append(_figures(case, truth))
     yield from (f"all four, {label}: {_scores(*np.hstack(parts))}" for label, parts in pooled.items())
+
+
+def _figures(case: dssrecon.Case, truth: pd.DataFrame) -> list[Any]:
+    """The true ones, the best estimates and the safe ones."""
+    found = dssrecon.headroom(case, ignore_ratings=True, remedies=False).customers().set_index("id")
+    return [
+        np.minimum(table.loc[truth.index, [f"{way}{which}_kw" for way in _WAYS]].to_numpy().ravel(), _CAP_KW)
+        for table, which in ((truth, ""), (found, ""), (found, "_safe"))
+    ]
 
 
 def _scores(true: Any, best: Any, safe: Any) -> str:

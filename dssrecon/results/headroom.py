@@ -1,18 +1,16 @@
 """Read the folder that `headroom` writes."""
 
-import json
 import math
 from collections.abc import Mapping
 from numbers import Real
 from os import PathLike
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from dssrecon.core.words import counted, volts
-from dssrecon.errors import Faults, InputError
-from dssrecon.results.folder import is_ours
+from dssrecon.errors import Faults
+from dssrecon.results.finished import Finished
 from dssrecon.results.text import read_csv
 
 FORMAT_VERSION = 1
@@ -30,27 +28,11 @@ _TEXT_COLUMNS = (
 )
 
 
-class Headroom:
+class Headroom(Finished):
     """A finished headroom study. Its tables are read from its folder each time that they are asked for."""
 
     def __init__(self, folder: str | PathLike[str]) -> None:
-        self.folder = Path(folder).absolute()
-        if not is_ours(self.folder, MARKER):
-            raise InputError(f"{folder} is not a headroom study's folder: it has no {MARKER} that dssrecon wrote.")
-        self.info: dict[str, Any] = json.loads((self.folder / MARKER).read_text(encoding="utf-8"))
-        if self.info["format_version"] > FORMAT_VERSION:
-            raise InputError(f"{folder} was written by a later dssrecon, in a newer format. Upgrade to open it.")
-
-    def __repr__(self) -> str:
-        return f"Headroom({str(self.folder)!r})"
-
-    @property
-    def summary(self) -> dict[str, Any]:
-        return dict(self.info["summary"])
-
-    @property
-    def warnings(self) -> tuple[str, ...]:
-        return tuple(self.info["warnings"])
+        super().__init__(folder, MARKER, FORMAT_VERSION, "a headroom study's folder")
 
     @property
     def ok(self) -> bool:

@@ -1,15 +1,13 @@
 """Read a run folder."""
 
-import json
 from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
 from dssrecon.errors import InputError
-from dssrecon.results.folder import is_ours
+from dssrecon.results.finished import Finished
 from dssrecon.results.text import read_csv
 
 FORMAT_VERSION = 1
@@ -27,27 +25,11 @@ TEXT_COLUMNS = (
 CONTROL_COLUMNS = ["time", "control", "element", "position", "tap_ratio", "rated_kvar", "set_by"]
 
 
-class Run:
+class Run(Finished):
     """A finished run. Its tables are read from its folder each time that they are asked for."""
 
     def __init__(self, folder: str | PathLike[str]) -> None:
-        self.folder = Path(folder).absolute()
-        if not is_ours(self.folder, MARKER):
-            raise InputError(f"{folder} is not a run folder: it has no {MARKER} that dssrecon wrote.")
-        self.info: dict[str, Any] = json.loads((self.folder / MARKER).read_text(encoding="utf-8"))
-        if self.info["format_version"] > FORMAT_VERSION:
-            raise InputError(f"{folder} was written by a later dssrecon, in a newer format. Upgrade to open it.")
-
-    def __repr__(self) -> str:
-        return f"Run({str(self.folder)!r})"
-
-    @property
-    def summary(self) -> dict[str, Any]:
-        return dict(self.info["summary"])
-
-    @property
-    def warnings(self) -> tuple[str, ...]:
-        return tuple(self.info["warnings"])
+        super().__init__(folder, MARKER, FORMAT_VERSION, "a run folder")
 
     @property
     def ok(self) -> bool:
