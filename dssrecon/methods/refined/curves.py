@@ -55,7 +55,7 @@ def settle_curves(solved_pu: Callable[[Ints, Floats], Floats], v_pu: Floats) -> 
         missing = np.nan_to_num(solved_pu(going, v_pu) - v_pu[going])
         gain[going], last[going] = secant_gain(gain[going], last[going], missing, LEAST_GAIN), missing
         v_pu[going] += gain[going, None] * missing
-        going = going[np.abs(missing).max(axis=1) > _TOLERANCE_PU]
+        going = going[np.abs(missing).max(axis=1, initial=0.0) > _TOLERANCE_PU]
         if not going.size:
             break
-    return np.asarray(np.abs(last).max(axis=1) > _UNSETTLED_PU)
+    return np.asarray(np.abs(last).max(axis=1, initial=0.0) > _UNSETTLED_PU)

@@ -52,7 +52,8 @@ class Changed(Pipeline):
         followed = followed_inverters(base)
         inverters = [*[None] * loads_before, *followed, *[None] * (len(contracts) - len(old))]
         if steps.inverter:
-            plain = [k for k, one in enumerate(contracts) if can_take_a_curve(one, inverters[k])]
+            kept = [None if steps.inverter.is_unity else one for one in inverters]  # unity turns the curves off
+            plain = [k for k, one in enumerate(contracts) if can_take_a_curve(one, kept[k])]
             if not plain:
                 raise InputError("The change sets the inverters, but the feeder has no PV that is without a curve.")
             for k in plain:

@@ -133,13 +133,16 @@ def test_inverters_that_are_set_act_as_opendss_does(lanes):
 
 
 def test_inverters_that_are_there_answer_a_tap_but_not_the_headroom(lanes):
-    _, curved, lowered = lanes
+    plain, curved, lowered = lanes
     own = curved.case(sensors=curved.meters)
     after = dssrecon.what_if(own, Change(taps={"T": -1}))
     given_kvar = after.injections().query("kind == 'pv'").groupby("time").q_kvar.sum()
     assert (lowered.given("R").q_kvar - curved.given("R").q_kvar).max() > 4
     np.testing.assert_allclose(given_kvar, lowered.given("R").q_kvar, atol=0.5)  # what was curtailed is only estimated
     assert lowered.errors_volt(after).abs().max() < 0.6
+
+    off = dssrecon.what_if(own, Change(inverters="unity"))
+    assert plain.errors_volt(off).abs().mean() < 0.1 * plain.errors_volt(dssrecon.run(own)).abs().mean()
 
     found = dssrecon.headroom(own)
     assert any("6 inverters with a curve kept the P and Q" in warning for warning in found.warnings)
