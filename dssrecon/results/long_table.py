@@ -18,7 +18,8 @@ _DROPPED_BITS = {"vm_low_volt": 8, "vm_high_volt": 8, "i_low_amp": 12, "i_high_a
 
 
 def _single(name: str, column: Floats) -> Any:
-    values = np.array(column, np.float32, order="C").ravel()
+    """It may change a `column` that is in single precision already."""
+    values = np.asarray(column, np.float32, order="C").ravel()
     if bits := _DROPPED_BITS.get(name):
         whole, rest = values.view(np.uint32), np.uint32(2**bits - 1)
         whole += rest * ("high" in name)
@@ -50,7 +51,10 @@ class LongTable:
         if not self._tiled or len(self._tiled[0]) < size:
             places = np.tile(np.arange(self._items, dtype=np.int32), len(rows))
             self._tiled = [array.take(places) for array in self._labels.values()]
-        time = self._time.take(np.repeat(rows, self._items))
+        if self._is_csv:
+            time = self._time.take(np.repeat(rows, self._items))
+        else:
+            time = pa.array(self._time.take(rows).view(pa.int64()).to_numpy().repeat(self._items)).view(self._time.type)
         numbers = [
             pa.array(_single(name, column), from_pandas=self._is_csv)
             for name, column in zip(self._values, columns, strict=True)

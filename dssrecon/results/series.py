@@ -66,10 +66,11 @@ def _tables(problem: Problem, folder: Path) -> Iterator[tuple[LongTable, Columns
 
     def voltages(block: Block) -> list[Floats]:
         vm_volt, edges = block.vm_volt[:, kept], []
+        single_volt = vm_volt.astype(np.float32)
         if block.doubt:
-            band_volt = block.doubt.band_volt[:, kept]
-            edges = [vm_volt - band_volt, vm_volt + band_volt]
-        return [vm_volt, vm_volt * per_volt, angles_degree(block.v_volt[:, kept]), *edges]
+            band_volt = block.doubt.band_volt[:, kept].astype(np.float32)
+            edges = [single_volt - band_volt, single_volt + band_volt]
+        return [single_volt, vm_volt * per_volt, angles_degree(block.v_volt[:, kept]), *edges]
 
     labels = {name: [problem.points[k][part] for k in places] for part, name in enumerate(("bus", "phase"))}
     names = ["vm_volt", "vm_pu", "va_degree", *(_BAND if problem.traits.gives_bands else [])]
