@@ -64,7 +64,7 @@ def _tables(problem: Problem, folder: Path) -> Iterator[tuple[LongTable, Columns
     kept = slice(None) if case.keep == "all" else np.array(places)
     per_volt = 1 / problem.base_volt[kept]
 
-    def voltages(block: Block) -> list[Floats]:
+    def voltages(block: Block) -> list[Any]:
         vm_volt, edges = block.vm_volt[:, kept], []
         single_volt = vm_volt.astype(np.float32)
         if block.doubt:
