@@ -18,7 +18,7 @@ from dssrecon.studies.calibrate.evidence import Evidence
 from dssrecon.studies.calibrate.guess import Guess
 from dssrecon.studies.calibrate.held_out import Errors, held_out_errors
 from dssrecon.studies.calibrate.history import History
-from dssrecon.studies.calibrate.metered import Metered, clear_options, find_phases
+from dssrecon.studies.calibrate.metered import Metered, clear_options, find_phases, wrong_share_of
 from dssrecon.studies.calibrate.movers import Movers, find_movers
 from dssrecon.studies.calibrate.offsets import GAIN, HEAD_GAIN, RATIO, SECTION, TYPE, Belief, Trust, Unknowns
 from dssrecon.studies.calibrate.response import Response
@@ -68,7 +68,7 @@ def learn(case: Case, network: Network, recorded: Recorded, advance: Callable[[i
             pipeline = Pipeline(network, pose(case, network, recorded, sensors.calibration), stack)
             movers = find_movers(History(pipeline.problem, pipeline.batch))
         metered = find_phases(network, movers, share)
-        learner = _Learner(network, movers, metered)
+        learner = _Learner(network, movers, metered, share)
         first = first or metered.response
         if not (left and sensors.mend(movers, metered, partial(learner.response, learner.options), share)):
             break
@@ -91,7 +91,8 @@ def learn(case: Case, network: Network, recorded: Recorded, advance: Callable[[i
 
 
 class _Learner:
-    def __init__(self, network: Network, movers: Movers, metered: Metered) -> None:
+    def __init__(self, network: Network, movers: Movers, metered: Metered, assumed_share: float) -> None:
+        self._assumed_share = assumed_share
         self._network, self.movers, self.metered, history = network, movers, metered, movers.history
         self.records = records(network)
         found = find_sections(history, self.records), find_ratios(history, self.records)
@@ -117,6 +118,7 @@ class _Learner:
         known = zip(movers, self.metered.chances, options, strict=True)
         chances = [np.eye(len(own))[option] if mover.places else own for mover, own, option in known]
         offsets = np.zeros(len(self._is_gain))
+        share = self.metered.wrong_share
         for _ in range(_ROUNDS):
             by_site = movers.site_chances(chances)
             evidence = Evidence(self.response(options, offsets), by_site, unknowns.sections, unknowns.ratios, offsets)
@@ -125,8 +127,14 @@ class _Learner:
             alone = Belief(
                 unknowns.to_offsets @ alone.mean, unknowns.to_offsets @ alone.covariance @ unknowns.to_offsets.T
             )
-            unmetered = weigh_unmetered(evidence, movers, chances, self.metered.wrong_share, alone)
+            unmetered = weigh_unmetered(evidence, movers, chances, share, alone)
             chances = unmetered.chances
+            # The unmetered customers have their own word on how many records are wrong.
+            each = zip(movers, self.metered.chances, chances, strict=True)
+            likelihoods = [
+                a / m.prior(self.metered.wrong_share) if m.places else b / m.prior(share) for m, a, b in each
+            ]
+            share = wrong_share_of(likelihoods, self._assumed_share)
             belief = unknowns.belief(evidence.whole(movers.site_chances(chances)), variance)
             offsets = unknowns.offsets(belief.mean) * ~self._is_gain
         pairs = zip(self._has_meter, self.metered.chances, chances, strict=True)

@@ -35,6 +35,7 @@ _JOINT_WEIGHT = 0.25
 _SLOPE_SD = 0.12
 # The assumed share of wrong records weighs as much as this many meters.
 _ASSUMED_WEIGHT = 2.5
+_SHARE_PASSES = 300
 _STRANGER_LOG_ODDS = float(np.log(0.01))
 # A stranger's voltage is further from the others' than theirs are from each other, by this ratio of variances.
 _STRANGER_MISFIT = 4.0
@@ -58,13 +59,10 @@ def find_phases(network: Network, movers: Movers, assumed_share: float) -> Meter
     options, share = np.zeros(len(movers), int), assumed_share
     has_meter = np.array([bool(mover.places) for mover in movers], bool)
     for noise_share in _NOISE_SHARES:
-        of_voltage, of_power, misfit_volt = search.weigh(options, assumed_share if noise_share else share, noise_share)
+        of_voltage, of_power, misfit_volt = search.weigh(options, share, noise_share)
         evidence = [_by_option(movers, k, of_voltage, of_power) for k in range(len(movers))]
-        share = assumed_share
-        for _ in range(1 if noise_share else 10):
-            chances = [softmax(np.log(m.prior(share)) + own) for m, own in zip(movers, evidence, strict=True)]
-            wrong = np.array([1 - own[0] for own in chances]) @ has_meter
-            share = float((wrong + _ASSUMED_WEIGHT * assumed_share) / (has_meter.sum() + _ASSUMED_WEIGHT))
+        share = assumed_share if noise_share else wrong_share_of([softmax(own) for own in evidence], assumed_share)
+        chances = [softmax(np.log(m.prior(share)) + own) for m, own in zip(movers, evidence, strict=True)]
         options, before = np.array([own.argmax() for own in chances], int) * has_meter, options
         if not noise_share:
             options = search.best_named(options, assumed_share)
@@ -72,6 +70,16 @@ def find_phases(network: Network, movers: Movers, assumed_share: float) -> Meter
                 break
     strangers = _strangers(movers.history, of_voltage, of_power, misfit_volt)
     return Metered(chances, share, of_voltage, of_power, misfit_volt, strangers, search.response)
+
+
+def wrong_share_of(likelihoods: Sequence[Floats], assumed_share: float) -> float:
+    """Of the records, from each mover's likelihood by option. One that favours no option has no say."""
+    right, wrong = np.array([(own[0], own[1:].mean()) for own in likelihoods]).reshape(-1, 2).T
+    share = assumed_share
+    for _ in range(_SHARE_PASSES):
+        count = (share * wrong / (share * wrong + (1 - share) * right)).sum()
+        share = float((count + _ASSUMED_WEIGHT * assumed_share) / (len(right) + _ASSUMED_WEIGHT))
+    return share
 
 
 def _by_option(movers: Movers, number: int, of_voltage: Floats, of_power: Floats) -> Floats:
