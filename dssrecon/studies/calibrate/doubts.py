@@ -144,6 +144,8 @@ def _impedances(findings: Findings) -> Iterator[Doubt]:
         if others:
             note = f"Its impedance cannot be told from that of {' or '.join(others)}. A voltage between them would do."
             yield Doubt(SECTION, section.name, section.branches[-1].buses[-1], note)
+    if findings.movers.history.hides_taps:
+        yield Doubt(SECTION, "all", "", "They cannot be told from a regulator's positions, and stay as on record.")
     if np.any(offsets):
         note = "A wrong length cannot be told from a wrong cable. R and X are scaled alike, through the length."
         yield Doubt(SECTION, counted(int(np.count_nonzero(offsets)), "section"), "", note)

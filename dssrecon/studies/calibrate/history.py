@@ -88,7 +88,7 @@ class History:
             return None
         self.warnings.append(
             "The positions of taps and capacitors are taken from a run on the records. Where no voltage is read close "
-            "behind a regulator, a wrong position can pass for a wrong impedance or gain."
+            "behind a regulator, a wrong position can pass for a wrong gain."
         )
         steps = estimate_all(RefinedMethod(self.problem, lambda: batch), self.rows.ravel()).steps
         return np.asarray(np.rint(np.reshape(steps, (*self.rows.shape, -1)).mean(axis=1)), int)  # type: ignore[arg-type]
@@ -97,6 +97,12 @@ class History:
     def hides_unbalance(self) -> bool:
         """A balanced run takes the drop that a one-phase customer has for a gain or an impedance."""
         return self.problem.circuit.balanced and any(len(one.connections) < 3 for one in self.contracts)
+
+    @property
+    def hides_taps(self) -> bool:
+        """A regulator behind the head moves with the load, so a wrong position passes for an impedance."""
+        feeder, taps = self.problem.feeder, (one for one in self.problem.circuit.controls if one.kind == "tap")
+        return any(feeder.bus[one.bus].fed and one.bus != feeder.head.bus for one in taps)
 
     def _learn_spreads(self) -> None:
         """How far the logarithms of a load's mean and variance stray from its share, as the metered loads' do."""

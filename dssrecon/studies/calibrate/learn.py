@@ -78,8 +78,9 @@ def learn(case: Case, network: Network, recorded: Recorded, advance: Callable[[i
     advance(1)
 
     dropped: list[Step] = []
+    hidden = {IMPEDANCES} if movers.history.hides_unbalance or movers.history.hides_taps else set()
     while True:
-        frozen = {step.name for step in dropped} | ({IMPEDANCES} if movers.history.hides_unbalance else set())
+        frozen = {step.name for step in dropped} | hidden
         unmetered, belief, variance = learner.fit(frozen)
         clear = learner.unknowns.clear(belief, learner.records, [k for n in frozen for k in _OFFSET_STEPS.get(n, ())])
         guess, checked = learner.check(unmetered, learner.unknowns.offsets(clear.mean), frozen)
