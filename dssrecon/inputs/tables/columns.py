@@ -23,6 +23,7 @@ from dssrecon.inputs.tables.siblings import spelt_out
 from dssrecon.inputs.tables.units import Unit, fits, unit_in_name, unit_named
 
 _TELLING = re.compile(r"(?i)status|quality|flag|valid|unit|direction|zone|offset|dst|phase|tariff|categ")
+_OUR_OWN = "phase_probability"  # in the contracts that `calibrate` writes
 FLAG_HEADER = re.compile(r"(?i)statu[st]|stato\b|estado|[qk][uw]ali[td]|calidad|flag|valid|güte|estima|obtenci")
 _PHASE_CELL = re.compile(r"(?i)(l[123][ ,+/-]*)+n?|[abc]{1,3}n?|[rstywb]{1,3}n?|(3|three)[ -]?ph?(ase)?")
 PART = "_+"  # once for the second column of a sum, twice for the third
@@ -315,7 +316,7 @@ def unused(file: str, spare: Sequence[Column], schema: Schema, settings: Setting
     headers = []
     for column in spare:
         header = column.header
-        if is_flag(column, settings) or holds_units(column) or _zone_in(column):
+        if is_flag(column, settings) or holds_units(column) or _zone_in(column) or header == _OUR_OWN:
             continue
         telling = _TELLING.search(header) or meaning(header, schema) or did_you_mean(header, schema.names)
         if telling or column.cells.has_numbers() or _holds_phases(column):

@@ -36,6 +36,7 @@ def contracts_table(case: Case, recorded: Recorded, calibration: Calibration) ->
         placed = deque(recorded.customers)
         for number, contract in enumerate(read_contracts(case.contracts, case).rows, 1):
             row = vars(contract) | {"phases": digits(contract.phases or ())}
+            row["inverter"] = contract.inverter and contract.inverter.name
             if placed and placed[0].id == (contract.id or f"{contract.kind} {number}"):  # or else it was skipped
                 one = placed.popleft()
                 row |= {"id": one.id, **found[one.id, one.bus.casefold()].popleft()}

@@ -95,13 +95,17 @@ def test_one_large_meter_does_not_convict_the_head(village):
 
 
 def test_the_head_alone_says_little(village):
-    found = village.calibrate(sensors=None, report=True)
+    contracts = village.contracts.assign(inverter=lambda rows: rows.kind.map({"pv": "0.98"}), street="Elm")
+    found = village.calibrate(sensors=None, contracts=contracts, report=True)
+    assert found.contracts()[["inverter", "street"]].dropna().drop_duplicates().values.tolist() == [[0.98, "Elm"]]
     assert "give --sensors" in found.summary["headline"]
     assert found.changes().empty
     assert found.contracts().phase_probability.isna().all()
     # The supply's level carries over to a head that reads no voltage.
     head = totals(pd.read_csv(village.folder / "head_test.csv"))
-    source_pu = village.later(head=head, calibration=found)[0].info["findings"]["learned"]["source_pu"]
+    source_pu = village.later(head=head, contracts=contracts, calibration=found)[0].info["findings"]["learned"][
+        "source_pu"
+    ]
     assert source_pu == found.info["calibration"]["source_pu"] == pytest.approx(1.02, abs=0.005)
 
 

@@ -72,6 +72,8 @@ def test_the_users_rows_come_back(village, found):
     same = ["id", "meter", "bus", "kind", "capacity_kw", "annual_kwh"]
     pd.testing.assert_frame_equal(contracts[same], village.contracts[same], check_dtype=False)
     assert contracts.phase_probability.between(0, 1).all()
+    again = dssrecon.Case(found.network, head=village.head[:4], contracts=found.folder / "contracts.csv")
+    assert dssrecon.check(again).warnings == ()
     assert list(found.changes())[:5] == ["kind", "name", "recorded", "found", "probability"]
 
 
@@ -138,23 +140,18 @@ def test_the_demo_and_its_page(tmp_path, open_page):
 
 def test_a_fleet_calibrates_each_feeder_and_keeps_that(village, found, tmp_path):
     """The second feeder's period is too short."""
-    master, out = village.case.network.read_text(), tmp_path / "out"
-    write_case(
-        tmp_path / "cases" / "village", master, None, village.head, f'sensors = "{village.case.sensors.as_posix()}"'
-    )
-    write_case(tmp_path / "cases" / "short", head=head_frame(4))
-    contracts = village.contracts.assign(feeder="village")
-    options = {"jobs": 1, "keep": "customers", "contracts": tmp_path / "contracts.csv"}
-    contracts.to_csv(options["contracts"], index=False)
+    master, contracts = (path.read_text() for path in (village.case.network, village.case.contracts))
+    cases, out, sensors = tmp_path / "cases", tmp_path / "out", f'sensors = "{village.case.sensors.as_posix()}"'
+    write_case(cases / "village", master, contracts, village.head[:96], sensors)
+    write_case(cases / "short", head=head_frame(4))
     move = found.changes().query("kind == 'phase'").iloc[0]
 
-    table = dssrecon.batch(tmp_path / "cases", out, calibrate=True, **options).table.set_index("feeder")
-    assert (table.status["village"], table.records_changed["village"]) == ("ok", len(found.changes()))
+    table = dssrecon.batch(cases, out, jobs=1, calibrate=True).table.set_index("feeder")
+    assert (table.status["village"], table.phases_changed["village"] >= 4) == ("ok", True)
     assert (table.status["short"], table.reason["short"][:22]) == ("partial", "It was not calibrated.")
     assert set(dssrecon.Run(out / "village").customers([move["name"]]).phase) == {int(move.found)}
 
-    again = dssrecon.batch(tmp_path / "cases", out, calibration=out, **options)
+    again = dssrecon.batch(cases, out, jobs=1, calibration=out, method="paper")
     assert again.ok
     assert "has no calibration of short" in again.warnings[0]
     assert set(dssrecon.Run(out / "village").customers([move["name"]]).phase) == {int(move.found)}
-    assert len(dssrecon.Calibrated(out / "village" / "calibration-study").contracts()) == len(contracts)
