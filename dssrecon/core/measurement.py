@@ -64,6 +64,10 @@ class Readings(tuple[Reading, ...]):
     def is_voltage(self) -> Bools:
         return np.asarray(self.of("quantity", object) == "vm_volt", bool)
 
+    @property
+    def has_voltage_by_phase(self) -> bool:
+        return any(one.quantity == "vm_volt" and one.phase for one in self)
+
     @cached_property
     def _table(self) -> tuple[Floats, Floats, Floats]:
         return np.column_stack([reading.values for reading in self]), self.of("sd_share"), self.of("sd_floor")

@@ -120,8 +120,7 @@ class RefinedMethod:
 
     @cached_property
     def _sees_unbalance(self) -> bool:
-        by_phase = any(one.quantity == "vm_volt" and one.phase for one in self._model.readings)
-        return by_phase and self._model.network.has_negative_sequence
+        return self._model.readings.has_voltage_by_phase and self._model.network.has_negative_sequence
 
     @property
     def _negative_pu(self) -> float:

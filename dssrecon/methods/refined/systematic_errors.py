@@ -144,7 +144,8 @@ def _means(estimator: Estimator, rows: Ints, parts: Ints) -> tuple[Posterior, Fl
     variance += mean(block.moments.variance) / np.maximum(counts * min(apart_s / _FRESH_S, 1), 1)
     common = mean(block.moments.common)
     if model.readings.is_voltage.any():  # else only the inverters' vars show the source, and too weakly to free it
-        common[:, 3:, SOURCE] = np.diag(_SOURCE_SD_PU * [*[estimator.hyper.negative_sd_pu > 0] * 2, 1])
+        sees_unbalance = estimator.hyper.negative_sd_pu > 0 and model.readings.has_voltage_by_phase
+        common[:, 3:, SOURCE] = np.diag(_SOURCE_SD_PU * [sees_unbalance, sees_unbalance, 1])
     moments = Moments(mean(block.moments.mean), variance, common, size_kw, *np.zeros((2, 0, 0)))
     noise = mean(block.noise) * (1 / np.maximum(read, 1) + _LEAST_NOISE_SHARE**2)
     means = Posterior(model, moments, np.where(read > 0, mean_read(block.values), np.nan), noise)
