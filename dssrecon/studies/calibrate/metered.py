@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.special import expit, softmax
+from scipy.special import betainc, expit, softmax
 
 from dssrecon.backends.base import Network
 from dssrecon.core.arrays import Bools, Floats, Ints
@@ -35,7 +35,9 @@ _JOINT_WEIGHT = 0.25
 _SLOPE_SD = 0.12
 # The assumed share of wrong records weighs as much as this many meters.
 _ASSUMED_WEIGHT = 2.5
-_SHARE_PASSES = 300
+# The chance that the records come from a survey, and that none is wrong.
+_SURVEYED = 0.3
+_SHARE_EDGES = np.r_[0, np.geomspace(2e-6, 0.04, 30), np.linspace(0.05, 1, 96)]
 _STRANGER_LOG_ODDS = float(np.log(0.01))
 # A stranger's voltage is further from the others' than theirs are from each other, by this ratio of variances.
 _STRANGER_MISFIT = 4.0
@@ -75,11 +77,12 @@ def find_phases(network: Network, movers: Movers, assumed_share: float) -> Meter
 def wrong_share_of(likelihoods: Sequence[Floats], assumed_share: float) -> float:
     """Of the records, from each mover's likelihood by option. One that favours no option has no say."""
     right, wrong = np.array([(own[0], own[1:].mean()) for own in likelihoods]).reshape(-1, 2).T
-    share = assumed_share
-    for _ in range(_SHARE_PASSES):
-        count = (share * wrong / (share * wrong + (1 - share) * right)).sum()
-        share = float((count + _ASSUMED_WEIGHT * assumed_share) / (len(right) + _ASSUMED_WEIGHT))
-    return share
+    mean = min(assumed_share / (1 - _SURVEYED), 0.9)
+    prior = (1 - _SURVEYED) * np.diff(betainc(_ASSUMED_WEIGHT * mean, _ASSUMED_WEIGHT * (1 - mean), _SHARE_EDGES))
+    prior[0] += _SURVEYED
+    shares = (_SHARE_EDGES[1:] + _SHARE_EDGES[:-1]) / 2
+    fits = np.log(np.outer(shares, wrong) + np.outer(1 - shares, right)).sum(axis=1)
+    return float(shares @ softmax(np.log(prior + 1e-300) + fits))
 
 
 def _by_option(movers: Movers, number: int, of_voltage: Floats, of_power: Floats) -> Floats:
