@@ -18,13 +18,14 @@ from dssrecon.studies.calibrate.evidence import Evidence
 from dssrecon.studies.calibrate.guess import Guess
 from dssrecon.studies.calibrate.held_out import Errors, held_out_errors
 from dssrecon.studies.calibrate.history import History
-from dssrecon.studies.calibrate.metered import Metered, clear_options, find_phases, wrong_share_of
+from dssrecon.studies.calibrate.metered import Metered, clear_options, find_phases
 from dssrecon.studies.calibrate.movers import Movers, find_movers
 from dssrecon.studies.calibrate.offsets import GAIN, HEAD_GAIN, RATIO, SECTION, TYPE, Belief, Trust, Unknowns
 from dssrecon.studies.calibrate.response import Response
 from dssrecon.studies.calibrate.sections import find_ratios, find_sections
 from dssrecon.studies.calibrate.sensors import Sensors
 from dssrecon.studies.calibrate.unmetered import Unmetered, weigh_unmetered
+from dssrecon.studies.calibrate.wrong_share import wrong_shares
 
 _MOST_STARTS = 5
 _ROUNDS = 2
@@ -119,7 +120,10 @@ class _Learner:
         known = zip(movers, self.metered.chances, options, strict=True)
         chances = [np.eye(len(own))[option] if mover.places else own for mover, own, option in known]
         offsets = np.zeros(len(self._is_gain))
-        share = self.metered.wrong_share
+        shares = np.full(len(movers), self.metered.wrong_share)
+        of_meters = [
+            own / m.prior(self.metered.wrong_share) for m, own in zip(movers, self.metered.chances, strict=True)
+        ]
         for _ in range(_ROUNDS):
             by_site = movers.site_chances(chances)
             evidence = Evidence(self.response(options, offsets), by_site, unknowns.sections, unknowns.ratios, offsets)
@@ -128,14 +132,12 @@ class _Learner:
             alone = Belief(
                 unknowns.to_offsets @ alone.mean, unknowns.to_offsets @ alone.covariance @ unknowns.to_offsets.T
             )
-            unmetered = weigh_unmetered(evidence, movers, chances, share, alone)
+            unmetered = weigh_unmetered(evidence, movers, chances, shares, alone)
             chances = unmetered.chances
             # The unmetered customers have their own word on how many records are wrong.
-            each = zip(movers, self.metered.chances, chances, strict=True)
-            likelihoods = [
-                a / m.prior(self.metered.wrong_share) if m.places else b / m.prior(share) for m, a, b in each
-            ]
-            share = wrong_share_of(likelihoods, self._assumed_share)
+            each = zip(movers, of_meters, chances, shares, strict=True)
+            likelihoods = [read if m.places else own / m.prior(share) for m, read, own, share in each]
+            shares = wrong_shares(likelihoods, self._assumed_share)[1]
             belief = unknowns.belief(evidence.whole(movers.site_chances(chances)), variance)
             offsets = unknowns.offsets(belief.mean) * ~self._is_gain
         pairs = zip(self._has_meter, self.metered.chances, chances, strict=True)

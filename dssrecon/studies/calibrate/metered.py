@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.special import betainc, expit, softmax
+from scipy.special import expit, softmax
 
 from dssrecon.backends.base import Network
 from dssrecon.core.arrays import Bools, Floats, Ints
@@ -24,6 +24,7 @@ from dssrecon.studies.calibrate.noise import Noise, fit_noise, mean_residual
 from dssrecon.studies.calibrate.relabel import relabellings
 from dssrecon.studies.calibrate.response import Response, turned
 from dssrecon.studies.calibrate.trend import FACTS_IN_A_STEP
+from dssrecon.studies.calibrate.wrong_share import wrong_shares
 
 Strangers = dict[str, tuple[Reading, float]]  # by place: one of its readings, and the chance
 ELSEWHERE = 3  # after the three turns
@@ -33,11 +34,6 @@ _NOISE_SHARES = (0.01, 0.004, 0.002, *[0.0] * 7)
 _JOINT_WEIGHT = 0.25
 # However many the readings, a wrong model leaves this much doubt in a slope that should be 0 or 1.
 _SLOPE_SD = 0.12
-# The assumed share of wrong records weighs as much as this many meters.
-_ASSUMED_WEIGHT = 2.5
-# The chance that the records come from a survey, and that none is wrong.
-_SURVEYED = 0.3
-_SHARE_EDGES = np.r_[0, np.geomspace(2e-6, 0.04, 30), np.linspace(0.05, 1, 96)]
 _STRANGER_LOG_ODDS = float(np.log(0.01))
 # A stranger's voltage is further from the others' than theirs are from each other, by this ratio of variances.
 _STRANGER_MISFIT = 4.0
@@ -63,7 +59,7 @@ def find_phases(network: Network, movers: Movers, assumed_share: float) -> Meter
     for noise_share in _NOISE_SHARES:
         of_voltage, of_power, misfit_volt = search.weigh(options, share, noise_share)
         evidence = [_by_option(movers, k, of_voltage, of_power) for k in range(len(movers))]
-        share = assumed_share if noise_share else wrong_share_of([softmax(own) for own in evidence], assumed_share)
+        share = assumed_share if noise_share else wrong_shares([softmax(own) for own in evidence], assumed_share)[0]
         chances = [softmax(np.log(m.prior(share)) + own) for m, own in zip(movers, evidence, strict=True)]
         options, before = np.array([own.argmax() for own in chances], int) * has_meter, options
         if not noise_share:
@@ -72,17 +68,6 @@ def find_phases(network: Network, movers: Movers, assumed_share: float) -> Meter
                 break
     strangers = _strangers(movers.history, of_voltage, of_power, misfit_volt)
     return Metered(chances, share, of_voltage, of_power, misfit_volt, strangers, search.response)
-
-
-def wrong_share_of(likelihoods: Sequence[Floats], assumed_share: float) -> float:
-    """Of the records, from each mover's likelihood by option. One that favours no option has no say."""
-    right, wrong = np.array([(own[0], own[1:].mean()) for own in likelihoods]).reshape(-1, 2).T
-    mean = min(assumed_share / (1 - _SURVEYED), 0.9)
-    prior = (1 - _SURVEYED) * np.diff(betainc(_ASSUMED_WEIGHT * mean, _ASSUMED_WEIGHT * (1 - mean), _SHARE_EDGES))
-    prior[0] += _SURVEYED
-    shares = (_SHARE_EDGES[1:] + _SHARE_EDGES[:-1]) / 2
-    fits = np.log(np.outer(shares, wrong) + np.outer(1 - shares, right)).sum(axis=1)
-    return float(shares @ softmax(np.log(prior + 1e-300) + fits))
 
 
 def _by_option(movers: Movers, number: int, of_voltage: Floats, of_power: Floats) -> Floats:

@@ -29,12 +29,12 @@ class Unmetered:
 
 
 def weigh_unmetered(
-    evidence: Evidence, movers: Movers, chances: Sequence[Floats], wrong_share: float, offsets: Belief
+    evidence: Evidence, movers: Movers, chances: Sequence[Floats], wrong_shares: Floats, offsets: Belief
 ) -> Unmetered:
-    """`offsets` is what the movement alone says of them."""
+    """`wrong_shares` are by mover. `offsets` is what the movement alone says of them."""
     history = movers.history
     items = [k for k, mover in enumerate(movers) if not mover.places and mover.spur]
-    if not items or wrong_share < _TRUSTED:
+    if not items or wrong_shares.max() < _TRUSTED:
         return Unmetered(list(chances), {})
     cells = np.array([(site, item) for item, k in enumerate(items) for site in movers[k].sites]).T
     members = sparse.csr_array((np.ones(cells.shape[1]), tuple(cells)), (len(history.sites), len(items)))
@@ -60,7 +60,7 @@ def weigh_unmetered(
         ),
     ]
     spurs = [spur for k in items if (spur := movers[k].spur)]
-    prior = np.array([spur.chances(wrong_share) for spur in spurs])
+    prior = np.array([spur.chances(share) for spur, share in zip(spurs, wrong_shares[items], strict=True)])
     by_turn, parts = propagate(features, prior)
     by_turn += _MISLED * (prior - by_turn)
     found = list(chances)
