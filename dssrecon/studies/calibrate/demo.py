@@ -12,7 +12,7 @@ from dssrecon.studies.calibrate.run import calibrate
 from dssrecon.studies.synthetic.case import MARKER
 from dssrecon.studies.synthetic.untidy import FILES, Untidy, write_untidy
 
-_PLAN = Untidy(days=7, test_days=2, metered_share=0.7, oddities=True)
+_PLAN = Untidy(test_days=7, metered_share=0.7, oddities=True)
 _CALIBRATION, _PLANTED = "calibration", "planted.csv"
 
 
