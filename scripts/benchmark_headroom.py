@@ -1,8 +1,9 @@
 """Measure the time and the accuracy of `dssrecon headroom`. docs/speed.md and headroom.md give the figures.
 
-    python scripts/benchmark_headroom.py FOLDER [--parts speed agreement accuracy] [--repeats 2]
+    python scripts/benchmark_headroom.py [CASE ...] [--parts speed agreement accuracy] [--repeats 2]
 
-FOLDER holds `cases/` and `untidy/`, as docs/accuracy.md describes them. Times are of the whole command.
+A CASE is laid out as docs/accuracy.md says, and with none a synthetic one is made. Times are of the whole command.
+`accuracy` takes the cases of benchmark_calibrate.py instead, with the true figures in truth/headroom.csv.
 """
 
 import argparse
@@ -20,11 +21,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from baselines.plain_opendss import PlainOpenDss
+from make_case import write_case
 
 import dssrecon
 
 _PARTS = ("speed", "agreement", "accuracy")
-_UNTIDY = ("ieee-european-lv", "australia-four-wire", "csiro-n", "csiro-j", "csiro-j-volt-var")
 _WAYS = ("export", "import")
 _CAP_KW = 30.0
 # A bisection from 0 to 100 kW, to 0.1 kW.
@@ -48,8 +49,7 @@ def _took_s(*arguments: object) -> float:
     return time.perf_counter() - start_s
 
 
-def speed(shared: Path, work: Path, repeats: int) -> Iterator[str]:
-    folder = shared / "cases" / "ieee-european-lv"
+def speed(folder: Path, work: Path, repeats: int) -> Iterator[str]:
     master, head, contracts = _inputs(folder)
     case = (master, "--head", head, "--contracts", contracts, "--force")
     wide = ("--limit-high-percent", _WIDE["limit_high_percent"])
@@ -59,7 +59,7 @@ def speed(shared: Path, work: Path, repeats: int) -> Iterator[str]:
         "headroom, with no limit broken": ("headroom", *case, *wide, "--out", work / "room"),
         "the same with --no-remedies": ("headroom", *case, *wide, "--no-remedies", "--out", work / "room"),
     }
-    took_s = np.min([[_took_s(*command) for command in commands.values()] for _ in range(repeats)], axis=0)
+    took_s = np.median([[_took_s(*command) for command in commands.values()] for _ in range(repeats)], axis=0)
     yield from (f"{name}: {s:.1f} s, {s / took_s[0]:.2f} runs" for name, s in zip(commands, took_s, strict=True))
 
     customers, exported = dssrecon.Headroom(work / "room").customers(), dssrecon.export(_case(folder), work / "overlay")
@@ -75,9 +75,9 @@ def speed(shared: Path, work: Path, repeats: int) -> Iterator[str]:
     )
 
 
-def agreement(shared: Path, work: Path) -> Iterator[str]:
+def agreement(folders: list[Path], work: Path) -> Iterator[str]:
     """How far from its bound plain OpenDSS puts the limit that each figure names."""
-    for folder in sorted(path.parent for path in shared.glob("cases/*/head_per_phase.csv")):
+    for folder in folders:
         exported, misses = dssrecon.export(_case(folder), work / folder.name), []
         for settings in ({"pv_shaped": True}, {"ignore_ratings": True}):
             customers = dssrecon.headroom(_case(folder), remedies=False, **settings).customers()  # type: ignore[arg-type]
@@ -100,11 +100,11 @@ def agreement(shared: Path, work: Path) -> Iterator[str]:
         )
 
 
-def accuracy(shared: Path, work: Path) -> Iterator[str]:
+def accuracy(folders: list[Path], work: Path) -> Iterator[str]:
     """Against the true headroom, with its limits and no ratings. The last lines pool the feeders."""
     pooled: dict[str, list[Any]] = defaultdict(list)
-    for name in _UNTIDY:
-        folder = shared / "untidy" / name
+    for folder in folders:
+        name = folder.name
         truth = pd.read_csv(folder / "truth" / "headroom.csv", index_col="id")
         records = dssrecon.Case(
             folder / "network" / "Master.dss",
@@ -133,7 +133,7 @@ def accuracy(shared: Path, work: Path) -> Iterator[str]:
         }
         for label, case in cases.items():
             pooled[label].append(_figures(case, truth))
-    yield from (f"all four, {label}: {_scores(*np.hstack(parts))}" for label, parts in pooled.items())
+    yield from (f"all, {label}: {_scores(*np.hstack(parts))}" for label, parts in pooled.items())
 
 
 def _figures(case: dssrecon.Case, truth: pd.DataFrame) -> list[Any]:
@@ -157,13 +157,16 @@ def _scores(true: Any, best: Any, safe: Any) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("folder", type=Path)
+    parser.add_argument("cases", type=Path, nargs="*")
     parser.add_argument("--parts", nargs="+", choices=_PARTS, default=_PARTS[:1])
     parser.add_argument("--repeats", type=int, default=2)
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as name:
-        shared, work = arguments.folder.absolute(), Path(name)
-        parts = (speed(shared, work, arguments.repeats), agreement(shared, work), accuracy(shared, work))
+        folders, work = [one.absolute() for one in arguments.cases], Path(name)
+        if not folders:
+            folders.append(work / "cases" / "synthetic")
+            write_case(*folders)
+        parts = (speed(folders[0], work, arguments.repeats), agreement(folders, work), accuracy(folders, work))
         for part, lines in zip(_PARTS, parts, strict=True):
             for line in lines if part in arguments.parts else ():
                 print(f"{part}: {line}", flush=True)

@@ -30,7 +30,7 @@ _SHOWN = 5
 @json_option
 @case_options(without=("report",))
 def command(folder: Path, out: Path, as_json: bool, **options: Any) -> None:
-    """Run every case.toml below a folder, and rank the feeders.
+    """Run a folder of models or of cases, and rank the feeders.
 
     The same command again does only what is left or has changed. An option overrides every case file.
 

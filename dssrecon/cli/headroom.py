@@ -53,7 +53,7 @@ def _pairs(_ctx: click.Context, option: click.Parameter, texts: tuple[str, ...])
 @json_option
 @case_options(without=("format", "keep"))
 def command(case: Path, out: Path, force: bool, as_json: bool, **options: Any) -> None:
-    """Find how much more each customer can export and import, and what would mend the feeder.
+    """Find how much more fits, and what would mend the feeder.
 
     CASE is a case.toml, or an OpenDSS master or pandapower .json followed by --head.
     """
