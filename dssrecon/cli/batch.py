@@ -35,7 +35,8 @@ def command(folder: Path, out: Path, as_json: bool, **options: Any) -> None:
     The same command again does only what is left or has changed. An option overrides every case file.
 
     --head, --contracts and --sensors are tables of all the feeders, with a column "feeder". With --head, every model
-    below the folder is run, and needs no case.toml.
+    below the folder is run, and needs no case.toml. With no case.toml at all, tables of those names in the folder
+    are taken unasked.
     """
     from dssrecon.fleet.batch import batch
 

@@ -108,7 +108,8 @@ def inverter_named(text: str, where: str = "--inverters") -> Inverter:
     if not curves or _CURVE.sub("", corners) or len(dict(curves)) < len(curves):
         raise InputError(
             f'{where}: "{text}" is not an inverter.{did_you_mean(name, [UNITY.name, *BUILT_IN])} Give unity, '
-            f'{", ".join(BUILT_IN)}, a power factor, or corners such as "{BUILT_IN["as4777-a"]}".'
+            f'{", ".join(BUILT_IN)}, a power factor such as "0.95 absorbing", or corners such as '
+            f'"{BUILT_IN["as4777-a"]}".'
         )
     return replace(_from_corners(dict(curves), where), name=name)
 

@@ -11,12 +11,13 @@ import pandas as pd
 
 from dssrecon.backends.registry import BUILT_IN, backend_factory
 from dssrecon.core.case import INPUTS, Case, options_of
+from dssrecon.core.inverters import inverter_named
 from dssrecon.core.sources import listed
 from dssrecon.errors import Faults, did_you_mean, listing
 from dssrecon.fleet.cluster import cluster_runner
 from dssrecon.fleet.index import write_index
 from dssrecon.fleet.job import Job, Outcome
-from dssrecon.fleet.models import find_feeders
+from dssrecon.fleet.models import find_feeders, with_own_tables
 from dssrecon.fleet.shared_tables import ROLES, SharedTable, without_feeder_column
 from dssrecon.fleet.store import FLEET_MARKER, UNMATCHED, check_out, claimed, orphans, set_aside, staged
 from dssrecon.fleet.table import (
@@ -34,6 +35,7 @@ from dssrecon.fleet.table import (
     write_table,
 )
 from dssrecon.fleet.worker import Runner, local_runner
+from dssrecon.inputs.calibration import calibration_file
 from dssrecon.results.folder import is_ours
 from dssrecon.results.geojson import coordinate_system, join_geojson
 from dssrecon.results.headroom import SETTINGS, check_settings
@@ -86,6 +88,7 @@ def batch(
 
     The ranking is in fleet.csv and index.html. `head`, `contracts` and `sensors` may each be a table of all the
     feeders, with a column `feeder`. With such a `head`, every model below `folder` is run, and needs no case.toml.
+    Where there is no case.toml at all, tables of those names that lie in `folder` are taken unasked.
     It uses `jobs` processes, by default one for each core, or the Dask cluster at `scheduler`. A feeder
     may take `timeout` seconds. One whose result is current is not run again, unless `force` is set.
     `options` are those of `Case`, and override every case file's; `report` is off unless given here.
@@ -105,7 +108,9 @@ def batch(
     if calibrate and options.get("calibration"):
         faults.append("--calibrate starts from the records, so --calibration would have no effect. Give one of them.")
     sources = {role: source for role in ROLES if listed(source := options.pop(role, None))}
-    shared = []
+    shared, notes = [], list[str]()
+    with faults.gather():
+        sources = with_own_tables(folder, sources, notes)
     with faults.gather():
         options = _shared_options({"report": False} | options)
         for role, source in sources.items():
@@ -117,6 +122,7 @@ def batch(
         cases, warnings = find_feeders(folder, out, models="head" in sources)
     faults.raise_if_any()
 
+    warnings += notes
     work = [
         Job(name, file, out, options, force, timeout, settings if headroom else None) for name, file in cases.items()
     ]
@@ -167,7 +173,7 @@ def _with_rows(work: Sequence[Job], shared: Sequence[SharedTable], scratch: Path
 
 def _gather(run: Runner, work: Sequence[Job], warnings: list[str], progress: bool) -> tuple[pd.DataFrame, int, int]:
     """The table, which is written even if the batch is interrupted, and the numbers of results reused and updated."""
-    out, reused, updated = work[0].out, 0, 0
+    out, reused, updated, shortened = work[0].out, 0, 0, []
     rows: dict[str, Row] = {job.feeder: {"status": PENDING, "reason": "The batch has not reached it."} for job in work}
     _write_ranking(rows, out)  # at once, or a kill would leave the earlier table standing
     for layer in (MAP, HEADROOM_MAP):
@@ -177,10 +183,16 @@ def _gather(run: Runner, work: Sequence[Job], warnings: list[str], progress: boo
             for outcome in run(work):
                 rows[outcome.feeder] = outcome.row
                 reused, updated = reused + outcome.reused, updated + outcome.updated
+                shortened += [outcome.feeder] * outcome.shortened
                 warnings += _withdraw_earlier(outcome, out)
                 advance(1)
     finally:
         table = _write_ranking(rows, out)
+    if shortened:
+        warnings.append(
+            f"The readings of {listing(sorted(shortened))} start later than they did, and the days before have left "
+            "the results. To keep the history, give it whole: a table may be a folder with a file for each night."
+        )
     done = {name: out / name for name, row in rows.items() if row["status"] in (OK, PARTIAL)}
     join_geojson({name: folder / HEADROOM for name, folder in done.items()}, out / HEADROOM_MAP)
     if unplaced := join_geojson(done, out / MAP):
@@ -241,6 +253,10 @@ def _shared_options(options: Mapping[str, Any]) -> dict[str, Any]:
     with faults.gather():
         checked = Case("", **{name: options[name] for name in known if name in options})
         accepted |= {name: getattr(checked, name) for name in known if name in options}
+        if checked.inverters is not None:
+            inverter_named(str(checked.inverters))
+        if checked.calibration and not is_ours(Path(checked.calibration), FLEET_MARKER):
+            calibration_file(checked.calibration)
         if checked.crs:
             coordinate_system(checked.crs)
         if checked.backend not in ("auto", *BUILT_IN):

@@ -32,6 +32,7 @@ class Outcome:
     has_result: bool  # its folder holds a run of the present inputs
     reused: bool = False
     updated: bool = False  # some weeks of its earlier result were kept
+    shortened: bool = False  # its earlier result began sooner
 
 
 def failure(job: Job, *faults: str) -> Outcome:

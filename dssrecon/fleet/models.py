@@ -6,7 +6,9 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Mapping
 from functools import partial
 from pathlib import Path, PurePosixPath
+from typing import Any
 
+from dssrecon.core.sources import is_table
 from dssrecon.errors import InputError
 from dssrecon.inputs.tables.headers import plain
 
@@ -14,6 +16,7 @@ CASE_FILE = "case.toml"
 # A folder of one of these names belongs to the feeder whose folder it is in.
 _INNER = ("network", "model", "dss", "opendss")
 _CIRCUIT = re.compile(rb"""(?im)^\W*new\s+(?:object\s*=\s*)?["']?circuit\.""")
+_TABLE_NAMES = {"head": "head", "contracts": "contracts", "sensors": "sensors", "meters": "sensors"}
 _TOP_BYTES = 1 << 16
 
 
@@ -55,6 +58,26 @@ def find_feeders(folder: Path, out: Path, *, models: bool) -> tuple[dict[str, Pa
         advice = "" if models else " For a folder of models, give --head: a table with a column feeder."
         raise InputError([*warnings, f"{folder}: there is {what} in it or below it.{advice}"])
     return dict(sorted(cases.items())), warnings
+
+
+def with_own_tables(folder: Path, given: Mapping[str, Any], warnings: list[str]) -> dict[str, Any]:
+    """The tables by role: those given, and in a fleet with no case files those that lie in its folder too."""
+    lying = defaultdict(list)
+    for path in sorted(folder.glob("*")):
+        role = _TABLE_NAMES.get(path.name.lower().partition(".")[0])
+        if role and role not in given and (any(map(is_table, path.rglob("*"))) if path.is_dir() else is_table(path)):
+            lying[role].append(path)
+    if not lying or "head" not in {*given, *lying}:
+        return dict(given)
+    if "head" in given:
+        warnings += [f"{own[0]} is not used. To use it, name it with --{role}." for role, own in lying.items()]
+        return dict(given)
+    if any(file.lower() == CASE_FILE for _, _, files in os.walk(folder) for file in files):
+        return dict(given)
+    for role, own in lying.items():
+        if own[1:]:
+            raise InputError(f"{own[0]} and {own[1].name} may each be the {role} table. Name one with --{role}.")
+    return {role: own[0] for role, own in lying.items()} | dict(given)
 
 
 def _networks(folder: Path, files: Collection[str]) -> list[str]:

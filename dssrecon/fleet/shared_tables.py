@@ -34,6 +34,16 @@ class Split:
     warnings: list[str]
 
 
+@dataclass
+class _Kind:
+    """Files that are read as one table."""
+
+    first: str  # the name of the first
+    form: Form
+    likenesses: set[str]
+    tables: list[Any]
+
+
 class SharedTable:
     def __init__(self, role: str, source: Any, options: Mapping[str, Any]) -> None:
         """Reads only the headers. Raises `InputError` if one cannot be used."""
@@ -48,19 +58,26 @@ class SharedTable:
         self._origin = str(Path(parts[0]).resolve()) if alone else None
         self.name = Path(parts[0]).absolute().name if alone else f"the {role} table"
         # Files that are alike, such as one for each night, are read as one table.
-        self._kinds: dict[str, tuple[list[Form], list[Any]]] = {}
+        self._kinds: list[_Kind] = []
         for table in tables_of(source):
             table = table if isinstance(table, pd.DataFrame) else Path(table)
             for form, _ in streams(table, self._settings):
-                forms, tables = self._kinds.setdefault(form.likeness, ([], []))
-                forms.append(form)
-                tables += [] if tables and tables[-1] is table else [table]
+                self._add(form, table)
         if len(self._kinds) > 1 and role != "sensors":
-            one, other, *_ = (forms[0].name for forms, _ in self._kinds.values())
+            one, other, *_ = (kind.first for kind in self._kinds)
             raise InputError(
                 f"{one} and {other} differ in their columns, units or format, so they cannot be read as one {role} "
                 "table. Write them alike."
             )
+
+    def _add(self, form: Form, table: Any) -> None:
+        for kind in self._kinds:
+            if both := kind.form if form.likeness in kind.likenesses else kind.form.joined(form):
+                kind.form = replace(both, name=f"{self.name} (its files in turn)")
+                kind.likenesses.add(form.likeness)
+                kind.tables += [] if kind.tables[-1] is table else [table]
+                return
+        self._kinds.append(_Kind(form.name, form, {form.likeness}, [table]))
 
     def split(self, feeders: Mapping[str, Path], scratch: Path) -> Split:
         """The excerpts lie in `scratch`. Raises `InputError` if a file is damaged, or none of its ids is a feeder's."""
@@ -74,17 +91,16 @@ class SharedTable:
                 respelt.append(f'"{text}" as {name}')
             return codes.setdefault(name, len(codes))
 
-        for likeness, (forms, tables) in self._kinds.items():
-            form = forms[0] if len(forms) == 1 else replace(forms[0], name=f"{self.name} (its files in turn)")
+        for kind in self._kinds:
             with (path := scratch / uuid4().hex).open("wb") as file:
                 places = {}
-                for code, rows in grouped(_coded(tables, likeness, self._settings, code_of), scratch):
+                for code, rows in grouped(_coded(kind, self._settings, code_of), scratch):
                     start = file.tell()
                     places[code] = start, file.write(_packed(rows.drop_columns([CODE]))), len(rows)
             for name, code in codes.items():
                 if code in places:
                     start, size, count = places[code]
-                    by_id.setdefault(name, []).append(Excerpt(form, self._origin, path, start, size))
+                    by_id.setdefault(name, []).append(Excerpt(kind.form, self._origin, path, start, size))
                     counts[name] += count
         matched, loosely = match_ids(counts.keys() - {""}, feeders)
         used = set(matched.values())
@@ -115,14 +131,14 @@ def without_feeder_column(options: Mapping[str, Any]) -> dict[str, Any]:
     return own
 
 
-def _coded(tables: list[Any], likeness: str, settings: Settings, code_of: CodeOf) -> Iterator[Arrow]:
+def _coded(kind: _Kind, settings: Settings, code_of: CodeOf) -> Iterator[Arrow]:
     """With a number for each id. The rows are counted on from file to file."""
     before = last = 0
-    for table in tables:
+    for table in kind.tables:
         with closing(streams(table, settings)) as found:
-            for stream in (one for one in found if one.form.likeness == likeness):
-                for codes, batch in stream.rows(code_of):
-                    if len(batch):
+            for stream in (one for one in found if one.form.likeness in kind.likenesses):
+                for codes, rows in stream.rows(code_of):
+                    if len(batch := kind.form.fitted(rows, stream.form)):
                         numbers = batch[ROW].to_numpy() + before
                         last = int(numbers[-1])
                         yield batch.set_column(0, ROW, pa.array(numbers)).append_column(CODE, pa.array(codes))

@@ -7,6 +7,8 @@ from pathlib import Path
 from typing import Any
 from uuid import uuid4
 
+import pandas as pd
+
 from dssrecon.backends.kept import kept_network
 from dssrecon.cache import Cache
 from dssrecon.core.case import Case, as_case
@@ -73,7 +75,8 @@ def _attend_case(job: Job, case: Case, cache: Cache) -> Outcome:
     if inputs and receipt and receipt[0] == inputs.whole and (not job.calibrate or (folder / CALIBRATION).is_dir()):
         return Outcome(job.feeder, receipt[1], has_result=True, reused=True)
     stale = job.out / STALE / job.feeder  # where a night with a bad file has put it
-    earlier = folder if receipt else stale if inputs and not job.force and read_receipt(stale) else None
+    before = receipt or (read_receipt(stale) if inputs and not job.force else None)
+    earlier = folder if receipt else stale if before else None
     case, of_calibration = _calibrated(case, folder / CALIBRATION) if job.calibrate else (case, {})
     applied = fingerprint(case, network, None) if inputs and job.calibrate else inputs
     with staged(job.out) as stage:
@@ -85,7 +88,15 @@ def _attend_case(job: Job, case: Case, cache: Cache) -> Outcome:
             row |= _headroom_row(case, stage / HEADROOM, job.headroom)
         write_receipt(stage, inputs.whole if inputs else None, row)
         publish(stage, job.out, job.feeder)
-    return Outcome(job.feeder, row, has_result=True, updated=updated)
+    return Outcome(job.feeder, row, has_result=True, updated=updated, shortened=_starts_later(row, before))
+
+
+def _starts_later(row: Row, before: tuple[str | None, Row] | None) -> bool:
+    """By a day or more, since another time zone moves a stamp by less."""
+    if not before or not (row.get("start") and before[1].get("start")):
+        return False
+    now, then = (pd.Timestamp(one["start"]).tz_localize(None) for one in (row, before[1]))
+    return now - then >= pd.Timedelta(days=1)
 
 
 def _calibrated(case: Case, folder: Path) -> tuple[Case, Row]:

@@ -28,11 +28,15 @@ from dssrecon.inputs.screening.unregistered import unregistered_pv
 _HABITS = ("measured", "q_over_p", "vars_kvar", "output_share")
 
 
+def calibration_file(folder: str | Path) -> Path:
+    if not (path := Path(folder) / MARKER).is_file():
+        raise InputError(f"--calibration: {folder} has no {MARKER}. Name a folder that `dssrecon calibrate` wrote.")
+    return path
+
+
 def read_calibration(folder: str | Path, network: Mapping[str, Sequence[Any]]) -> Calibration:
     """`network` is the `fingerprint` of the one that it is to be applied to."""
-    path = Path(folder) / MARKER
-    if not path.is_file():
-        raise InputError(f"--calibration: {folder} has no {MARKER}. Name a folder that `dssrecon calibrate` wrote.")
+    path = calibration_file(folder)
     try:
         stored = json.loads(path.read_text(encoding="utf-8"))
         if (version := stored["format_version"]) > FORMAT_VERSION:

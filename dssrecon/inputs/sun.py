@@ -18,7 +18,7 @@ from dssrecon.inputs.tables.sheet import Sheet, read_sheet
 
 _FULL_SUN = 1000.0  # W/m²
 _BRIGHTEST = 1.6  # of full sun, at the edge of a cloud
-_DIMMEST_PEAK = 0.02
+_DIMMEST_PEAK, _POLAR_PEAK = 0.02, 0.1
 # Under this, an instrument reads only its own offset.
 _LEAST_SHARE = 0.002
 # Roofs at a usual pitch: by the turn from the equator, their share.
@@ -28,6 +28,7 @@ _SAMPLE_S = 20 * 60
 _TWILIGHT_DEGREE = -3.0
 # With no time zone, clocks are taken to run this far ahead of the sun: in winter or summer time, or in a wide zone.
 _CLOCK_LEADS_H = (-0.5, 0.5, 1.5)
+_NOON_H, _MOST_FROM_NOON_H = 12.5, 3.0
 _PEAK_QUANTILE = 0.995
 _MOST_IN_THE_DARK = 0.02  # of the light that is read
 
@@ -62,7 +63,23 @@ def read_sun(case: Case, timeline: Timeline, warnings: list[str]) -> Sun | None:
             "The irradiance table has light while the sun is down. Check the signs of --latitude and --longitude "
             "(north and east are positive), and --timezone. If its stamps are in UTC, say so in the header: time (UTC)."
         )
+    if case.latitude is None:
+        warnings += _far_from_noon(seen, timeline)
     return Sun(clear, up, seen)
+
+
+def _far_from_noon(seen: Floats, timeline: Timeline) -> list[str]:
+    """With no place to tell when the sun is up, a table on another clock shows only by its hours."""
+    read, local = np.isfinite(seen), timeline.local
+    hour = np.asarray(local.hour + local.minute / 60) + timeline.step_s / 7200
+    middle_h = np.angle(seen[read] @ np.exp(2j * np.pi * hour[read] / 24)) * 12 / np.pi % 24
+    whole_days = read.sum() * timeline.step_s >= 24 * 3600
+    if not whole_days or not seen[read].any() or abs(middle_h - _NOON_H) < _MOST_FROM_NOON_H:
+        return []
+    return [
+        f"The irradiance table is brightest at about {round(middle_h) % 24:02d}:00 by the snapshots' clock, and is "
+        "used so. If its stamps are in UTC, say so in the header: time (UTC). Give --timezone too."
+    ]
 
 
 def _starts(case: Case, longitude: float, timeline: Timeline, warnings: list[str]) -> list[pd.DatetimeIndex]:
@@ -120,7 +137,8 @@ def _seen(table: Table, case: Case, timeline: Timeline, clear: Floats, level: Fl
     else:
         seen = placed[0] / _FULL_SUN
         peak = np.nanmax(values[name]) / _FULL_SUN
-        if not _DIMMEST_PEAK < peak < _BRIGHTEST:
+        # In a northern winter the sun may hardly rise.
+        if peak >= _BRIGHTEST or (peak <= _DIMMEST_PEAK and not level.max() < _POLAR_PEAK):
             raise InputError(f"{sheet.name}: the irradiance peaks at {peak * _FULL_SUN:.4g}. It must be in W/m².")
     if name == "ghi":
         # Only the sun's own beam gains from a roof's tilt, and the duller the sky, the less there is of it.

@@ -52,6 +52,14 @@ def as_nights(frame, path):
         rows.to_csv(path / f"{day}.csv.gz", index=False)
 
 
+def as_unlike_nights(frame, path):
+    """As a Parquet writer that guesses its types leaves them."""
+    path.mkdir()
+    frame[:1].assign(note=None).to_parquet(path / "1.parquet", index=False)
+    frame[1:50].assign(note=1).iloc[:, ::-1].to_parquet(path / "2.parquet", index=True)
+    frame[50:].assign(note=0.5).astype({"time": "datetime64[ms]"}).to_parquet(path / "3.parquet", index=False)
+
+
 def as_zip(frame, path):
     with zipfile.ZipFile(path, "w") as archive:
         archive.writestr("a.csv", frame[:50].to_csv(index=False))
@@ -69,6 +77,7 @@ WRITERS = {
     "head.xlsx": lambda frame, path: frame.to_excel(path, index=False),
     "export.txt": as_export,
     "nights": as_nights,
+    "unlike": as_unlike_nights,
     "head.zip": as_zip,
 }
 
@@ -232,3 +241,17 @@ def test_only_the_feeders_whose_rows_changed_are_redone(utility):
     after = read_table(folder / "out").vm_min_pu
     assert (fleet.reused, [name for name in before.index if before[name] != after[name]]) == (2, ["9"])
     assert not (folder / "out/unmatched.csv").exists()
+
+
+def test_tables_in_the_folder_are_taken_and_a_lost_history_is_named(tmp_path):
+    tables, out = write_utility(tmp_path / "all", ["a"]), tmp_path / "out"
+    fleet = dssrecon.batch(tmp_path / "all", out, jobs=1, method="paper")
+    assert (list(fleet.table.feeder), fleet.ok, fleet.warnings) == (["models/a"], True, ())
+    assert dssrecon.Run(out / "models/a").info["inputs"]["contracts"]["sha256"]
+    for option in ("inverters", "calibration"):
+        with pytest.raises(dssrecon.InputError, match=f"--{option}"):
+            dssrecon.batch(tmp_path / "all", out, jobs=1, **{option: "slip"})
+    heads(["a"], 6, start="2024-05-07").to_parquet(tables["head"])
+    lost, unused = dssrecon.batch(tmp_path / "all", out, jobs=1, method="paper", head=tables["head"]).warnings[::-1]
+    assert "models/a start later" in lost
+    assert "contracts.csv is not used" in unused

@@ -88,6 +88,25 @@ def test_vars_are_not_taken_for_load(week, inverters):
     assert any("volt-var" in warning for warning in run.warnings) == (inverters is None)
 
 
+def test_nor_where_every_roofs_meter_reads_p_alone(week):
+    run = week.run(inverters="as4777-a", sensors=week.meters[week.meters.meter.str.startswith("R")].iloc[:, :3])
+    assert run.injections().query("kind == 'pv'").q_kvar.sum() == pytest.approx(week.given("R").q_kvar.sum(), rel=0.05)
+    assert not any("scaled so" in warning for warning in run.warnings)
+
+
+def test_the_q_of_a_reversed_meter_is_not_followed(week):
+    meter = week.meters.query("meter == 'R11'")
+    run = week.run(inverters="as4777-a", sensors=meter.assign(p_kw=-meter.p_kw, q_kvar=-meter.q_kvar))
+    found = run.injections().query("kind == 'pv' and bus == 'P11'").q_kvar.sum()
+    assert found == pytest.approx(-meter.q_kvar.sum(), rel=0.2)
+
+
+def test_a_power_factor_that_passes_for_unregistered_pv_is_named(tmp_path):
+    lane = step_through(tmp_path, master(roof="PF=-0.9"), *demand(days=4, step="1h", seed=5), recorded=master())
+    assert any("unregistered" in one and "--inverters" in one for one in dssrecon.check(lane.case()).warnings)
+    assert not dssrecon.check(lane.case(inverters=0.9)).warnings
+
+
 def test_they_are_where_unity_is_declared_and_that_is_said(week):
     run = week.run(inverters="unity")
     assert run.summary["pv_kwh"] > 1.4 * week.given("R").p_kw.sum()

@@ -55,6 +55,14 @@ def test_a_steady_metered_plant_is_followed_in_p_and_q(tmp_path):
     assert any("as if generators were PV" in warning for warning in paper.warnings)
 
 
+def test_a_battery_whose_meter_counts_discharge_as_positive_is_named(tmp_path):
+    lane = with_plant(tmp_path, "storage", battery)
+    meter = lane.meters.query("meter == 'H11'")
+    for sign in (1, -1):
+        warnings = dssrecon.check(lane.case(sensors=meter.assign(p_kw=sign * meter.p_kw))).warnings
+        assert any("sign reversed" in one for one in warnings) == (sign < 0)
+
+
 @pytest.mark.parametrize("kind", ["pv", "generator"])
 def test_a_feeder_with_only_generation(tmp_path, kind):
     time, load_kva, sun = demand(step="1h")
@@ -65,6 +73,8 @@ def test_a_feeder_with_only_generation(tmp_path, kind):
     assert lane.errors_volt(run).abs().max() < 0.3
     assert set(run.customers().id) == set(run.limits().customer) == set(contracts.id)
     assert lane.run(contracts=contracts, method="paper").ok
+    idling = lane.head.assign(p_kw_1=lane.head.p_kw_1 - 0.005)
+    assert not any("night" in one for one in dssrecon.check(lane.case(contracts=contracts, head=idling)).warnings)
 
 
 def test_a_charger_takes_the_jumps_of_its_phase(tmp_path):
@@ -125,6 +135,21 @@ def test_a_wrong_sun_is_refused(winter, options, shift_h, size, said):
     table = pd.DataFrame({"time": lane.head.time + pd.Timedelta(hours=shift_h), "ghi": size * sun})
     with pytest.raises(dssrecon.InputError, match=said):
         dssrecon.check(lane.case(irradiance=table, **options))
+
+
+@pytest.mark.parametrize("shift_h", [0, -10])
+def test_irradiance_on_another_clock_is_named_with_no_latitude(winter, shift_h):
+    lane, sun = winter
+    table = pd.DataFrame({"time": lane.head.time + pd.Timedelta(hours=shift_h), "ghi": 900 * sun})
+    warnings = dssrecon.check(lane.case(irradiance=table)).warnings
+    assert any("brightest at about 02:00" in one for one in warnings) == any("UTC" in one for one in warnings)
+    assert any("UTC" in one for one in warnings) == bool(shift_h)
+
+
+def test_the_polar_night_is_no_error_of_units(winter):
+    lane, _ = winter
+    place = {"latitude": 70.0, "longitude": 19.0, "timezone": "Europe/Oslo"}
+    assert lane.run(irradiance=lane.head[["time"]].assign(ghi=0.0), **place).summary["pv_kwh"] < 1e-3
 
 
 def test_a_real_wind_turbine_solar_farm_and_battery_follow_their_meters(shared):

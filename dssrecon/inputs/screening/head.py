@@ -45,7 +45,7 @@ def _dead_phases(head: Head, customers: Sequence[Customer]) -> list[str]:
 def _reversed_p(head: Head, at_night_kw: float) -> list[str]:
     """`at_night_kw` is the capacity of the plants that may export then."""
     night = np.isin(head.timeline.local.hour, _NIGHT_HOURS)
-    if (head.p_kw[night] < -at_night_kw).sum() > (head.p_kw[night] > -at_night_kw).sum():
+    if exports_at_night(head.p_kw + at_night_kw, night):
         return [
             "the feeder exports through most of the night, which PV cannot do. Import must be positive: "
             "if the sign is reversed, use --reverse-sign head. Check the time zone too, and give any plant that "

@@ -21,6 +21,7 @@ _STANDBY_KW = 0.25
 _MOVING_SHARE = 0.05
 # An idle plant's meter reads within this share of its capacity.
 _PLANT_SHARE = 0.05
+_REVERSED_MISFIT, _LEAST_DARK_READINGS = 4.0, 16
 # Flat is a day within this many times its own noise, and under this share of the usual sensor's movement.
 _FLAT_S = 24 * 3600
 _FLAT_NOISE = 1.5
@@ -38,6 +39,10 @@ def sound_readings(
                 behind[None, one.bus].append((one, name))
                 behind[one.meter or "", ""].append((one, name))
     screened = [_without_bad_values(problem, one, behind[one.meter, "" if one.meter else one.bus]) for one in readings]
+    turned = {_place(one.reading) for _, found in screened for one in found if one.snapshots is None}
+    for k, reading in enumerate(readings):
+        if reading.quantity == "q_kvar" and _place(reading) in turned:
+            screened[k] = _all_set_aside(reading, "the sign of that meter's P seems reversed, and so may its Q's be")
     volts = [k for k, reading in enumerate(readings) if reading.quantity == "vm_volt"]
     if volts and all(readings[k].at_head and screened[k][1] and _never_moves(readings[k]) for k in volts):
         # It may be a regulated busbar or a set point, and nothing else is there to judge it by.
@@ -48,8 +53,17 @@ def sound_readings(
         for k in volts:
             screened[k] = readings[k], []
     kept, flat = _without_flat_spells(problem, [reading for reading, _ in screened])
+    warnings += _reversed_stores(problem, kept, behind)
     set_aside = [one for _, found in screened for one in found] + flat
     return [reading for reading in kept if np.isfinite(reading.values).any()], set_aside
+
+
+def _place(reading: Reading) -> tuple[str, int, int]:
+    return reading.place, reading.phase, reading.other
+
+
+def _all_set_aside(reading: Reading, reason: str) -> tuple[Reading, list[SetAside]]:
+    return replace(reading, values=np.full_like(reading.values, np.nan)), [SetAside(reading, reason)]
 
 
 def _never_moves(reading: Reading) -> bool:
@@ -72,7 +86,7 @@ def _without_bad_values(
     if reading.quantity == "p_kw":
         dark = problem.daylight.dark(name for one, name in behind if one.kind != "load")
         if reason := _reversed(values, dark, [one for one, _ in behind]):
-            return replace(reading, values=np.full_like(values, np.nan)), [SetAside(reading, reason)]
+            return _all_set_aside(reading, reason)
     if reading.quantity == "vm_volt":
         v_pu = values / reading.base_volt
         impossible = (v_pu < _POSSIBLE_PU[0]) | (v_pu > _POSSIBLE_PU[1])
@@ -102,6 +116,30 @@ def _reversed(p_kw: Floats, dark: Bools, behind: list[Customer]) -> str | None:
             "give it a contract of kind generator or storage"
         )
     return None
+
+
+def _reversed_stores(
+    problem: Problem, readings: list[Reading], behind: dict[tuple[str | None, str], list[tuple[Customer, str]]]
+) -> Iterator[str]:
+    """Storage may run either way at any hour. But in the dark, the head's P less its own must follow the head's Q."""
+    stores: dict[str, list[Floats]] = defaultdict(list)
+    for one in readings:
+        kinds = {customer.kind for customer, _ in behind[one.meter, "" if one.meter else one.bus]}
+        if one.quantity == "p_kw" and not one.at_head and kinds == {"storage"}:
+            stores[one.place].append(one.values)
+    for place, by_phase in stores.items():
+        store_kw, p_kw, q_kvar = np.sum(by_phase, axis=0), problem.head.p_kw, problem.q_kvar
+        rows = problem.daylight.dark() & np.isfinite(store_kw + p_kw + q_kvar)
+        if rows.sum() < _LEAST_DARK_READINGS:
+            continue
+        design = np.column_stack([q_kvar[rows], np.ones(rows.sum())])
+        load_kw = np.column_stack([p_kw - store_kw, p_kw + store_kw])[rows]
+        as_read, turned = (load_kw - design @ np.linalg.lstsq(design, load_kw)[0]).var(axis=0)
+        if as_read > _REVERSED_MISFIT * turned:
+            yield (
+                f"The storage at {place} fits the head's power far better with its sign reversed. It is used as read. "
+                "Charging must be positive: if it is not, the results are wrong until its P and Q are negated."
+            )
 
 
 def _without_flat_spells(problem: Problem, readings: list[Reading]) -> tuple[list[Reading], list[SetAside]]:

@@ -11,6 +11,7 @@ from dssrecon.core.customer import CLASSES, PLANTS, Customer
 from dssrecon.core.daylight import PEAK_YIELD, Daylight
 from dssrecon.core.night import base_load_kw, exports_at_night, night_line, usual_load_kw
 from dssrecon.core.readings import Channel, Head
+from dssrecon.core.words import counted
 from dssrecon.errors import listing
 
 _SIGMAS = 3.0
@@ -74,11 +75,14 @@ def _at_head(
     missing_kw = float(peak_kw / PEAK_YIELD - registered_kw)
     loads = [customer for customer in customers if customer.kind == "load" and customer.capacity_kw > 0]
     added = [unregistered_pv(load, missing_kw / len(loads)) for load in loads]
-    return added, [
-        f"Likely unregistered generation of about {missing_kw:.0f} kW: in {beyond.sum()} snapshots the head shows "
-        f"more generation than the registered {registered_kw:g} kW can give. Its place is unknown, so it is "
+    warning = (
+        f"Likely unregistered generation of about {missing_kw:.0f} kW: in {counted(int(beyond.sum()), 'snapshot')} the "
+        f"head shows more generation than the registered {registered_kw:g} kW can give. Its place is unknown, so it is "
         "spread over the customers, and the bands are wider for it."
-    ]
+    )
+    if registered_kw and not (-head.p_kw[day] > registered_kw + _LEAST_KW).any():
+        warning += " Only the head's Q shows it. If the inverters draw vars, give --inverters, or the PV is overstated."
+    return added, [warning]
 
 
 def _generation_kw(head: Head, dark: Bools, power_factor: float) -> tuple[Floats, Floats]:

@@ -1,7 +1,7 @@
 """One feeder's rows of a table that holds many. They are read like any table, and keep their row numbers."""
 
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -30,6 +30,28 @@ class Form:
     top_rows: int = 0
     title: str = ""
     warnings: tuple[str, ...] = ()
+    types: tuple[Arrow, ...] = ()  # of a Parquet file's columns
+
+    def joined(self, other: "Form") -> "Form | None":
+        """One that holds the rows of both. Parquet files may differ in their columns' order and width."""
+        if other.likeness == self.likeness:
+            return self
+        if not (self.types and other.types) or sorted(other.headers) != sorted({*self.headers}):
+            return None
+        schemas = [pa.schema(zip(one.headers, one.types, strict=True)) for one in (self, other)]
+        try:
+            types = tuple(pa.unify_schemas(schemas, promote_options="permissive").types)
+        except pa.ArrowException:
+            return None
+        return replace(self, types=types, likeness=repr((list(self.headers), self.key, types)))
+
+    def fitted(self, rows: Arrow, own: "Form") -> Arrow:
+        """The rows of a form that was joined to this one."""
+        if own.likeness == self.likeness:
+            return rows
+        columns = (rows[str(own.headers.index(header))] for header in self.headers)
+        widened = {str(at): one.cast(self.types[at], safe=False) for at, one in enumerate(columns)}
+        return pa.record_batch({ROW: rows[ROW], **widened})
 
 
 @dataclass(frozen=True)

@@ -53,6 +53,7 @@ _SCHEMA = Schema(
     per_phase=PER_PHASE,
 )
 _BATCH_CELLS = 500_000
+_INDEX = "__index_level"
 
 
 CodeOf: TypeAlias = Callable[[str], int]  # gives each id a number from 0 up. Empty text stands for none.
@@ -138,7 +139,8 @@ def _key(name: str, headers: Sequence[str], settings: Settings, feeder: str | No
     sought = wanted[0] if wanted else FEEDER
     hint = did_you_mean(sought, headers) or f" Its columns are {quoted([one for one in headers if one]) or 'unnamed'}."
     raise InputError(
-        f"{name}: has no column {sought}.{hint} {advice} A table of one feeder goes in that feeder's case.toml."
+        f"{name}: has no column {sought}.{hint} {advice} If there is none, add it: a table of all the feeders needs "
+        "it in each row. A table of one feeder goes in that feeder's case.toml."
     )
 
 
@@ -185,22 +187,28 @@ def _of_text(file: IO[bytes], name: str, settings: Settings, feeder: str | None)
 
 def _of_parquet(file: IO[bytes], name: str, settings: Settings, feeder: str | None) -> Stream:
     parquet = pq.ParquetFile(file, buffer_size=1 << 20, pre_buffer=False)
-    headers = ["" if header.startswith("__index_level") else header for header in parquet.schema_arrow.names]
+    # pandas writes its row numbers in some files and not in others.
+    fields = {
+        at: one
+        for at, one in enumerate(parquet.schema_arrow)
+        if not (one.name.startswith(_INDEX) and pa.types.is_integer(one.type))
+    }
+    headers = ["" if one.name.startswith(_INDEX) else one.name for one in fields.values()]
     key = _key(name, headers, settings, feeder)
-    types = [kind.value_type if pa.types.is_dictionary(kind) else kind for kind in parquet.schema_arrow.types]
+    types = [one.type.value_type if pa.types.is_dictionary(one.type) else one.type for one in fields.values()]
 
     def rows(code_of: CodeOf) -> Iterator[tuple[Ints, Arrow]]:
         number, codes_of = 1, _Codes(lambda cell: code_of(_id_text(cell)), key, feeder)
         with _naming(name):
             for batch in parquet.iter_batches(max(_BATCH_CELLS // len(headers), 1), use_threads=False):
-                columns = [batch[at].cast(kind) for at, kind in enumerate(types)]
+                columns = [batch[at].cast(kind) for at, kind in zip(fields, types, strict=True)]
                 codes, blank = codes_of(columns.__getitem__, len(batch)), pa.nulls(len(batch), pa.int8())
                 named = {str(at): blank if at == key else column for at, column in enumerate(columns)}
                 yield codes, _batch(np.arange(number, number + len(batch)), named)
                 number += len(batch)
 
-    likeness = repr((headers, key, [kind for at, kind in enumerate(types) if at != key]))
-    return Stream(Form(name, tuple(headers), key, ",", likeness), rows)
+    kept = tuple(pa.int8() if at == key else kind for at, kind in enumerate(types))
+    return Stream(Form(name, tuple(headers), key, ",", repr((headers, key, kept)), types=kept), rows)
 
 
 def _id_text(value: object) -> str:

@@ -175,7 +175,9 @@ def _daily_shapes(prior: Prior, hyper: Hyperparameters) -> Floats:
 def night_rows(problem: Problem, generation: Generation, devices: Devices) -> Ints:
     """Those in which the head's Q is the load's, once the metered plants are taken off."""
     rows = problem.metered[np.isfinite(problem.q_kvar[problem.metered])]
-    return rows[(generation.sunless & (devices.awake == 0))[rows]] if generation.is_sunny.any() else rows
+    # PV whose meter reads P alone still has vars that are unknown.
+    by_day = generation.is_sunny.any() or generation.var_kva @ ~generation.stays_awake > 0
+    return rows[(generation.sunless & (devices.awake == 0))[rows]] if by_day else rows
 
 
 def _fit_line(

@@ -23,7 +23,7 @@ from dssrecon.methods.refined.sensitivity import Sensitivities
 
 _ESTIMATES, _LINEAR_PASSES = 2, 8
 # An inverter may be held at its limit if it gives within this share of its capacity: by its own meter, or by estimate.
-_HELD_SHARE_READ, _HELD_SHARE = 0.03, 0.15
+_HELD_SHARE_READ, _HELD_SHARE = 0.03, 0.08
 
 
 class Inverters(Curves):
