@@ -2,12 +2,11 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from datetime import datetime, timedelta
 from functools import partial
 from pathlib import Path
 from typing import Any
 from uuid import uuid4
-
-import pandas as pd
 
 from dssrecon.backends.kept import kept_network
 from dssrecon.cache import Cache
@@ -95,8 +94,8 @@ def _starts_later(row: Row, before: tuple[str | None, Row] | None) -> bool:
     """By a day or more, since another time zone moves a stamp by less."""
     if not before or not (row.get("start") and before[1].get("start")):
         return False
-    now, then = (pd.Timestamp(one["start"]).tz_localize(None) for one in (row, before[1]))
-    return now - then >= pd.Timedelta(days=1)
+    now, then = (datetime.fromisoformat(one["start"]).replace(tzinfo=None) for one in (row, before[1]))
+    return now - then >= timedelta(days=1)
 
 
 def _calibrated(case: Case, folder: Path) -> tuple[Case, Row]:

@@ -9,6 +9,7 @@ from typing import TypeVar, get_args
 import numpy as np
 
 from dssrecon.core.arrays import Bools, Floats, Ints
+from dssrecon.core.customer import EV
 from dssrecon.core.inverters import Inverter, inverter_named
 from dssrecon.core.parameters import TableOptions
 from dssrecon.core.readings import Contract, Contracts, Kind, Table
@@ -91,6 +92,11 @@ def read_contracts(table: Table, options: TableOptions) -> Contracts:
                 f"{sheet.where_all(zero)}: the {name} is zero, so next to no load is put there. If it is unknown, "
                 f"{'give a likely one' if name == 'capacity' else 'leave it empty'}."
             )
+    if (idle := (power_factor < 1) & (np.array(kinds) != "load") & [not one for one in inverters]).any():
+        sheet.warnings.append(
+            f"{sheet.where_all(idle)}: power_factor is for loads, and has no effect on generation. Put it in a column "
+            'inverter, as "0.95 absorbing" or "0.95 injecting".'
+        )
     pv_kw = pv_kw[~sheet.faulty]
     if (pv_kw > 0).any() and "pv" in kinds:
         sheet.warnings.append(
@@ -163,6 +169,8 @@ def _kinds(sheet: Sheet, known: Mapping[str, Kind]) -> list[Kind]:
     kinds = _by_row([plain(cell).rstrip(".") for cell in cells], codes)
 
     def cause(row: int) -> str:
+        if kinds[row] == EV:
+            return f"{sheet.cell('kind', row)} is a class. Give a car charger the kind load, and the class {EV}."
         hint = (
             did_you_mean(kinds[row], get_args(Kind)) or " --contracts-kinds WORD=load or WORD=pv names a word of yours."
         )

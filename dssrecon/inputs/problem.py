@@ -192,14 +192,14 @@ def _undeclared_vars(
 ) -> tuple[bool, list[str]]:
     """Whether the method is to allow for them, and a warning."""
     inverters = [one.inverter for one in customers if one.kind == "pv"]
-    if any(one and (one.volt_var or one.q_over_p) for one in inverters):
+    if all(inverters) and any(one and one.volt_var for one in inverters):  # the method weighs their vars itself
         return False, []
     if not (sign := volt_var_sign(head, customers, daylight, case.power_factor)):
         return False, []
     if not traits.uses_all_readings:
         outcome = "The paper's method takes that Q for load, and so overstates the PV. Use --method refined."
     elif all(inverters):
-        outcome = "The inverters are declared to give no vars, so that Q is taken for load, and the PV is overstated."
+        outcome = "The inverters are declared to follow none, so that Q is taken for load, and the PV is overstated."
     else:
         outcome = "That Q is put at the PV, and not taken for load. If you know their curve, give --inverters."
     return not all(inverters), [f"{sign} {outcome}"]

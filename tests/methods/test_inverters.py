@@ -107,6 +107,18 @@ def test_a_power_factor_that_passes_for_unregistered_pv_is_named(tmp_path):
     assert not dssrecon.check(lane.case(inverters=0.9)).warnings
 
 
+@pytest.mark.parametrize("own", ["0.95", "as4777-a"])
+def test_one_declared_inverter_does_not_hide_the_others_curves(week, own):
+    run = week.run(contracts=week.contracts.assign(inverter=np.where(week.contracts.id == "R4", own, None)))
+    assert run.injections().query("kind == 'pv' and bus == 'P11'").q_kvar.sum() < 0.5 * week.given("R11").q_kvar.sum()
+    assert any("volt-var" in warning for warning in run.warnings)
+
+
+def test_a_roofs_power_factor_in_the_loads_column_is_named(week):
+    warnings = dssrecon.check(week.case(contracts=week.contracts.assign(power_factor=0.95))).warnings
+    assert any("rows 13" in one and "no effect on generation" in one for one in warnings)
+
+
 def test_they_are_where_unity_is_declared_and_that_is_said(week):
     run = week.run(inverters="unity")
     assert run.summary["pv_kwh"] > 1.4 * week.given("R").p_kw.sum()

@@ -37,12 +37,17 @@ def volt_var_sign(head: Head, customers: Sequence[Customer], daylight: Daylight,
         percent, hour = 100 * volt / np.nanmedian(volt), np.asarray(head.timeline.local.hour)
         (by_day, sd), (by_night, night_sd) = (_slope(head.p_kw, head.q_kvar, percent, hour, at) for at in (day, night))
         of_loads = max(by_night, _LOAD_EXPONENT * float(np.abs(head.q_kvar[night]).mean()) / 100)
-        if by_day - of_loads > max(_LEAST_SLOPE * capacity_kw, _SIGMAS * np.hypot(sd, night_sd)):
+        if by_day - of_loads - sum(map(_steepest_kvar, customers)) > max(
+            _LEAST_SLOPE * capacity_kw, _SIGMAS * np.hypot(sd, night_sd)
+        ):
             return (
                 f"By day the head's Q rises by {by_day:.3g} kvar for each per cent of voltage, and at night it does "
                 "not. Likely the PV's inverters follow a volt-var curve."
             )
-    if any(one.kind in PLANTS for one in customers):
+    # Any Q that is not the load's would pass the next test.
+    if any(
+        one.kind in PLANTS or (one.inverter and (one.inverter.q_over_p or one.inverter.volt_var)) for one in customers
+    ):
         return None
     line, usual_kw = night_line(head.p_kw[night], head.q_kvar[night], power_factor), usual_load_kw(head.p_kw[night])
     load_kw, variance = line.implied_load(head.q_kvar, np.full_like(head.p_kw, usual_kw))
@@ -57,6 +62,14 @@ def volt_var_sign(head: Head, customers: Sequence[Customer], daylight: Daylight,
         "From dawn to dusk the head draws more Q than any load that the PV could hide. Likely its inverters follow "
         "a volt-var curve, unless a load that runs by day has a poor power factor."
     )
+
+
+def _steepest_kvar(one: Customer) -> float:
+    """The most that its declared curve adds to the head's Q for each per cent of voltage."""
+    if not (one.kind == "pv" and one.inverter and (curve := one.inverter.volt_var)):
+        return 0.0
+    per_pu = np.abs(np.diff(curve.share) / np.maximum(np.diff(curve.v_pu), 1e-6)).max(initial=0.0)
+    return float(per_pu / 100 * one.capacity_kw * one.inverter.kva_per_kw)
 
 
 def _slope(p_kw: Floats, q_kvar: Floats, percent: Floats, hour: Ints, rows: Bools) -> tuple[float, float]:
