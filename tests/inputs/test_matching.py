@@ -16,6 +16,7 @@ from dssrecon.errors import InputError
 from dssrecon.fleet.receipt import fingerprint
 from dssrecon.inputs.contracts import read_contracts
 from dssrecon.inputs.problem import pose_problem, read_recorded
+from dssrecon.pipeline import open_own_network
 from dssrecon.results.provenance import source_hashes
 from tests.support import cli, write_case
 
@@ -133,10 +134,11 @@ def test_several_files_are_checked_hashed_and_fingerprinted(tmp_path):
     assert "2 series" in cli("check", path, "--method", "paper", "--sensors", *files).stdout
     path.write_text('sensors = ["A.csv", "B.csv"]\n' + path.read_text())
     case = Case.from_file(path)
-    before = fingerprint(case), source_hashes(case.sensors)["sha256"]
-    assert fingerprint(replace(case, sensors=files)) == before[0]
+    network = open_own_network(case)
+    before = fingerprint(case, network, None), source_hashes(case.sensors)["sha256"]
+    assert fingerprint(replace(case, sensors=files), network, None) == before[0]
     files[1].write_text(files[1].read_text().replace("230", "229"))
-    assert not {fingerprint(case), source_hashes(case.sensors)["sha256"]} & {*before, None}
+    assert not {fingerprint(case, network, None), source_hashes(case.sensors)["sha256"]} & {*before, None}
 
 
 def test_a_refusal_shows_its_earlier_cause(saved):
