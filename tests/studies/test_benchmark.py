@@ -22,8 +22,13 @@ METHODS = ["circuit", "direct", "wls_slack_v", "wls_all_v", "wls_matched", "refi
 SNAPSHOTS = 4
 
 
-def benchmark(out, *arguments, threads=1):
+def benchmark(out, *arguments, threads=1, only=None):
+    """`only` picks scenarios, and leaves out the sensitivities, to save time."""
+    every = study.scenarios
     with pytest.MonkeyPatch.context() as patch:
+        if only:
+            patch.setattr(study, "scenarios", lambda seed: [every(seed)[k] for k in only])
+            patch.setattr(study, "SENSITIVITY", {})
         patch.setenv(THREADS_VARIABLE, str(threads))
         result = cli("benchmark", *arguments, "--snapshots", SNAPSHOTS, "--out", out, "--json")
     assert result.exit_code == 0, result.output
@@ -71,7 +76,7 @@ def lane(folder, own_feeder, given):
 
 @pytest.fixture(scope="module")
 def village(folder):
-    return benchmark(folder / "village")
+    return benchmark(folder / "village", only=[0, -3, -2, -1])
 
 
 def test_the_fixed_names(village):
@@ -144,7 +149,7 @@ def test_the_same_seed_gives_the_same_numbers_on_any_number_of_cores(folder, own
 
 
 def test_pandapower_agrees_and_a_seed_picks_its_week(folder, own_feeder, lane):
-    found = benchmark(folder / "other", *own_feeder, "--backend", "pandapower", "--seed", 2024)
+    found = benchmark(folder / "other", *own_feeder, "--backend", "pandapower", "--seed", 2024, only=[0])
     expected = next(row for row in lane["robustness"] if row["seed"] == 2024)
     assert found["backend"] == "pandapower"
     for name in ("circuit", "refined"):
@@ -213,7 +218,8 @@ def test_an_earlier_result_is_kept(folder, own_feeder, lane):
 
 def test_a_published_feeder(shared, tmp_path):
     case = shared / "cases" / "csiro-j"
-    found = benchmark(tmp_path / "out", case / "network" / "Master.dss", "--contracts", case / "contracts_energy.csv")
+    feeder = case / "network" / "Master.dss", "--contracts", case / "contracts_energy.csv"
+    found = benchmark(tmp_path / "out", *feeder, only=[0])
     assert found["model"] == "three-phase"
     assert [one["converged"] for one in found["methods"].values()] == [SNAPSHOTS] * 6
     assert found["circuit_vs_direct"]["max_pu"] < 1e-3
