@@ -1,7 +1,7 @@
 """The way through: open the network and the tables, estimate with a method, and solve on a backend."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -190,13 +190,22 @@ def open_case(case: CaseLike, opened: Network | None = None, cache: Cache | None
             on_record = on_record.opened
         calibration = read_calibration(case.calibration, fingerprint(on_record)) if case.calibration else Calibration()
         network = corrected(on_record, calibration.network, case.head_at)
-        try:
-            recorded = read_tables(case, on_record.feeder)
-        except InputError:
-            if not calibration.network.buses:
-                raise
-            recorded = read_tables(case, network.feeder)  # they may be the corrected ones
+        recorded = _read_either(case, on_record.feeder, network.feeder, calibration)
         yield Pipeline(network, pose(case, network, recorded, calibration), stack, cache)
+
+
+def _read_either(case: Case, on_record: Feeder, now: Feeder, calibration: Calibration) -> Recorded:
+    """Where service lines have moved, the contracts may name their old phases, their new ones, or some of each."""
+    if not (moved := calibration.network.buses):
+        return read_tables(case, on_record)
+    for feeder in (on_record, now):
+        with suppress(InputError):
+            return read_tables(case, feeder)
+    buses = (
+        replace(one, phases=tuple(sorted({*one.phases, *on_record.bus[one.name].phases}))) if one.name in moved else one
+        for one in now.buses
+    )
+    return read_tables(case, replace(now, buses=tuple(buses)))
 
 
 def open_own_network(case: Case) -> Network:

@@ -1,6 +1,7 @@
 """Read a calibration's folder, and correct a case's tables by it."""
 
 import json
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -126,18 +127,29 @@ def _turned(customer: Customer, turn: int) -> Customer:
 def corrected_channels(
     channels: Sequence[Channel], before: Sequence[Customer], after: Sequence[Customer], calibration: Calibration
 ) -> list[Channel]:
-    """A meter with one connection follows its contract."""
-    moves = {
-        old.meter: new.connections[0]
-        for old, new in zip(before, after, strict=False)
-        if old.meter and old.connections != new.connections
-    }
+    """A sensor on a customer's one connection follows the contract, which the user may have corrected already."""
+    behind: dict[tuple[str | None, str], list[tuple[Customer, Customer]]] = defaultdict(list)
+    for pair in zip(before, after, strict=False):
+        for key in ((pair[0].meter, ""), (None, pair[0].bus)):
+            behind[key].append(pair)
+    labels: dict[str, set[int]] = defaultdict(set)
+    for one in channels:
+        labels[one.place] |= {one.phase, one.other} - {0}
+
+    def followed(one: Channel) -> Connection | None:
+        pairs = behind[one.meter or None, "" if one.meter else one.bus]
+        own = {connection for old, _ in pairs for connection in old.connections}
+        alone = one.meter or (one.place in calibration.orders and sum(old.kind == "load" for old, _ in pairs) < 2)
+        if not (one.phase and alone and len(own) == 1 and labels[one.place] <= {*min(own)}):
+            return None
+        return pairs[0][1].connections[0]
+
     corrected = []
     for one in channels:
         if one.place in calibration.strangers:
             continue
         order = (0, *calibration.orders.get(one.place, (1, 2, 3)))
-        phase, other = moves[one.meter] if one.meter in moves and one.phase else (order[one.phase], order[one.other])
+        phase, other = followed(one) or (order[one.phase], order[one.other])
         gain = calibration.gains.get(gain_key(one.place, phase), 0.0) * (one.quantity == "vm_volt")
         corrected.append(replace(one, phase=phase, other=other, values=one.values / (1 + gain) if gain else one.values))
     return corrected

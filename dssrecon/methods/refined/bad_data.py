@@ -30,6 +30,10 @@ _NOTABLE_RATIO = 0.01
 _RATIO_COVER = 1.2 / BAND_SIGMAS
 # Loads have heavy tails, so a single reading must be very far out before it is called a spike.
 _SPIKE_SIGMAS = 10.0
+CONTRADICTED = (
+    "The meters contradict the records. To find what is wrong, run `dssrecon calibrate` on this case, and give its "
+    "folder as --calibration."
+)
 
 
 @dataclass(frozen=True)
@@ -55,10 +59,7 @@ class Blame:
                     f"The results there follow the model, with a wider band. {cause}"
                 )
         if self.equipment or self.wrong_phase_share:
-            yield (
-                "The meters contradict the records. To find what is wrong, run `dssrecon calibrate` on this case, "
-                "and give its folder as --calibration."
-            )
+            yield CONTRADICTED
 
 
 def head_phase_order(block: Posterior) -> tuple[int, ...] | None:

@@ -11,6 +11,7 @@ from dssrecon.core.customer import Customer
 from dssrecon.core.measurement import Reading
 from dssrecon.core.words import counted, joined
 from dssrecon.studies.calibrate.learn import Findings
+from dssrecon.studies.calibrate.metered import ELSEWHERE
 from dssrecon.studies.calibrate.movers import Mover
 from dssrecon.studies.calibrate.offsets import GAIN, HEAD_GAIN, RATIO, SECTION, TYPE
 from dssrecon.studies.calibrate.settle import hidden_pv
@@ -20,6 +21,7 @@ HEAD_RATIO, HEAD_PHASES = "head ratio", "head phases"
 # Every gain is applied. One is listed if it is this many times the stated accuracy, and as many of its own doubt.
 _NOTABLE_GAIN = 3.0
 _TELLING_ODDS = 2.0
+_ODD_MISFIT = 2.0
 _WORTH_A_VISIT = 0.1
 
 
@@ -64,7 +66,7 @@ def _head(findings: Findings) -> Iterator[Change]:
             chance = ndtr(abs(slope.value - 1) / max(slope.sd, 1e-9))
             yield Change(HEAD_RATIO, name, "1", f"{factor:g}", chance, bus, evidence)
     if (order := sensors.calibration.orders.get(HEAD)) and tuple(order) != (1, 2, 3):
-        evidence = "By the head's own labels, most customers would be on another phase than recorded."
+        evidence = "By the head's own labels, its readings go with those of customers who are on other phases."
         yield Change(HEAD_PHASES, "head", "123", digits(order), sensors.order_chance, bus, evidence)
 
 
@@ -158,16 +160,19 @@ def _hidden_pv(findings: Findings) -> Iterator[Change]:
 def _gains(findings: Findings) -> Iterator[Change]:
     unknowns, history = findings.unknowns, findings.movers.history
     stated = history.problem.case.sensor_gain_percent / 100
-    for which, one in zip(
-        np.flatnonzero(np.isin(unknowns.kind, (GAIN, HEAD_GAIN))).tolist(), history.readings, strict=True
-    ):
+    gains = np.flatnonzero(np.isin(unknowns.kind, (GAIN, HEAD_GAIN))).tolist()
+    misfits = findings.metered.misfit_volt[:, :ELSEWHERE].min(axis=1)
+    for which, one, misfit_volt in zip(gains, history.readings, misfits, strict=True):
         gain, sd = findings.clear.mean[which], findings.belief.sd[which]
-        if abs(gain) > _NOTABLE_GAIN * max(stated, sd) and not history.hides_unbalance:
+        explained = history.hides_unbalance or one.place in findings.metered.strangers
+        if abs(gain) > _NOTABLE_GAIN * max(stated, sd) and not explained:
             several = sum(other.place == one.place for other in history.readings) > 1
             name = sensor_name(one) + f", phase {one.phase}" * (several and one.phase > 0)
             evidence = (
                 f"It reads {gain * one.base_volt:+.1f} ± {sd * one.base_volt:.1f} V from the others, at any load."
             )
+            if not one.at_head and misfit_volt > _ODD_MISFIT * np.median(misfits[~history.at_head]):
+                evidence += f" It also moves {misfit_volt:.2f} V apart from them: check that it is on this feeder."
             yield Change(GAIN, name, "1", f"{1 + gain:.4f}", _sign_chance(findings, which), one.bus, evidence)
 
 

@@ -117,13 +117,13 @@ def _head(findings: Findings) -> Iterator[Doubt]:
         yield Doubt(HEAD_RATIO, "head", bus, "Its CT ratio cannot be checked without the customers' power.")
     elif slope.sd > _VAGUE_RATIO or abs(slope.value - 1) > 2 * slope.sd:
         note = f"It reads {slope.value:.2f} ± {slope.sd:.2f} kW for each kW that the customers seem to take. "
-        note += "Its CT ratio cannot be told from a large customer's, or from the load that has no meter."
+        note += "Its CT ratio cannot be told from a large customer's, a second feed, or the load that has no meter."
         yield Doubt(HEAD_RATIO, "head", bus, note)
 
 
 def _suspects(findings: Findings) -> Iterator[Doubt]:
     history = findings.movers.history
-    for reading, chance in findings.metered.strangers.values():
+    for reading, chance in findings.sensors.likely_strangers(findings.metered).values():
         yield Doubt(
             STRANGER, sensor_name(reading), reading.bus, f"It is on another feeder with a probability of {chance:.2f}."
         )
@@ -146,6 +146,11 @@ def _impedances(findings: Findings) -> Iterator[Doubt]:
             yield Doubt(SECTION, section.name, section.branches[-1].buses[-1], note)
     if findings.movers.history.hides_taps:
         yield Doubt(SECTION, "all", "", "They cannot be told from a regulator's positions, and stay as on record.")
+    elif findings.sensors.head_in_doubt:
+        note = "They cannot be told from an error in the head's power, and stay as on record. Check its CT ratio first."
+        yield Doubt(SECTION, "all", "", note)
     if np.any(offsets):
         note = "A wrong length cannot be told from a wrong cable. R and X are scaled alike, through the length."
+        if any(abs(one) != 1 for one in findings.sensors.calibration.head_factors):
+            note += " What is left of the head's error passes for one too: mend the head, and then calibrate again."
         yield Doubt(SECTION, counted(int(np.count_nonzero(offsets)), "section"), "", note)

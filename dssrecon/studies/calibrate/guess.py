@@ -31,7 +31,7 @@ class Guess:
 
 def _modelled(movers: Movers) -> Iterator[tuple[int, str]]:
     """Each contract with the model's own load or generator for it: its namesake, or one of as many that are alike."""
-    contracts: dict[object, dict[int, Customer]] = defaultdict(dict)
+    contracts: dict[tuple[object, ...], dict[int, Customer]] = defaultdict(dict)
     models = defaultdict(list)
     for k, one in enumerate(movers.history.contracts):
         if one.registered:
@@ -40,6 +40,8 @@ def _modelled(movers: Movers) -> Iterator[tuple[int, str]]:
         models[model.bus, model.kind, model.connections].append(model.name)
     for key, names in models.items():
         own = contracts[key]
+        if not own and len(loads := contracts[key[0], "load", key[2]]) == 1:  # such as a roof that has no contract
+            yield from ((k, name) for k in loads for name in names)
         named = {
             k: n
             for k, c in own.items()

@@ -10,11 +10,13 @@ from dssrecon.studies.calibrate.history import History
 from dssrecon.studies.calibrate.movers import ORDERS, Movers, Order
 from dssrecon.studies.calibrate.response import Response
 
-_SIGMAS = 4.0
+_SIGMAS, _SUSPECT_SIGMAS = 4.0, 3.0
 # What no number of readings gets under: for losses and the meters' own errors; for each unread load's correlation with
 # the read ones; and for energy that is in no contract.
 _SLOPE_SD, _TOGETHER_SD, _ENERGY_SD = 0.015, 0.003, 0.04
 _ALONE_SD = 0.05
+# Meters are not put in at random. Those without one may all differ from the rest, by this share of one load's spread.
+_UNFAIR_SAMPLE = 1 / 3
 # A customer's meter may have a wrong ratio too. That counts by the square of its share in the movement.
 _METER_RATIO_SD = 0.3
 _LEAST_SLOPE = 0.5
@@ -36,6 +38,11 @@ class Slope:
         side = np.sign(self.value - value)
         agreed = all(side * (one.value - value) > _SIGMAS / 2 * one.sd for one in self.parts)
         return agreed and abs(self.value - value) > _SIGMAS * self.sd
+
+    @property
+    def is_suspect(self) -> bool:
+        """The head and the customers do not add up, for whatever cause."""
+        return bool(abs(self.value - 1) > _SUSPECT_SIGMAS * self.sd)
 
     def over(self, factor: float) -> "Slope":
         return Slope(self.value / factor, self.sd / abs(factor), tuple(one.over(factor) for one in self.parts))
@@ -100,6 +107,7 @@ def _by_energy(history: History, read_kw: Floats, expected_kw: Floats, per_kw: F
     spread = ((mean_kw - rate_kw * share)[read] ** 2).sum() / (share[read] ** 2).sum()
     own, of_rate = share * per_kw * unread, (share[read] ** 2).sum() / share[read].sum() ** 2
     variance = spread * (own @ own + own.sum() ** 2 * of_rate) + (history.plant_kw @ (per_kw * unread) / 2) ** 2
+    variance += (_UNFAIR_SAMPLE * history.load_sd * rate_kw * own.sum()) ** 2
     value = read_kw[rows].mean() / total_kw
     return Slope(float(value), float(np.hypot(variance**0.5 / total_kw, _ENERGY_SD) * max(abs(value), _LEAST_SLOPE)))
 

@@ -47,6 +47,9 @@ class History:
     def __init__(self, problem: Problem, batch: BatchBackend) -> None:
         self.problem, layout = problem, StateLayout(problem)
         self.contracts = layout.contracts
+        causes = [one for one in problem.warnings if "sensor" in one.casefold()]
+        if problem.case.sensors is not None and not problem.sensors and causes:
+            raise InputError(["No reading of --sensors can be used, so there is nothing to calibrate by.", *causes])
         gathered, self.warnings = gather_readings(problem)
         sound, self.set_aside = sound_readings(problem, gathered, self.warnings)
         self.rows = rows = _steps(problem, sound)

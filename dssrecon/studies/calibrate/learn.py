@@ -30,6 +30,7 @@ from dssrecon.studies.calibrate.wrong_share import wrong_shares
 _MOST_STARTS = 5
 _ROUNDS = 2
 _NOTHING = 1e-5
+_MOST_RISE = 1.05
 METERED, UNMETERED, IMPEDANCES = "Phases of meters", "Phases of other customers", "Impedances"
 _OFFSET_STEPS = {"Ratios": (RATIO,), IMPEDANCES: (TYPE, SECTION), "Gains": (GAIN, HEAD_GAIN)}
 
@@ -79,7 +80,8 @@ def learn(case: Case, network: Network, recorded: Recorded, advance: Callable[[i
     advance(1)
 
     dropped: list[Step] = []
-    hidden = {IMPEDANCES} if movers.history.hides_unbalance or movers.history.hides_taps else set()
+    blurred = movers.history.hides_unbalance or movers.history.hides_taps or sensors.head_in_doubt
+    hidden = {IMPEDANCES} if blurred else set()
     while True:
         frozen = {step.name for step in dropped} | hidden
         unmetered, belief, variance = learner.fit(frozen)
@@ -153,11 +155,17 @@ class _Learner:
             UNMETERED: replace(nothing, options=options * ~self._has_meter),
             **{n: replace(nothing, offsets=offsets * self.unknowns.of_kinds(*k)) for n, k in _OFFSET_STEPS.items()},
         }
-        guess, best, steps = nothing, held_out_errors(self.metered.response), []
+        start = held_out_errors(self.metered.response)
+        guess, best, steps = nothing, start, []
         for name, change in changes.items():
             if name not in frozen and (change.options.any() or np.abs(change.offsets).max(initial=0) > _NOTHING):
                 trial = Guess(guess.options + change.options, guess.offsets + change.offsets)
                 errors = held_out_errors(self.response(trial.options, trial.offsets), trial.offsets[self._is_gain])
                 steps.append(Step(name, errors, errors.no_worse_than(best, blind=name in (METERED, UNMETERED))))
                 guess, best = (trial, errors) if steps[-1].kept else (guess, best)
+        # A lasting error that no later change has mended: leave out the one that raised it most.
+        volts = [start.volt, *(one.errors.volt for one in steps)]
+        if steps and all(one.kept for one in steps) and best.volt > _MOST_RISE * start.volt:
+            worst = int(np.diff(volts).argmax())
+            steps[worst] = replace(steps[worst], kept=False)
         return guess, steps

@@ -19,7 +19,7 @@ from dssrecon.core.measurement import Reading
 from dssrecon.core.spurs import possible_turns
 from dssrecon.studies.calibrate.causes import causes_of, effect, unread_causes
 from dssrecon.studies.calibrate.history import History
-from dssrecon.studies.calibrate.movers import Movers
+from dssrecon.studies.calibrate.movers import ORDERS, Movers, Order
 from dssrecon.studies.calibrate.noise import Noise, fit_noise, mean_residual
 from dssrecon.studies.calibrate.relabel import relabellings
 from dssrecon.studies.calibrate.response import Response, turned
@@ -37,6 +37,10 @@ _SLOPE_SD = 0.12
 _STRANGER_LOG_ODDS = float(np.log(0.01))
 # A stranger's voltage is further from the others' than theirs are from each other, by this ratio of variances.
 _STRANGER_MISFIT = 4.0
+# However many the steps, another order of the head's phases must lessen the misfit of each by this much.
+_LEAST_ORDER_GAIN = 1.0
+# The noise was fitted to the head's own labels, which favours them by up to this ratio.
+_WORTH_A_FIT = 1.2
 
 
 @dataclass(frozen=True)
@@ -49,6 +53,7 @@ class Metered:
     of_power: Floats  # sites x 4
     misfit_volt: Floats  # readings x 4: how far its movement is from what the others say
     strangers: Strangers
+    head_order: tuple[Order, float]  # the phases of the head's 1, 2 and 3 by these meters' readings, and its chance
     response: Response  # of the records
 
 
@@ -67,7 +72,8 @@ def find_phases(network: Network, movers: Movers, assumed_share: float) -> Meter
             if (options == before).all():
                 break
     strangers = _strangers(movers.history, of_voltage, of_power, misfit_volt)
-    return Metered(chances, share, of_voltage, of_power, misfit_volt, strangers, search.response)
+    order = search.head_order(options, assumed_share)
+    return Metered(chances, share, of_voltage, of_power, misfit_volt, strangers, order, search.response)
 
 
 def _by_option(movers: Movers, number: int, of_voltage: Floats, of_power: Floats) -> Floats:
@@ -128,16 +134,44 @@ class _Search:
 
     def best_named(self, options: Ints, wrong_share: float) -> Ints:
         def log_odds(own: Ints) -> float:
-            noise = self._fit(own, wrong_share, 0.0)[0]
-            misfit = np.linalg.slogdet(noise.covariance)[1] + (noise.precision * noise.scatter).sum()
+            misfit = _misfit(self._fit(own, wrong_share, 0.0)[0])
             prior = sum(np.log(mover.prior(wrong_share)[k]) for mover, k in zip(self._movers, own, strict=True))
             return float(prior - _JOINT_WEIGHT * self._history.trend.facts * misfit / 2)
 
         trials = list(relabellings(self._movers, options))
         return max([options, *trials], key=log_odds) if trials else options
 
-    def _fit(self, options: Ints, wrong_share: float, noise_share: float) -> tuple[Noise, Floats, Any, Any, Floats]:
+    def head_order(self, options: Ints, wrong_share: float) -> tuple[Order, float]:
+        """Where laterals and three-phase meters hold the others to their names, it is the head that does not fit."""
+        history = self._history
+        place = {(one.quantity, one.phase): k for k, one in enumerate(history.readings) if one.at_head and one.phase}
+        if not place or len(place) < 3 * len({quantity for quantity, _ in place}) or history.at_head.all():
+            return ORDERS[0], 1.0
+
+        def columns(order: Order) -> Ints:
+            labels = {place[quantity, order[label - 1]]: k for (quantity, label), k in place.items()}
+            return np.array([labels.get(k, k) for k in range(len(history.readings))])
+
+        noise = self._fit(options, wrong_share, 0.0)[0]
+        level = self.response.level[: len(history.readings)]
+        read = history.trend.movement(np.where(np.isnan(history.values), level, history.values))
+
+        def surprise(order: Order) -> float:
+            movement = noise.movement + read[:, columns(order)] - read
+            return float(noise.weights @ ((movement @ noise.precision) * movement).sum(axis=1))
+
+        order = min(ORDERS[1:], key=surprise)
+        if surprise(order) > _WORTH_A_FIT * surprise(ORDERS[0]):
+            return ORDERS[0], 1.0
+        gain = _misfit(noise) - _misfit(self._fit(options, wrong_share, 0.0, columns(order))[0])
+        return order, float(expit(_JOINT_WEIGHT * history.trend.facts * (gain - _LEAST_ORDER_GAIN) / 2))
+
+    def _fit(
+        self, options: Ints, wrong_share: float, noise_share: float, columns: Ints | slice = slice(None)
+    ) -> tuple[Noise, Floats, Any, Any, Floats]:
+        """`columns` puts the readings' values in another order."""
         history, response, movers = self._history, self.response, self._movers
+        values = history.values[:, columns]
         site_turns, turns = movers.turns(options)
         now: Any = sum(sparse.diags_array(1.0 * (turns == turn)) @ own for turn, own in enumerate(self._on_turn))
         per_kva = response.per_kva[site_turns, :, np.arange(len(site_turns))].T
@@ -155,10 +189,10 @@ class _Search:
             variance = (self._power.real[:, doubted] ** 2).mean(axis=0) * wrong_share / 2
             causes += causes_of(other.real + history.q_over_p * other.imag, variance, "doubt")
         seen = replace(causes, effects=now @ causes.effects)
-        mean = mean_residual(history.values, (response.estimated + moved) @ now.T, expected @ now.T)
+        mean = mean_residual(values, (response.estimated + moved) @ now.T, expected @ now.T)
         least = (noise_share * history.readings.of("base_volt") * ~history.at_head) ** 2
         gaps = effect(now @ per_kva, history.along)
-        noise = fit_noise(history, history.values - expected @ now.T, mean, seen, gaps, causes.kind == "doubt", least)
+        noise = fit_noise(history, values - expected @ now.T, mean, seen, gaps, causes.kind == "doubt", least)
         return noise, causes.effects, now, per_kva, expected
 
     def _of_voltage(
@@ -202,6 +236,11 @@ class _Search:
             found_kw = noise.movement @ pulls / np.maximum(size, 1e-30)
             evidence.append(slope_evidence(found_kw, p_kw, weights) * (size > 1e-9))
         return np.column_stack(evidence)
+
+
+def _misfit(noise: Noise) -> float:
+    """Minus twice the log-likelihood of one step."""
+    return float(np.linalg.slogdet(noise.covariance)[1] + (noise.precision * noise.scatter).sum())
 
 
 def slope_evidence(seen: Floats, mark: Floats, weights: Floats) -> Floats:

@@ -16,6 +16,7 @@ from dssrecon.backends.networks import CORRECTED_FILES, fingerprint, write_corre
 from dssrecon.core.calibration import FORMAT_VERSION, MARKER
 from dssrecon.core.case import CaseLike, as_case, options_of
 from dssrecon.core.words import counted, joined
+from dssrecon.methods.refined.bad_data import CONTRADICTED
 from dssrecon.pipeline import open_own_network, read_tables
 from dssrecon.results.calibrated import Calibrated
 from dssrecon.results.folder import PRODUCER, check_target, in_temporary_folder, is_ours, spare_inputs, staged_folder
@@ -32,6 +33,10 @@ from dssrecon.studies.calibrate.tables import contracts_table, meters_table
 from dssrecon.studies.synthetic.case import MARKER as SYNTHETIC
 
 _FILES = ("changes.csv", "doubts.csv", "contracts.csv", "meters.csv", "feeder.json", "report.html", *CORRECTED_FILES)
+_UNEXPLAINED = (
+    "The meters contradict the corrected records too, so any of the changes may stand in for a fault of another kind. "
+    "Check where the head is (--head-at), which switches are open, and which bus each meter is on."
+)
 _NOUNS = {
     "phase": ("customer's phase", "customers' phases"),
     "meter phases": ("meter's phase labels", "meters' phase labels"),
@@ -64,6 +69,9 @@ def calibrate(
         calibration, warnings = settled(findings, network, recorded)
         advance(1)
     changed, doubted = changes(findings), doubts(findings)
+    if CONTRADICTED in warnings:
+        warnings = (_UNEXPLAINED, *(one for one in warnings if one != CONTRADICTED))
+        doubted.insert(0, Doubt("check", "all records", "", _UNEXPLAINED))
     tables = {
         "changes": pd.DataFrame(changed, columns=list(Change._fields)),
         "doubts": pd.DataFrame(doubted, columns=list(Doubt._fields)),

@@ -19,6 +19,7 @@ _GROSS_SLOPE = 0.25
 class Sensors:
     calibration: Calibration = field(default_factory=Calibration)
     slopes: dict[int, Slope] = field(default_factory=dict)  # by the head's own label, as it reads
+    head_in_doubt: bool = False  # by its total: a phase may be off for unmetered customers on other phases
     order_chance: float = 1.0
     strangers: Strangers = field(default_factory=dict)
 
@@ -30,18 +31,28 @@ class Sensors:
         backward = {phase: Slope(-1.0, 0.0) for phase, own in slopes.items() if own.value < 0 and own.differs_from(0)}
         if self._scale_head(backward) or (abs(total.value - 1) > _GROSS_SLOPE and self._scale_head(whole)):
             return True
-        order, chance = head_order(movers, metered.chances, metered.wrong_share, wrong_share)
+        order, chance = metered.head_order
+        if order == ORDERS[0] or chance < CLEAR:
+            order, chance = head_order(movers, metered.chances, metered.wrong_share, wrong_share)
         if order != ORDERS[0] and chance >= CLEAR:
             labels, self.order_chance = self.calibration.orders.get(HEAD, ORDERS[0]), chance
             self.calibration = replace(self.calibration, orders={HEAD: tuple(order[label - 1] for label in labels)})
             return True
-        if strangers := {place: own for place, own in metered.strangers.items() if own[1] >= CLEAR}:
+        self.head_in_doubt = total.is_suspect
+        if strangers := {place: own for place, own in self.likely_strangers(metered).items() if own[1] >= CLEAR}:
             self.strangers |= strangers
             self.calibration = replace(self.calibration, strangers=tuple(self.strangers))
             return True
         slopes = {phase: own for phase, own in head_slopes(on_phases(), by_phase=True).items() if phase}
         usual = float(np.median([one.value for one in slopes.values()] or [1]))
         return self._scale_head(slopes if any(one.differs_from(usual) for one in slopes.values()) else whole)
+
+    def likely_strangers(self, metered: Metered) -> Strangers:
+        """A meter with no voltage is judged by the head's power, so that must be beyond suspicion."""
+        with_voltage = {one.place for one in metered.response.history.readings}
+        return {
+            place: own for place, own in metered.strangers.items() if place in with_voltage or not self.head_in_doubt
+        }
 
     def _scale_head(self, slopes: dict[int, Slope]) -> bool:
         """`slopes` are by phase, of the head as it has been put right so far. Returns whether anything changed."""

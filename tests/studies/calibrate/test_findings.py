@@ -85,6 +85,30 @@ def test_a_head_with_a_wrong_ratio_and_order(village):
     village.assert_phases(found)
 
 
+def test_a_swapped_head_where_the_meters_cannot_follow_it(village, tmp_path):
+    """A second, slight line holds each home to its phase, so that none can take the head's labels."""
+    text = (village.folder / "truth" / "Master.dss").read_text()
+    services = re.findall(r"bus1=\S+ bus2=\S+ phases=1 linecode=service ", text)
+    twins = [f"New Line.twin{k} {one} length=50 units=km" for k, one in enumerate(services)]
+    (tmp_path / "Master.dss").write_text("\n".join([text, *twins]))
+    loads = village.contracts.assign(phases=lambda rows: rows.bus.str.replace("home", "H").map(village.phases))
+    found = village.calibrate(
+        network=tmp_path / "Master.dss",
+        contracts=loads,
+        head=village.head.rename(columns=lambda name: name.translate(str.maketrans("12", "21"))),
+        sensors=village.meters[village.meters.meter.isin(loads.meter[loads.phases.str.len() == 1])],
+    )
+    assert found.changes().set_index("kind").found.to_dict() == {"head phases": "213"}
+
+
+def test_a_head_in_doubt_is_not_blamed_on_the_cables(village):
+    """It shows a steady load that is in no contract."""
+    head = village.head.assign(**{name: own + own.mean() / 2 for name, own in village.head.filter(like="p_kw").items()})
+    found = village.calibrate(head=head)
+    assert not {"head ratio", "cable type", "impedance"} & set(found.changes().kind)
+    assert {("head ratio", "head"), ("impedance", "all")} <= set(found.doubts().set_index(["kind", "name"]).index)
+
+
 def test_one_large_meter_does_not_convict_the_head(village):
     """Its own ratio may be the wrong one."""
     largest = village.meters.groupby("meter").p_kw.std().idxmax()
@@ -150,6 +174,9 @@ def test_real_voltages_from_the_head_alone(shared):
     case = dssrecon.Case.from_file(folder / "case.toml", sensors=folder / "meters_history.csv", report=False)
     found = dssrecon.calibrate(case)
     assert found.summary["changes"]["tap"] >= 12
+    # The head shows about 0.75 of the plants' changes, but half of the load has no meter, and the share is not steady.
+    assert "head ratio" in set(found.doubts().kind) - set(found.changes().kind)
+    assert "not on feeder" not in {*found.doubts().kind, *found.changes().kind}
     later = dssrecon.Case.from_file(
         folder / "case.toml", head=folder / "head_test.csv", calibration=found, report=False
     )

@@ -1,7 +1,9 @@
 """The calibration's folder: its edits in plain OpenDSS, its page, and every command that takes it."""
 
 import json
+import re
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -123,6 +125,13 @@ def test_meters_of_another_period_are_refused(village, tmp_path):
     assert "period" in result.stderr
 
 
+def test_meters_on_another_clock_are_refused_with_advice_that_works(village):
+    late = village.meters.assign(time=pd.to_datetime(village.meters.time) + pd.Timedelta("15min"))
+    with pytest.raises(dssrecon.errors.InputError, match=r"15 minutes later.*--stamps sensors=end"):
+        village.calibrate(sensors=late)
+    village.assert_phases(village.calibrate(sensors=late, stamps=["sensors=end"]))
+
+
 def test_the_demo_and_its_page(tmp_path, open_page):
     result = cli("demo", "--calibrate", "--out", tmp_path, "--json")
     summary = json.loads(result.stdout)
@@ -155,3 +164,26 @@ def test_a_fleet_calibrates_each_feeder_and_keeps_that(village, found, tmp_path)
     assert again.ok
     assert "has no calibration of short" in again.warnings[0]
     assert set(dssrecon.Run(out / "village").customers([move["name"]]).phase) == {int(move.found)}
+
+
+def test_contracts_that_the_user_has_corrected_meanwhile(village, found):
+    """All of the work list, or half of it. No meter is moved a second time."""
+    meters = village.meters[village.meters.time < village.meters.time.sort_values().unique()[6]]
+    done = found.contracts().drop(columns="phase_probability")
+    half = done.assign(phases=done.phases.mask(done.bus.isin(found.changes().bus[::2]), village.contracts.phases))
+    case = replace(village.case, head=village.head[:6], sensors=meters, calibration=found, backend="batch")
+    before, *after = (dssrecon.run(replace(case, contracts=one)).customers() for one in (village.contracts, done, half))
+    for one in after:
+        pd.testing.assert_frame_equal(one, before, atol=1e-3)
+
+
+def test_a_roof_with_no_contract_moves_with_its_home(village, tmp_path):
+    metered = village.contracts[village.contracts.bus.isin(village.metered_buses)].drop_duplicates("bus", keep=False)
+    home = metered[metered.phases != metered.bus.map(village.metered_buses)].iloc[0]
+    one_phase = r"(pole\d+)\.\d bus2=(home\d+)\.\d phases=1 linecode=service "
+    text = re.sub(one_phase, r"\1 bus2=\2 phases=3 linecode=service3 ", village.case.network.read_text())
+    (tmp_path / "Master.dss").write_text(
+        f"{text}\nNew PVSystem.roof bus1={home.bus}.{home.phases} phases=1 kV=0.23 kVA=1"
+    )
+    found = village.calibrate(network=tmp_path / "Master.dss", head=village.head[:96])
+    assert f".roof Bus1={home.bus}.{village.metered_buses[home.bus]}" in (found.folder / "edits.dss").read_text()
