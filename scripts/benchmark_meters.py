@@ -7,10 +7,12 @@ Linux and an idle machine.
 """
 
 import argparse
+import os
 import tempfile
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import chain
 from pathlib import Path
 from unittest.mock import patch
 
@@ -30,6 +32,7 @@ from dssrecon.methods.refined.posterior import Posterior
 from dssrecon.methods.refined.uncertainty import Uncertainty
 from dssrecon.pipeline import Pipeline, open_case
 from dssrecon.reconstruct import run
+from dssrecon.runtime import THREADS_VARIABLE
 
 _PARTS = ("peer", "run", "scaling")
 _WEEK = 672
@@ -56,7 +59,8 @@ def _bands_alone(
     """Stands in for `Uncertainty.doubt`, with the voltages' bands and nothing else."""
     band_volt, watch = self.band_volt(self.spreads.probes(block))[ok], block.model.problem.watch
     volt, unbalance = watch.volt(v_volt[ok])[None], watch.unbalance_percent(v_volt[ok])[None]
-    return Doubt(band_volt, lambda: band_volt, lambda: i_amp, volt, unbalance, i_amp[:1], list)
+    bands = (lambda: band_volt @ abs(watch.across).T), (lambda: np.array([i_amp[ok]] * 2))
+    return Doubt(band_volt, *bands, volt, unbalance, i_amp[:1], list)
 
 
 def _ours(pipeline: Pipeline) -> Floats:
@@ -72,10 +76,10 @@ def _ours(pipeline: Pipeline) -> Floats:
     return np.vstack(found)
 
 
-def against_peer(folder: Path, repeats: int) -> Iterator[Figure]:
+def against_peer(folder: Path, repeats: int, threads: int) -> Iterator[Figure]:
     meters, truth = (pd.read_parquet(folder / f"{name}.parquet") for name in ("meters", "truth"))
     for what, table in (("the same readings", meters.drop(columns="vm_volt")), ("the meters' voltages too", meters)):
-        with open_case(_case(folder, table)) as pipeline:
+        with patch.dict(os.environ, {THREADS_VARIABLE: str(threads)}), open_case(_case(folder, table)) as pipeline:
             problem = pipeline.problem
             rows = problem.head.timeline.time.get_indexer(pd.Index(truth.time))
             columns = [problem.places(bus, phase)[0] for bus, phase in zip(truth.bus, truth.phase, strict=True)]
@@ -84,7 +88,8 @@ def against_peer(folder: Path, repeats: int) -> Iterator[Figure]:
             our_s, ours = _timed(partial(_ours, pipeline), repeats)
         rmse = [((volt[rows, columns] - truth.vm_volt) ** 2).mean() ** 0.5 for volt in (theirs, ours)]
         remark = f"RMSE {rmse[0]:.2f} V against {rmse[1]:.2f} V, over {len(ours):,} snapshots"
-        yield Figure(f"power-grid-model over `refined` with {what}", their_s, our_s, least=5, remark=remark)
+        name = f"power-grid-model over `refined` with {what}, threads: {threads}"
+        yield Figure(name, their_s, our_s, least=5, remark=remark)
 
 
 def _arguments(folder: Path, *, meters: bool) -> list[object]:
@@ -132,7 +137,7 @@ def main() -> None:
         folder = Path(name) / "case"
         write_case(folder, options.network)
         parts = {
-            "peer": lambda: against_peer(folder, options.repeats),
+            "peer": lambda: chain(*(against_peer(folder, options.repeats, threads) for threads in (1, 2))),
             "run": lambda: whole_runs(folder, options.repeats),
             "scaling": lambda: iter([with_more_meters(Path(name))]),
         }

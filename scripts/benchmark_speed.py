@@ -37,10 +37,10 @@ def figures(options: argparse.Namespace, scratch: Path) -> Iterator[Figure]:
         tables = folder / "head.csv", folder / "contracts.csv"
         case = Case(folder / "network" / "Master.dss", head=tables[0], contracts=tables[1], method="paper")
         with open_case(case) as pipeline:
-            yield solvers.against_peer("the three-phase feeder", pipeline, snapshots // 10, repeats)
+            yield solvers.against_peer("the three-phase feeder", pipeline, snapshots, 1, least=None)
     if "commands" in options.only:
         yield commands.refined_against_paper(scratch, folder, repeats)
-        yield from commands.over_a_year(scratch, folder, snapshots, options.against)
+        yield from commands.over_a_year(scratch, folder, snapshots, options.against, repeats)
     if "scaling" in options.only:
         yield commands.with_more_buses(scratch)
 

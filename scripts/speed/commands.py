@@ -66,7 +66,7 @@ def refined_against_paper(scratch: Path, case: Path, repeats: int) -> Figure:
     return Figure("`refined` over `paper`, with sensors", refined, paper)
 
 
-def over_a_year(scratch: Path, case: Path, count: int, against: Path | None) -> Iterator[Figure]:
+def over_a_year(scratch: Path, case: Path, count: int, against: Path | None, repeats: int) -> Iterator[Figure]:
     head = pd.read_csv(case / "head.csv")
     costs = []
     for size in (count // 10, count):
@@ -78,8 +78,11 @@ def over_a_year(scratch: Path, case: Path, count: int, against: Path | None) -> 
     yield Figure(what, year.peak_gb, 1, most=1, unit="GB", remark=f"{tenth.peak_gb:.2f} GB for a tenth of them")
     yield Figure("Ten times the snapshots", year.wall_s, tenth.wall_s, most=12, remark=f"{year.rows:,} voltages")
     if against:
-        other = run(scratch, case_arguments(case, scratch / "head.csv"), against)
-        yield Figure("The year's time, over the other version's", year.wall_s, other.wall_s, most=1)
+        arguments = case_arguments(case, scratch / "head.csv")
+        pairs = [(run(scratch, arguments), run(scratch, arguments, against)) for _ in range(repeats)]
+        year, other = sorted(pairs, key=lambda pair: pair[0].wall_s / pair[1].wall_s)[repeats // 2]
+        each = ", ".join(f"{ours.wall_s / theirs.wall_s:.2f}" for ours, theirs in pairs)
+        yield Figure("The year's time, over the other version's", year.wall_s, other.wall_s, most=1, remark=each)
         yield Figure("Its bytes, over the other version's", year.written_gb, other.written_gb, most=1 / 3, unit="GB")
 
 

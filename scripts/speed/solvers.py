@@ -68,7 +68,7 @@ def on_backend(open_it: Callable[[], Backend], problem: Problem, s_kva: Complexe
     return vm_pu
 
 
-def against_peer(name: str, pipeline: Pipeline, count: int, repeats: int) -> Figure:
+def against_peer(name: str, pipeline: Pipeline, count: int, repeats: int, least: float | None = 10) -> Figure:
     problem = pipeline.problem
     s_kva = injections(pipeline, count)
     trial = build_peer(pipeline, s_kva[:200])
@@ -78,7 +78,7 @@ def against_peer(name: str, pipeline: Pipeline, count: int, repeats: int) -> Fig
     open_it = partial(BatchBackend, pipeline.network, problem.circuit, tolerance_pu=TOLERANCE_PU)
     our_s, ours = median_time_s(partial(on_backend, open_it, problem, s_kva), repeats)
     what = f"power-grid-model ({method}) over `batch`, {count:,} snapshots of {name}"
-    return Figure(what, their_s, our_s, least=10, remark=_agreement(ours, theirs[:, peer.columns]))
+    return Figure(what, their_s, our_s, least=least, remark=_agreement(ours, theirs[:, peer.columns]))
 
 
 def against_bare_loops(name: str, pipeline: Pipeline, count: int, repeats: int) -> Iterator[Figure]:
