@@ -1,6 +1,7 @@
 """Take a case through the pipeline, block by block, into a run folder."""
 
 import json
+from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager
@@ -84,10 +85,13 @@ def solve_blocks(
     # A solver serves one thread. The doubt needs it until it has been weighed once, and always where controls move.
     may_share, ready = thread_count() > 1 and not problem.circuit.controls, False
     pending: list[Future[None]] = []
+    # SciPy frees a sparse factorisation only in the thread that made it, so this one lets go of each block last.
+    held: deque[Solved] = deque(maxlen=2)
     with ThreadPoolExecutor(1) as background:
         for stretch in blocks(problem, snapshots):
             rows = stretch[np.isfinite(problem.head.p_kw[stretch])]
             solved = _with_flows(pipeline.solve(rows))
+            held.append(solved)
             status[rows] = solved.status
             while pending:
                 pending.pop().result()

@@ -136,7 +136,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name) / "case"
         write_case(folder, options.network)
-        parts = {
+        parts: dict[str, Callable[[], Iterator[Figure]]] = {
             "peer": lambda: chain(*(against_peer(folder, options.repeats, threads) for threads in (1, 2))),
             "run": lambda: whole_runs(folder, options.repeats),
             "scaling": lambda: iter([with_more_meters(Path(name))]),

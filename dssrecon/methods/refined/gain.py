@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import spilu, splu
 
 from dssrecon.core.arrays import Floats
 from dssrecon.methods.refined.sensitivity import Jacobian
@@ -86,10 +86,7 @@ class SparseSystem:
         entries = np.ascontiguousarray((self._of_causes @ variance.T).T) + self._fixed
         entries[:, self._diagonal] += noise
         pattern = self._pattern
-        factors = [
-            splu(sparse.csc_array((own, pattern.indices, pattern.indptr), pattern.shape), "NATURAL", 1e-4)
-            for own in entries
-        ]
+        factors = [_factors(sparse.csc_array((own, pattern.indices, pattern.indptr), pattern.shape)) for own in entries]
 
         def without_common(values: Any) -> Floats:
             whole, solved = np.zeros((values.shape[1], pattern.shape[0])), np.empty(values.shape)
@@ -112,6 +109,11 @@ class SparseSystem:
 def system_of(jacobian: Jacobian, causes: Any) -> DenseSystem | SparseSystem:
     """`causes` is causes x state."""
     return (DenseSystem if jacobian.count <= MOST_DENSE_READINGS else SparseSystem)(jacobian, causes)
+
+
+def _factors(matrix: Any) -> Any:
+    """With nothing dropped these are exact. `splu` would reserve thirty times their size, and scatter the heap."""
+    return spilu(matrix, 0, 3, "basic", "NATURAL", diag_pivot_thresh=1e-4, relax=1, panel_size=1)
 
 
 def _inverse_root(matrices: Floats) -> Floats:
