@@ -94,7 +94,12 @@ def _band(source: Source) -> Iterator[str]:
     points = source.points[source.at_customer]
     half = (points.band_mean_volt / 2 / points.nominal_volt).mean()
     width = volts(half * source.nominal_volt) if source.nominal_volt else percent(100 * half)
-    yield f"The 90 % band at a customer is ± {width} on average. It assumes that the network model is right."
+    records = "assumes that the network model is right, unless meters show otherwise"
+    if source.parameters.get("calibration"):
+        records = "includes the doubt that the calibration leaves in the records"
+    elif any(source.parameters.get(f"{name}_percent") for name in ("wrong_phase", "impedance", "ratio")):
+        records = "includes the doubt about the records that was stated"
+    yield f"The 90 % band at a customer is ± {width} on average. It {records}."
 
 
 def _source_voltage(source: Source) -> str:
