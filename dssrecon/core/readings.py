@@ -5,9 +5,10 @@ from dataclasses import dataclass
 from os import PathLike
 from typing import Literal, TypeAlias
 
+import numpy as np
 import pandas as pd
 
-from dssrecon.core.arrays import Floats
+from dssrecon.core.arrays import Floats, Ints
 from dssrecon.core.inverters import Inverter
 
 Table: TypeAlias = str | PathLike[str] | pd.DataFrame
@@ -102,3 +103,10 @@ class Profiles:
 
     shapes: Mapping[str, Floats]
     warnings: tuple[str, ...] = ()
+
+
+def reading_numbers(values: Floats, span: float) -> Ints:
+    """By snapshot, from 0. A new reading starts where the value changes, and after each `span` of the same."""
+    place = np.arange(len(values))
+    changed = np.maximum.accumulate(np.where(np.r_[True, values[1:] != values[:-1]], place, 0))
+    return np.asarray(np.cumsum((place - changed) % np.ceil(span) == 0) - 1)

@@ -6,6 +6,7 @@ import numpy as np
 
 from dssrecon.core.arrays import Ints
 from dssrecon.core.measurement import Reading
+from dssrecon.core.readings import reading_numbers
 from dssrecon.methods.refined.posterior import Estimator
 
 
@@ -22,10 +23,7 @@ def disaggregate_means(estimator: Estimator, metered: Ints) -> dict[Reading, Rea
     found = {}
     for k, volt in zip(np.flatnonzero(slow), expected_volt.T, strict=True):
         reading, known = model.readings[k], np.isfinite(volt)
-        # One mean's snapshots are a run of one value, at most its span in length.
-        rows = np.arange(len(volt))
-        began = np.maximum.accumulate(np.where(np.diff(reading.values, prepend=np.nan) != 0, rows, 0))
-        group = np.cumsum((rows - began) % np.ceil(reading.span) == 0) - 1
+        group = reading_numbers(reading.values, reading.span)
         mean_volt = np.bincount(group, np.nan_to_num(volt)) / np.maximum(np.bincount(group, known), 1)
         found[reading] = replace(reading, values=reading.values + np.nan_to_num(volt - mean_volt[group]))
     return found

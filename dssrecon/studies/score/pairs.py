@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dssrecon.core.arrays import Bools, Floats, Ints
-from dssrecon.core.readings import Channel
+from dssrecon.core.arrays import Bools, Floats
+from dssrecon.core.readings import Channel, reading_numbers
 from dssrecon.errors import Faults, InputError, listing
 from dssrecon.inputs.matching.meters import Matched
 from dssrecon.inputs.screening.stuck import repeated_runs
@@ -104,18 +104,11 @@ def _by_reading(series: pd.DataFrame, channel: Channel) -> pd.DataFrame:
     """A reading that covers several snapshots is set against the run's mean over them."""
     frame = series.assign(measured_volt=channel.values)
     if channel.span > 1:
-        numbers = _reading_numbers(channel.values, channel.span)
+        numbers = reading_numbers(channel.values, channel.span)
         whole = frame.vm_volt.notna().groupby(numbers).all()
         frame = frame.groupby(numbers).mean()
         frame.loc[~whole, "vm_volt"] = np.nan
     return frame[frame.measured_volt.notna()]
-
-
-def _reading_numbers(values: Floats, span: float) -> Ints:
-    """A new reading starts where the value changes, and after each `span` snapshots of the same."""
-    place = np.arange(len(values))
-    changed = np.maximum.accumulate(np.where(np.r_[True, values[1:] != values[:-1]], place, 0))
-    return np.cumsum((place - changed) % np.ceil(span) == 0)
 
 
 def _level_faults(ratio: "pd.Series[float]", channel: Channel) -> list[str]:
